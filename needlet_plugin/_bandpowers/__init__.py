@@ -1,0 +1,1 @@
+"""Needlet band powers, their covariance and tests on them."""

@@ -1,0 +1,1 @@
+"""Banks, masks, fields and the needlet transform."""

@@ -1,0 +1,248 @@
+"""A bank of needlet windows."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._sphere.alm import mode_density
+from .._sphere.legendre import to_angle
+from .._support.limits import MAX_LMAX, MAX_SCALES, check_nside, whole_number
+from .._support.result import format_columns
+from .._support.types import Array, frozen
+from . import windows as families
+from .pixels import real_array
+from .spectra import by_multipole
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+NEGLIGIBLE = 1e-6  # a window has ended where it stays below this share of its peak
+
+
+def _check_lmax(lmax: Any) -> int:
+    return whole_number(lmax, "lmax", 1, MAX_LMAX)
+
+
+class NeedletBank:
+    """The windows b(l / B**j) of every scale j: the role of NaMaster's ``NmtBin``.
+
+    The constructor gives the window of Baldi et al. (2009), section 8. Scale j covers
+    B**(j-1) < l < B**(j+1), and the squares sum to 1 at every l >= 1.
+
+    Parameters
+    ----------
+    lmax : int
+    B : float
+        The ratio of neighbouring scales, above 1.
+
+    Examples
+    --------
+    >>> bank = NeedletBank(32, B=2.0)
+    >>> bank.j.tolist()
+    [0, 1, 2, 3, 4, 5]
+    >>> bank.ell_ranges[3].tolist()
+    [5, 15]
+    """
+
+    def __init__(self, lmax: int, B: float = 2.0) -> None:
+        self._set_family(families.standard(_check_lmax(lmax), B), "standard", B)
+
+    def _set_family(self, family: tuple[Array, Array], name: str, B: float | None) -> None:
+        """Take windows that run to lmax + 1, where they show whether lmax cuts them short."""
+        labels, windows = family
+        whole = np.abs(windows[:, -1]) <= NEGLIGIBLE * np.abs(windows).max(axis=1)
+        filled = windows[:, :-1].any(axis=1)
+        self._set(labels[filled], windows[filled, :-1], whole[filled], name, B)
+
+    def _set(self, j: Array, windows: Array, whole: Array, family: str, B: float | None) -> None:
+        if len(j) > MAX_SCALES:
+            raise ValueError(
+                f"the bank has {len(j)} scales, above the limit of {MAX_SCALES}: "
+                "raise B, lower lmax, or use fewer windows"
+            )
+        self._j, self._windows, self._whole = frozen(j), frozen(windows), frozen(whole)
+        self._family, self._B = family, None if B is None else float(B)
+
+    @classmethod
+    def _of_family(cls, family: tuple[Array, Array], name: str, B: float | None) -> NeedletBank:
+        bank = cls.__new__(cls)
+        bank._set_family(family, name, B)
+        return bank
+
+    @classmethod
+    def _of_parts(
+        cls, j: Array, windows: Array, whole: Array, family: str, B: float | None
+    ) -> NeedletBank:
+        bank = cls.__new__(cls)
+        bank._set(j, windows, whole, family, B)
+        return bank
+
+    @classmethod
+    def from_nside(cls, nside: int, B: float = 2.0) -> NeedletBank:
+        """The bank with ``lmax = 3 * nside - 1``."""
+        return cls(3 * check_nside(nside) - 1, B)
+
+    @classmethod
+    def mexican(cls, lmax: int, B: float = 2.0, *, p: int = 1) -> NeedletBank:
+        """Mexican needlets, u**p exp(-u) with u = l(l+1) / B**(2j): not quite a tight frame."""
+        windows = families.mexican(_check_lmax(lmax), B, whole_number(p, "p", 1, 16))
+        return cls._of_family(windows, "Mexican", B)
+
+    @classmethod
+    def cosine(cls, peaks: ArrayLike, *, lmax: int | None = None) -> NeedletBank:
+        """Cosine bands that peak at the rising multipoles `peaks`; `lmax` is the last by default."""
+        ells = families.ordered_list(peaks, "peaks", rising=True)
+        lmax = _check_lmax(int(ells[-1]) if lmax is None else lmax)
+        return cls._of_family(families.cosine(lmax, ells), "cosine", None)
+
+    @classmethod
+    def gaussian_differences(cls, lmax: int, *, fwhm_arcmin: ArrayLike) -> NeedletBank:
+        """Windows whose squares are differences of squared Gaussian beams of falling FWHM."""
+        widths = families.ordered_list(fwhm_arcmin, "fwhm_arcmin", rising=False)
+        windows = families.gaussian_differences(_check_lmax(lmax), widths)
+        return cls._of_family(windows, "Gaussian differences", None)
+
+    @classmethod
+    def from_windows(cls, windows: ArrayLike, *, j: ArrayLike | None = None) -> NeedletBank:
+        """Any windows b_j(l) (not their squares), shape (n_scales, lmax+1), labelled by `j`."""
+        shape = real_array(windows, "windows").shape
+        if len(shape) != 2 or not shape[0]:
+            raise ValueError(f"windows must have shape (n_scales, lmax+1), not {shape}")
+        values = by_multipole(windows, "a window", _check_lmax(shape[1] - 1))
+        labels = np.arange(len(values)) if j is None else families.ordered_list(j, "j", True)
+        if len(labels) != len(values) or (labels % 1).any():
+            raise ValueError(f"j must be {len(values)} whole numbers, one for each window")
+        if not values.any():
+            raise ValueError("every window is zero: pass b_j(l), shape (n_scales, lmax+1)")
+        return cls._of_family((labels.astype(int), np.c_[values, values[:, -1]]), "custom", None)
+
+    def merge_coarse(self, j: int) -> NeedletBank:
+        """A bank in which all scales up to `j` are one, labelled `j`, with their summed squares."""
+        last = self._index(j)
+        windows, whole = self._windows[last:].copy(), self._whole[last:].copy()
+        windows[0] = np.sqrt((self._windows[: last + 1] ** 2).sum(axis=0))
+        whole[0] = self._whole[: last + 1].all()
+        return self._of_parts(self._j[last:], windows, whole, f"{self._family}, merged", self._B)
+
+    @property
+    def lmax(self) -> int:
+        return self._windows.shape[1] - 1
+
+    @property
+    def B(self) -> float | None:
+        """The ratio of neighbouring scales, for the families that have one."""
+        return self._B
+
+    @property
+    def j(self) -> Array:
+        """The scales' labels. A scale with no multipole is left out."""
+        return self._j
+
+    @property
+    def windows(self) -> Array:
+        """b_j(l), shape (n_scales, lmax+1)."""
+        return self._windows
+
+    @property
+    def ell_ranges(self) -> Array:
+        """The first and last multipole at which each window is not zero, shape (n_scales, 2)."""
+        return np.array([np.flatnonzero(window)[[0, -1]] for window in self._windows])
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether the squared windows sum to 1 at every l >= 2."""
+        return bool(np.allclose((self._windows[:, 2:] ** 2).sum(axis=0), 1, rtol=0, atol=1e-10))
+
+    def __len__(self) -> int:
+        return len(self._j)
+
+    def _index(self, j: int) -> int:
+        return scale_index(self._j, j, "the bank")
+
+    def _tops(self) -> Array:
+        """The multipole at which each window has become negligible."""
+        size = np.abs(self._windows)
+        return np.array([np.flatnonzero(row > NEGLIGIBLE * row.max())[-1] for row in size])
+
+    def _power_weights(self) -> Array:
+        return self._windows**2 * mode_density(self.lmax)
+
+    def power(self, cl: ArrayLike) -> Array:
+        """sum_l (2l+1)/(4 pi) b_j(l)**2 C_l over the last axis: each filtered map's variance."""
+        return by_multipole(cl, "cl", self.lmax) @ self._power_weights().T
+
+    def bin_cell(self, cl: ArrayLike) -> Array:
+        """The mean of C_l in each scale, with the weights of `power`."""
+        return self.power(cl) / self._power_weights().sum(axis=1)
+
+    def get_effective_ells(self) -> Array:
+        """The mean multipole of each scale, with the weights of `power`."""
+        return self.bin_cell(np.arange(self.lmax + 1))
+
+    def get_n_bands(self) -> int:
+        """The number of scales, under NaMaster's name."""
+        return len(self)
+
+    def profile(self, j: int, theta: ArrayLike) -> Array:
+        """sum_l (2l+1)/(4 pi) b_j(l) P_l(cos theta), for `theta` in radians.
+
+        The needlet psi_jk is this times sqrt(4 pi / npix).
+        """
+        angles = np.asarray(theta, np.float64)
+        if not (angles.size and ((angles >= 0) & (angles <= np.pi)).all()):
+            raise ValueError("theta must lie from 0 to pi: give it in radians")
+        return to_angle(self._windows[self._index(j)], angles.ravel()).reshape(angles.shape)
+
+    def get_angular_sizes(self) -> Array:
+        """The full width at half maximum of each needlet's central peak, in radians."""
+        sizes = []
+        for j, ell in zip(self._j, self.get_effective_ells(), strict=True):
+            theta = np.linspace(0, min(np.pi, 6 / (ell + 0.5)), 257)
+            height = self.profile(j, theta)
+            falling = np.minimum.accumulate(height / height[0])
+            sizes.append(2 * np.interp(-0.5, -falling, theta))
+        return np.array(sizes)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the squared windows."""
+        from .._plots.banks import plot_windows
+
+        return plot_windows(self, ax)
+
+    def __repr__(self) -> str:
+        ranges = self.ell_ranges
+        columns = {
+            "j": self._j,
+            "ell_min": ranges[:, 0],
+            "ell_max": ranges[:, 1],
+            "ell_eff": self.get_effective_ells(),
+            "fwhm_deg": np.degrees(self.get_angular_sizes()),
+        }
+        ratio = "" if self._B is None else f", B={self._B:g}"
+        title = f"NeedletBank ({self._family}, lmax={self.lmax}{ratio})"
+        return "\n".join([title, *format_columns(columns)])
+
+
+def scale_index(labels: Any, j: int, owner: str) -> int:
+    """The position of the label `j`."""
+    known = [int(label) for label in labels]
+    if j not in known:
+        raise KeyError(f"{owner} has no scale j = {j!r}: choose from {known}")
+    return known.index(j)
+
+
+def require_bank(bank: Any, lmax: int) -> NeedletBank:
+    """`bank`, if it is one and ends within a field's `lmax`."""
+    if not isinstance(bank, NeedletBank):
+        raise TypeError(
+            f"expected a NeedletBank, not {type(bank).__name__}: "
+            "make one with NeedletBank.from_nside(nside)"
+        )
+    if bank.lmax > lmax:
+        raise ValueError(
+            f"the bank's lmax ({bank.lmax}) is above the field's ({lmax}): give them the same lmax"
+        )
+    return bank

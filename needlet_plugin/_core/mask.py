@@ -1,0 +1,100 @@
+"""A checked mask, which keeps what is costly to compute from it."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._sphere.alm import alm_size
+from .._sphere.grids import healpix_grid
+from .._sphere.harmonics import analysis
+from .._sphere.weighting import Weighting
+from .._support.types import Array
+from .pixels import plain_pixels
+
+_ROUND_OFF = 1e-3  # negative weights down to this share of the peak come from smoothing
+_CHUNK = 2**15
+
+
+def plain_weights(mask: Any) -> Array:
+    """A user's mask as new float64 weights, with missing pixels and round-off set to 0."""
+    weights = plain_pixels(mask, "the mask")
+    if np.isnan(weights.min()):
+        weights[np.isnan(weights)] = 0
+    low, peak = weights.min(), weights.max()
+    if not np.isfinite([low, peak]).all():
+        raise ValueError("the mask has infinite pixels: give them a finite weight, or 0")
+    if low < -_ROUND_OFF * peak:
+        raise ValueError(
+            f"the mask has negative weights (down to {low:.3g}): a mask is 0 where the sky is "
+            "cut and positive elsewhere. Check that the mask comes first and the map second"
+        )
+    if low < 0:
+        weights[weights <= -low] = 0  # the same round-off lies on the other side of zero
+    if 1 < peak < 1 + 1e-6:
+        np.minimum(weights, 1, out=weights)
+    return weights
+
+
+class Mask:
+    """Weights in RING order, or None for the whole sky."""
+
+    def __init__(
+        self, weights: Array | None, nside: int, lmax: int, n_iter: int, nthreads: int
+    ) -> None:
+        self.weights, self.nside, self.lmax, self.n_iter = weights, nside, lmax, n_iter
+        self.nthreads = nthreads
+        self.peak = 1.0 if weights is None else float(weights.max())
+        if not self.peak > 0:
+            raise ValueError(
+                "the mask is empty: no pixel has both a positive weight and data. "
+                "A mask is 1 on the sky that is kept"
+            )
+        self._weightings: dict[bool, Weighting] = {}
+
+    def with_weights(self, weights: Array | None) -> Mask:
+        return Mask(weights, self.nside, self.lmax, self.n_iter, self.nthreads)
+
+    @functools.cached_property
+    def is_uniform(self) -> bool:
+        return self.weights is None or bool(self.weights.min() == self.peak)
+
+    @functools.cached_property
+    def alm(self) -> Array:
+        if self.weights is None:
+            alm = np.zeros(alm_size(self.lmax), np.complex128)
+            alm[0] = np.sqrt(4 * np.pi)
+            return alm
+        grid = healpix_grid(self.nside)
+        return analysis(self.weights[None], grid, self.lmax, self.n_iter, self.nthreads)[0]
+
+    def weighting(self, *, pure: bool = False) -> Weighting:
+        if pure not in self._weightings:
+            alm = self.alm if pure else None
+            grid = healpix_grid(self.nside)
+            self._weightings[pure] = Weighting(grid, self.weights, self.nthreads, alm)
+        return self._weightings[pure]
+
+    def times(self, other: Mask) -> Mask:
+        if self.weights is None or other.weights is None:
+            return other if self.weights is None else self
+        product = self.weights * other.weights
+        if not product.any():
+            raise ValueError(
+                "the two fields' masks do not overlap, so they have no cross-spectrum: "
+                "use fields that share some sky"
+            )
+        return self.with_weights(product)
+
+    def matches(self, other: Mask) -> bool:
+        """Whether the two are one mask, but for a factor and single-precision round-off."""
+        if self is other or (self.is_uniform and other.is_uniform):
+            return True
+        a, b = self.weights, other.weights
+        if a is None or b is None or a.shape != b.shape:
+            return False
+        parts = (slice(start, start + _CHUNK) for start in range(0, len(a), _CHUNK))
+        ratio = self.peak / other.peak
+        return all(np.abs(a[s] - ratio * b[s]).max() < 1e-6 * self.peak for s in parts)

@@ -1,0 +1,49 @@
+"""What a field needs to know about an ``NmtField``, without importing pymaster."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._sphere.healpix import nside_of
+from .._support.types import Array, frozen
+from .mask import Mask
+
+
+def check_nmt_field(field: Any) -> None:
+    """Refuse whatever is not a HEALPix ``NmtField`` of spin 0 or 2."""
+    kinds = {cls.__name__ for cls in type(field).__mro__}
+    remedy = "needlets here need a HEALPix map, so pixelise the data and make a NeedletField"
+    if "NmtFieldFlat" in kinds:
+        raise ValueError(f"flat-sky fields are not supported: {remedy}")
+    if "NmtField" not in kinds:
+        raise TypeError(
+            f"expected a NeedletField or an NmtField, not {type(field).__name__}: "
+            "wrap a map as NeedletField(mask, [map])"
+        )
+    if getattr(field, "is_catalog", False) or any("Catalog" in kind for kind in kinds):
+        raise ValueError(f"catalog fields are not supported: {remedy}")
+    if not field.minfo.is_healpix:
+        raise ValueError(f"CAR fields are not supported: {remedy}")
+    if getattr(field, "anisotropic_mask", False):
+        raise ValueError("anisotropic masks are not supported: use one mask for Q and U")
+    if field.spin not in (0, 2):
+        raise ValueError(f"spin-{field.spin} fields are not supported: use spin 0 or 2")
+
+
+class NmtMask(Mask):
+    """The mask of an ``NmtField``, whose alms NaMaster may have already."""
+
+    def __init__(self, field: Any, nthreads: int) -> None:
+        weights = frozen(field.get_mask())
+        if not (np.isfinite(weights.max()) and weights.min() >= -1e-3 * weights.max()):
+            raise ValueError(
+                "the NmtField's mask has negative, UNSEEN or NaN weights: set those to 0"
+            )
+        nside = nside_of(len(weights), "the NmtField's mask")
+        super().__init__(weights, nside, int(field.ainfo_mask.lmax), field.n_iter_mask, nthreads)
+        self._known_alm: Array | None = field.alm_mask
+
+    @functools.cached_property
+    def alm(self) -> Array:
+        return super().alm if self._known_alm is None else frozen(self._known_alm)

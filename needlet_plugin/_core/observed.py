@@ -1,0 +1,52 @@
+"""Putting maps and their mask together, with warnings for the usual mistakes."""
+
+import numpy as np
+
+from .._support.types import Array
+from .._support.warn import warn
+from .mask import Mask
+from .pixels import all_ordinary, require_ordinary
+
+_SAMPLE = 200_000  # pixels enough to judge a map by
+
+
+def cut_missing(maps: Array, mask: Mask) -> Mask:
+    """Zero the maps, in place, wherever they are not observed; return the mask that is left."""
+    if not all_ordinary(maps):
+        missing = np.isnan(maps).any(axis=0)
+        if mask.weights is None:
+            mask = mask.with_weights(1.0 - missing) if missing.any() else mask
+        elif count := np.count_nonzero(mask.weights[missing]):
+            mask = mask.with_weights(np.where(missing, 0, mask.weights))
+            warn(
+                f"{count} pixels that the mask keeps are missing (NaN, UNSEEN or masked) in the "
+                "map, and were added to the mask. To avoid this warning, cut them in the mask"
+            )
+        if mask.weights is not None:
+            np.copyto(maps, 0, where=mask.weights == 0)
+        require_ordinary(maps)
+    return mask
+
+
+def warn_about_map(maps: Array, mask: Mask, masked_on_input: bool) -> None:
+    """Warn of zeros that stand for missing data, and of a mask that is applied twice."""
+    step = maps.shape[-1] // _SAMPLE | 1
+    values = maps[:, ::step].astype(np.float64)
+    weights = np.ones(values.shape[-1]) if mask.weights is None else mask.weights[::step] / mask.peak
+    zero = ~values.any(axis=0)
+    zeros = np.count_nonzero(zero & (weights > 0))
+    if zeros >= max(4, 1e-4 * np.count_nonzero(weights)):
+        warn(
+            f"{zeros / np.count_nonzero(weights):.2%} of the observed pixels are exactly zero. "
+            "If those are missing data, pass a mask that cuts them, or set them to healpy.UNSEEN"
+        )
+    taper, plateau = (weights > 0) & (weights < 0.3), weights > 0.7
+    if masked_on_input or min(taper.sum(), plateau.sum()) < 30 or not zero[weights == 0].all():
+        return
+    # Within the taper, a map that holds the mask already fades in step with it.
+    edge, middle = np.abs(values[:, taper]).mean(axis=0), np.abs(values[:, plateau]).mean()
+    if edge.mean() < 0.4 * middle and np.median(edge / weights[taper]) < 4 * middle:
+        warn(
+            "the map fades with its apodised mask, so it looks already multiplied by it, and "
+            "would be masked twice. If so, pass masked_on_input=True (--masked-on-input)"
+        )

@@ -1,0 +1,96 @@
+"""The one place where users' pixel arrays are checked and made plain."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._sphere.healpix import UNSEEN, nside_of
+from .._support.limits import check_memory
+from .._support.types import Array
+from .units import quantity_factor
+
+_ABSURD = 1e20  # no measured pixel is this large in any unit
+
+
+def real_array(values: Any, what: str) -> Array:
+    """A view of `values` as an array of real numbers, without its unit or its mask."""
+    try:
+        array = np.asarray(getattr(values, "unmasked", values))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} is not an array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        hint = "; to read a file, use from_fits or read_spectrum" * (array.dtype.kind in "US")
+        raise ValueError(f"{what} must hold real numbers, not {array.dtype}{hint}")
+    return array
+
+
+def plain_pixels(values: Any, what: str, dtype: DTypeLike = np.float64) -> Array:
+    """A new, native copy of one HEALPix map, with NaN wherever data are missing."""
+    array = real_array(values, what)
+    if array.ndim != 1:
+        raise ValueError(f"{what} has shape {array.shape}: pass one HEALPix map, as a 1-D array")
+    nside = nside_of(array.size, what)
+    check_memory(
+        3 * array.size * np.dtype(dtype).itemsize,
+        f"a field at NSIDE {nside}",
+        "lower NSIDE, or use dtype=numpy.float32",
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        pixels = np.array(array, dtype)
+    if not pixels.min() > -_ABSURD:
+        pixels[(pixels < UNSEEN * (1 - 1e-5)) & (pixels > UNSEEN * (1 + 1e-5))] = np.nan
+    hidden = getattr(values, "mask", False)
+    if isinstance(hidden, np.ndarray):
+        pixels[hidden] = np.nan
+    return pixels
+
+
+def split_maps(maps: Any) -> list[Any]:
+    """One map, ``[t]`` or ``[q, u]``, as a list of maps."""
+    try:
+        count = len(maps)
+        bare = count == 0 or np.ndim(maps[0]) == 0
+    except (TypeError, KeyError):
+        raise ValueError(
+            f"maps must be a HEALPix map, [t] or [q, u], not {type(maps).__name__}"
+        ) from None
+    if bare:
+        return [maps]
+    if count == 3:
+        raise ValueError(
+            "three maps (I, Q, U) are two fields: make NeedletField(mask, [i]) for temperature "
+            "and NeedletField(mask, [q, u]) for polarisation"
+        )
+    if count > 3:
+        raise ValueError(f"a field holds one map or [q, u], not {count} maps: pass them one by one")
+    return list(maps)
+
+
+def plain_maps(maps: Any, dtype: DTypeLike) -> Array:
+    """New maps, shape (1 or 2, npix), in µK if they carry a unit, with NaN for missing data."""
+    rows = []
+    for values in split_maps(maps):
+        rows.append(plain_pixels(values, "the map", dtype))
+        if (factor := quantity_factor(values, 1, "the map")) != 1:
+            with np.errstate(over="ignore"):
+                rows[-1] *= factor
+    if len(rows[0]) != len(rows[-1]):
+        raise ValueError(
+            f"Q has {len(rows[0])} pixels and U has {len(rows[-1])}: give them the same NSIDE"
+        )
+    return rows[0][None] if len(rows) == 1 else np.array(rows)
+
+
+def all_ordinary(maps: Array) -> bool:
+    """Whether every pixel is finite and of a size that data can have."""
+    return bool(maps.min() > -_ABSURD and maps.max() < _ABSURD)
+
+
+def require_ordinary(maps: Array) -> None:
+    if not all_ordinary(maps):
+        count = np.count_nonzero(~(np.abs(maps) < _ABSURD).all(axis=0))
+        raise ValueError(
+            f"{count} observed pixels of the map are infinite, NaN or beyond {_ABSURD:g}: "
+            "mask them, or set them to healpy.UNSEEN"
+        )

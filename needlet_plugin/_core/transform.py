@@ -1,0 +1,231 @@
+"""The needlet transform and its inverse."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .._sphere.alm import add_alm, alm_size, filter_alm, truncate_alm
+from .._sphere.grids import healpix_grid
+from .._sphere.harmonics import analysis, synthesis, synthesis_of_many
+from .._sphere.healpix import nside_of, power_of_two, reorder
+from .._sphere.threads import thread_count
+from .._support.limits import check_memory, whole_number
+from .._support.types import Array, PathLike, Progress, no_progress
+from .bank import NeedletBank, require_bank, scale_index
+from .field import NeedletField, as_field, float_type
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_UNCOVERED = 1e-6  # below this sum of squared windows, the dual would amplify round-off
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What coefficient maps need beside them to be read and inverted."""
+
+    bank: NeedletBank
+    nside: int
+    spin: int
+    nest: bool
+    n_iter: int
+    lowest: Array  # the alms with l <= 1, which a bank need not cover
+
+    @classmethod
+    def of(cls, field: NeedletField, bank: NeedletBank) -> Frame:
+        lowest = truncate_alm(field.get_alms(), 1).astype(np.complex128)
+        return cls(bank, field.nside, field.spin, field.nest, field.n_iter, lowest)
+
+
+def _root_weight(nside: int) -> float:
+    """sqrt(lambda), where lambda = 4 pi / npix is the cubature weight."""
+    return math.sqrt(np.pi / 3) / nside
+
+
+def scale_nsides(bank: NeedletBank, nside: int, multiresolution: bool) -> list[int]:
+    if not multiresolution:
+        return [nside] * len(bank)
+    return [min(nside, power_of_two(max(top / 2, 4))) for top in bank.ell_ranges[:, 1]]
+
+
+def coefficient_maps(
+    field: NeedletField,
+    bank: NeedletBank,
+    nsides: list[int],
+    dtype: np.dtype[Any],
+    progress: Progress,
+    *,
+    together: bool,
+) -> Iterator[Array]:
+    """Each scale's map in turn. With `together`, coarse scales are made in groups: quicker."""
+    alm = field.get_alms().astype(np.result_type(dtype, np.complex64), copy=False)
+    tops = bank.ell_ranges[:, 1]
+    first = 0
+    while first < len(bank):
+        nside, end = nsides[first], first + 1
+        while together and nsides[end:end + 1] == [nside] and 8 * tops[first : end + 1].max() <= nside:
+            end += 1
+        filtered = [
+            filter_alm(alm, bank.windows[i, : tops[i] + 1] * _root_weight(nside))
+            for i in range(first, end)
+        ]
+        for maps in synthesis_of_many(filtered, healpix_grid(nside), field.nthreads):
+            yield field._ordered(maps if field.spin else maps[0])
+        progress("coefficient maps", end, len(bank))
+        first = end
+
+
+def transform(
+    field: NeedletField | Any,
+    bank: NeedletBank,
+    *,
+    multiresolution: bool = False,
+    dtype: DTypeLike | None = None,
+    progress: Progress | None = None,
+) -> NeedletCoefficients:
+    """The needlet coefficients of the masked map.
+
+    beta_jk = sqrt(4 pi / npix) sum_lm b_j(l) a_lm Y_lm(xi_k), equation 16 of the paper.
+
+    Parameters
+    ----------
+    field : NeedletField or NmtField
+    bank : NeedletBank
+    multiresolution : bool
+        Make each scale at its own lowest sufficient NSIDE, not the field's.
+    dtype : {float64, float32}, optional
+        By default the field's.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+
+    Examples
+    --------
+    >>> field = NeedletField(None, np.random.default_rng(0).normal(size=3072))
+    >>> coefficients = transform(field, NeedletBank.from_nside(16))
+    >>> coefficients[3].shape
+    (3072,)
+    """
+    field = as_field(field)
+    bank = require_bank(bank, field.lmax)
+    kind = field._dtype if dtype is None else float_type(dtype)
+    nsides = scale_nsides(bank, field.nside, multiresolution)
+    check_memory(
+        12 * sum(n**2 for n in nsides) * kind.itemsize * (2 if field.spin else 1),
+        f"holding {len(bank)} coefficient maps",
+        "use multiresolution=True, dtype=numpy.float32 or transform_to_file, or raise B",
+    )
+    maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress, together=True)
+    return NeedletCoefficients(Frame.of(field, bank), maps)
+
+
+def inverse(coefficients: NeedletCoefficients, *, n_iter: int | None = None) -> Array:
+    """The map that has these coefficients: ``coefficients.inverse()``."""
+    return coefficients.inverse(n_iter=n_iter)
+
+
+class NeedletCoefficients(Mapping[int, Array]):
+    """Coefficient maps by scale, as `transform` makes them.
+
+    ``coefficients[j]`` is a healpy map in the field's ordering, or (2, npix), E and B, for
+    spin 2. It may be edited in place before `inverse`.
+    """
+
+    def __init__(self, frame: Frame, maps: Iterable[Array]) -> None:
+        self._frame, self._maps = frame, list(maps)
+
+    @property
+    def bank(self) -> NeedletBank:
+        return self._frame.bank
+
+    @property
+    def j(self) -> Array:
+        return self._frame.bank.j
+
+    @property
+    def nside(self) -> int:
+        """The field's NSIDE."""
+        return self._frame.nside
+
+    @property
+    def spin(self) -> int:
+        return self._frame.spin
+
+    @property
+    def nest(self) -> bool:
+        return self._frame.nest
+
+    def __getitem__(self, j: int) -> Array:
+        return self._maps[scale_index(self.j, j, "the transform")]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.j.tolist())
+
+    def __len__(self) -> int:
+        return len(self._maps)
+
+    def filtered(self, j: int) -> Array:
+        """The map filtered by b_j, in the map's unit: the coefficients without sqrt(lambda)."""
+        return self[j] / _root_weight(nside_of(self[j].shape[-1], "the map"))
+
+    def _dual_windows(self) -> Array:
+        """b_j / sum(b**2), and 0 at the multipoles l <= 1 that no window covers."""
+        total = (self.bank.windows**2).sum(axis=0)
+        covered = total > _UNCOVERED * total.max()
+        if not covered[2:].all():
+            gaps = np.flatnonzero(~covered[2:]) + 2
+            raise ValueError(
+                f"this bank cannot be inverted: its windows miss {len(gaps)} multipoles between "
+                f"l = {gaps[0]} and {gaps[-1]}. Add windows there, or lower its lmax"
+            )
+        return self.bank.windows * covered / np.where(covered, total, 1)
+
+    def inverse(self, *, n_iter: int | None = None, nthreads: int | None = None) -> Array:
+        """The masked map up to the bank's lmax, monopole included; (2, npix), Q and U, for spin 2.
+
+        A bank that is no tight frame is inverted through its dual. `n_iter` is by default the
+        field's; a scale at a lower NSIDE is iterated further, to the same accuracy.
+        """
+        threads, duals = thread_count(nthreads), self._dual_windows()
+        n_iter = self._frame.n_iter if n_iter is None else whole_number(n_iter, "n_iter", 0, 100)
+        kind = np.result_type(self._maps[0].dtype, np.complex64)
+        alm = np.zeros((len(self._frame.lowest), alm_size(self.bank.lmax)), kind)
+        add_alm(alm, filter_alm(self._frame.lowest, 1.0 - duals[:, :2].any(axis=0)))
+        for maps, dual, top in zip(self._maps, duals, self.bank.ell_ranges[:, 1], strict=True):
+            nside = nside_of(maps.shape[-1], "the map")
+            rings = (reorder(maps, to_nest=False) if self.nest else maps).reshape(len(alm), 1, -1)
+            steps = n_iter + (self.nside // nside).bit_length() - 1
+            part = analysis(rings, healpix_grid(nside), int(top), steps, threads)[:, 0]
+            add_alm(alm, filter_alm(part, dual[: top + 1] / _root_weight(nside)))
+        maps = synthesis(alm, healpix_grid(self.nside), threads, self.spin)
+        maps = maps if self.spin else maps[0]
+        return reorder(maps, to_nest=True) if self.nest else maps
+
+    def plot(
+        self, j: int, ax: Axes | None = None, *, scale_mask: ArrayLike | None = None, mode: str = "E"
+    ) -> Axes:
+        """Draw scale `j`, greyed outside `scale_mask`. For spin 2, `mode` is "E" or "B"."""
+        from .._plots.maps import plot_coefficients
+
+        return plot_coefficients(self, j, ax, scale_mask, mode)
+
+    def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Store as FITS, one HEALPix table a scale: ``healpy.read_map(path, hdu="J5")``."""
+        from .._files.coefficients import write_coefficients
+
+        write_coefficients(path, self._frame, self._maps, overwrite)
+
+    @classmethod
+    def from_file(cls, path: PathLike) -> NeedletCoefficients:
+        """Load what `write_to` or `transform_to_file` stored."""
+        from .._files.coefficients import read_coefficients
+
+        return read_coefficients(path)
+
+    def __repr__(self) -> str:
+        return f"NeedletCoefficients(j={self.j.tolist()}, nside={self.nside}, spin={self.spin})"

@@ -1,0 +1,46 @@
+"""Temperature units in their usual spellings."""
+
+import re
+import unicodedata
+from typing import Any
+
+T_CMB = 2.7255  # kelvin
+
+_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "μ": 1.0}
+_TEMPERATURE = re.compile(r"(|m|milli|u|mu|micro|μ)k(?:elvin)?(?:cmb|thermo|thermodynamic)?")
+_NO_UNIT = {"", "none", "unknown", "dimensionless", "1", "n/a", "na", "unitless"}
+
+
+def _plain(unit: str) -> str:
+    return re.sub(r"[\s_,()\[\]{}$\\-]", "", unicodedata.normalize("NFKC", unit).lower())
+
+
+def is_unitless(unit: str) -> bool:
+    return _plain(unit) in _NO_UNIT
+
+
+def to_microkelvin(unit: str) -> float | None:
+    """The factor from a thermodynamic temperature unit to µK, or None for any other unit."""
+    match = _TEMPERATURE.fullmatch(_plain(unit))
+    return _PREFIXES[match[1]] if match else None
+
+
+def to_microkelvin_squared(unit: str) -> float | None:
+    """The factor from a squared temperature unit to µK², or None for any other unit."""
+    base, found = re.subn(r"(\^|\*\*)?2|squared", "", _plain(unit), count=1)
+    factor = to_microkelvin(base) if found else None
+    return None if factor is None else factor**2
+
+
+def quantity_factor(values: Any, power: int, what: str) -> float:
+    """The factor that takes an astropy quantity or column to µK**power; 1 for a plain array."""
+    unit = getattr(values, "unit", None)
+    if unit is None or is_unitless(str(unit)):
+        return 1.0
+    factor = (to_microkelvin if power == 1 else to_microkelvin_squared)(str(unit))
+    if factor is None:
+        raise ValueError(
+            f"{what} is in {str(unit)!r}, which does not convert to µK{'²' * (power == 2)}: "
+            "convert it, or pass its bare values to use them as they are"
+        )
+    return factor

@@ -1,0 +1,1 @@
+"""Reading maps, masks, beams and spectra; storing and loading results."""

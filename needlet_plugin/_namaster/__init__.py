@@ -1,0 +1,1 @@
+"""The comparison with NaMaster. The only layer that imports pymaster."""

@@ -1,0 +1,1 @@
+"""Figures of banks, maps and results."""

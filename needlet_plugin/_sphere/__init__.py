@@ -1,0 +1,1 @@
+"""The sphere: grids, harmonic and Legendre transforms. The only layer that imports ducc0."""

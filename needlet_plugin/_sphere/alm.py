@@ -1,0 +1,98 @@
+"""Harmonic coefficients in healpy's order, with mmax = lmax, on the last axis."""
+
+import functools
+import math
+
+import numpy as np
+
+from .._support.types import Array
+
+_INDEXED_LMAX = 600  # up to here an index array beats a loop over m
+
+
+def alm_size(lmax: int) -> int:
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+def alm_lmax(alm: Array) -> int:
+    return (math.isqrt(8 * alm.shape[-1] + 1) - 3) // 2
+
+
+def _row(m: int, lmax: int, top: int) -> slice:
+    """Where multipoles m...top of order m lie in an array that ends at lmax."""
+    start = m * (2 * lmax + 1 - m) // 2
+    return slice(start + m, start + top + 1)
+
+
+@functools.lru_cache(maxsize=128)
+def _indices(lmax: int, top: int) -> tuple[Array, Array]:
+    """The multipole of each coefficient up to `top`, and its place in an array up to `lmax`."""
+    m, ell = np.triu_indices(top + 1)
+    return ell, m * (2 * lmax + 1 - m) // 2 + ell
+
+
+def filter_alm(alm: Array, window: Array) -> Array:
+    """A new array of ``window[l] * alm``, which ends where `window` ends."""
+    lmax, top = alm_lmax(alm), len(window) - 1
+    if top > lmax:
+        raise ValueError(f"a window up to l = {top} cannot filter alms that end at {lmax}")
+    window = window.astype(alm.real.dtype)
+    if top <= _INDEXED_LMAX:
+        ell, place = _indices(lmax, top)
+        return (alm if top == lmax else alm.take(place, axis=-1)) * window[ell]
+    out = np.empty((*alm.shape[:-1], alm_size(top)), alm.dtype)
+    for m in range(top + 1):
+        np.multiply(alm[..., _row(m, lmax, top)], window[m:], out=out[..., _row(m, top, top)])
+    return out
+
+
+def truncate_alm(alm: Array, lmax: int) -> Array:
+    """The coefficients up to `lmax`: `alm` itself if it ends there."""
+    return alm if alm_lmax(alm) == lmax else filter_alm(alm, np.ones(lmax + 1))
+
+
+def add_alm(total: Array, part: Array) -> None:
+    """Add `part`, which may end at a lower multipole, to `total` in place."""
+    lmax, top = alm_lmax(total), alm_lmax(part)
+    for m in range(top + 1):
+        total[..., _row(m, lmax, top)] += part[..., _row(m, top, top)]
+
+
+def cross_spectrum(a: Array, b: Array, lmax: int | None = None) -> Array:
+    """The mean over m of Re(a b*), up to `lmax` or the end of the shorter array."""
+    lmax_a, lmax_b = alm_lmax(a), alm_lmax(b)
+    top = min(lmax_a, lmax_b) if lmax is None else min(lmax_a, lmax_b, lmax)
+    if top <= _INDEXED_LMAX:
+        ell, place = _indices(lmax_a, top)
+        total = np.bincount(ell, (a[place] * b[_indices(lmax_b, top)[1]].conj()).real)
+    else:
+        parts = np.zeros(2 * (top + 1))  # products of real and of imaginary parts, interleaved
+        a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
+        real_a, real_b = a.real.dtype, b.real.dtype
+        for m in range(top + 1):
+            row_a, row_b = a[_row(m, lmax_a, top)], b[_row(m, lmax_b, top)]
+            parts[2 * m :] += row_a.view(real_a) * row_b.view(real_b)
+        total = parts[::2] + parts[1::2]
+    zonal = (a[: top + 1] * b[: top + 1].conj()).real
+    return (2 * total - zonal) / (2 * np.arange(top + 1) + 1)
+
+
+def random_alm(cl: Array, rng: np.random.Generator, count: int) -> Array:
+    """Single-precision Gaussian alms, shape (count, len(cl), n_alm), for the spectra in `cl`."""
+    lmax = cl.shape[-1] - 1
+    white = rng.standard_normal((count, len(cl), 2 * alm_size(lmax)), np.float32).view(np.complex64)
+    white[..., : lmax + 1] = white[..., : lmax + 1].real * math.sqrt(2)
+    for component, spectrum in enumerate(cl):
+        white[:, component] = filter_alm(white[:, component], np.sqrt(spectrum / 2))
+    return white
+
+
+def mode_density(lmax: int) -> Array:
+    """(2l + 1) / 4 pi, the weight of C_l in a field's variance."""
+    return (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
+
+
+def gaussian_beam(fwhm: float, lmax: int, spin: int = 0) -> Array:
+    """The transfer function of a Gaussian beam whose FWHM is in radians."""
+    ell = np.arange(lmax + 1)
+    return np.exp(-np.maximum(ell * (ell + 1) - spin**2, 0) * fwhm**2 / (16 * math.log(2)))

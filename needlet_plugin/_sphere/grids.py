@@ -1,0 +1,147 @@
+"""Sets of points on rings of constant latitude: HEALPix and Gauss-Legendre."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+from scipy.special import erfc
+
+from .._support.types import Array
+
+_TILE_POINTS = 2**15  # a tile and its temporaries stay in cache
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Rings of equally spaced points. A map holds the rings one after another."""
+
+    theta: Array
+    nphi: Array
+    phi0: Array
+    area: Array  # the quadrature weight of one point of each ring
+    nside: int = 0  # not 0 for a whole HEALPix grid
+
+    @functools.cached_property
+    def ringstart(self) -> Array:
+        return np.cumsum(self.nphi) - self.nphi
+
+    @functools.cached_property
+    def size(self) -> int:
+        return int(self.nphi.sum())
+
+    @functools.cached_property
+    def ducc_arguments(self) -> dict[str, Array]:
+        counts = {"nphi": self.nphi.astype(np.uintp), "ringstart": self.ringstart.astype(np.uintp)}
+        return {"theta": self.theta, "phi0": self.phi0, **counts}
+
+    def per_point(self, by_ring: Array) -> Array:
+        """One value for each ring, repeated for each of its points."""
+        return np.repeat(by_ring, self.nphi)
+
+    def subset(self, rings: Array) -> Grid:
+        return Grid(self.theta[rings], self.nphi[rings], self.phi0[rings], self.area[rings])
+
+    @functools.cached_property
+    def tiles(self) -> list[Tile]:
+        """The grid cut into small rectangles of rings."""
+        return list(self._cut())
+
+    def _cut(self) -> Iterator[Tile]:
+        changes = np.flatnonzero((np.diff(self.nphi) != 0) | (np.diff(self.phi0) != 0)) + 1
+        for first, end in itertools.pairwise([0, *changes, len(self.nphi)]):
+            nphi = int(self.nphi[first])
+            phi = self.phi0[first] + 2 * np.pi / nphi * np.arange(nphi)
+            trig = np.array([np.cos(phi), np.sin(phi)], np.float32)
+            step = max(1, _TILE_POINTS // nphi)
+            for ring in range(first, end, step):
+                theta = self.theta[ring : min(ring + step, end)]
+                start = int(self.ringstart[ring])
+                yield Tile(slice(start, start + len(theta) * nphi), theta, phi, trig)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Neighbouring rings that share their longitudes."""
+
+    points: slice
+    theta: Array
+    phi: Array
+    trig: Array  # cos(phi) and sin(phi)
+
+    def of(self, maps: Array) -> Array:
+        """The tile's part of `maps`, with the last axis split into (ring, longitude)."""
+        return maps[..., self.points].reshape(*maps.shape[:-1], len(self.theta), len(self.phi))
+
+    def vectors(self) -> Array:
+        """The points' unit vectors, shape (3, n_points)."""
+        x, y = np.sin(self.theta)[:, None] * self.trig[:, None, :]
+        z = np.broadcast_to(np.cos(self.theta)[:, None], x.shape)
+        return np.array([x, y, z]).reshape(3, -1)
+
+
+@functools.lru_cache(maxsize=32)
+def healpix_grid(nside: int) -> Grid:
+    """The pixel centres in RING order."""
+    info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    area = np.full(len(info["theta"]), np.pi / (3 * nside**2))
+    return Grid(info["theta"], info["nphi"].astype(np.int64), info["phi0"], area, nside)
+
+
+@functools.lru_cache(maxsize=64)
+def gauss_nodes(degree: int) -> tuple[Array, Array]:
+    """Colatitudes and weights (summing to 4 pi) exact for polynomials in cos(theta) of `degree`."""
+    n = degree // 2 + 1
+    return ducc0.misc.GL_thetas(n), ducc0.misc.GL_weights(n, 1)
+
+
+def gauss_grid(degree: int) -> Grid:
+    """A grid that integrates fields band-limited to `degree`.
+
+    Rings near the poles are shorter. They come in four lengths, so FFT plans are reused.
+    """
+    theta, weights = gauss_nodes(degree)
+    lengths = [ducc0.fft.good_size(-(-(degree + 1) * k // 4), True) for k in (1, 2, 3, 4)]
+    needed = degree * np.sin(theta) + 2 * np.cbrt(degree)
+    nphi = np.array(lengths)[np.minimum(np.searchsorted(lengths, needed), 3)]
+    return Grid(theta, nphi, np.zeros(len(theta)), weights / nphi)
+
+
+@functools.lru_cache(maxsize=8)
+def defect_grid(nside: int) -> Grid:
+    """A few rings whose signed weights give (exact integral) - (HEALPix sum), for nside >= 256.
+
+    For a product of two fields with lmax <= 2 nside, the HEALPix sum is a trapezoid rule over
+    rings, and so is exact to round-off wherever the rings are laid out smoothly. It errs only
+    at the poles and where the polar caps meet the equatorial belt. Cut those places out with a
+    smooth taper, and the error is a Gauss-Legendre integral there minus the sum over the
+    HEALPix rings there.
+    """
+    full = healpix_grid(nside)
+    width = 2.8 / nside  # the taper's spectrum is below 1e-13 at the rings' aliasing frequency
+    reach = 7.5 * width
+    cap = 60 / nside  # beyond about 70 rings from a pole, no ring aliases in longitude
+    seam = float(np.arccos(2 / 3))
+    zones = [
+        (0.0, cap + reach, lambda t: erfc((t - cap) / (width * 2**0.5)) / 2),
+        (
+            seam - 2 * reach,
+            seam + 2 * reach,
+            lambda t: erfc((np.abs(t - seam) - reach) / (width * 2**0.5)) / 2,
+        ),
+    ]
+    parts = []
+    for low, high, taper in zones:
+        rings = full.subset((full.theta > low) & (full.theta < high))
+        parts.append((rings.theta, rings.nphi, rings.phi0, -rings.area * taper(rings.theta)))
+        nodes, weights = np.polynomial.legendre.leggauss(int(1.5 * nside * (high - low)) + 12)
+        theta = low + (high - low) * (nodes + 1) / 2
+        nphi = ducc0.fft.good_size(int(4 * nside * np.sin(high)) + 256, True)
+        area = np.pi * (high - low) * weights * np.sin(theta) * taper(theta) / nphi
+        parts.append((theta, np.full(len(theta), nphi), np.zeros(len(theta)), area))
+    theta, *rest = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return Grid(np.concatenate([theta, np.pi - theta]), *(np.tile(column, 2) for column in rest))

@@ -1,0 +1,79 @@
+"""HEALPix bookkeeping: resolution, ordering and resampling."""
+
+import math
+
+import ducc0
+import numpy as np
+
+from .._support.limits import check_nside
+from .._support.types import Array
+from .grids import Grid
+
+UNSEEN = -1.6375e30
+
+_CHUNK = 2**20
+
+
+def nside_of(npix: int, what: str) -> int:
+    nside = math.isqrt(npix // 12)
+    if nside == 0 or 12 * nside**2 != npix:
+        raise ValueError(
+            f"{what} has {npix} pixels, which is not 12 * NSIDE**2: pass a full-sky HEALPix map"
+        )
+    return check_nside(nside)
+
+
+def check_nestable(nside: int) -> None:
+    if nside & (nside - 1):
+        raise ValueError(
+            f"NESTED ordering needs an NSIDE that is a power of 2, not {nside}: use RING"
+        )
+
+
+def power_of_two(at_least: float) -> int:
+    return 1 << max(0, math.ceil(math.log2(max(at_least, 1))))
+
+
+def reorder(maps: Array, *, to_nest: bool) -> Array:
+    """A copy of RING maps in NESTED order, or the reverse."""
+    npix = maps.shape[-1]
+    nside = nside_of(npix, "the map")
+    check_nestable(nside)
+    base = ducc0.healpix.Healpix_Base(nside, "NEST")
+    source = base.nest2ring if to_nest else base.ring2nest
+    out = np.empty(maps.shape, maps.dtype)
+    for start in range(0, npix, _CHUNK):
+        stop = min(start + _CHUNK, npix)
+        out[..., start:stop] = maps[..., source(np.arange(start, stop))]
+    return out
+
+
+def resample(values: Array, nside: int) -> Array:
+    """A RING map at another NSIDE: the mean over each larger pixel, or the parent's value."""
+    nside_in = nside_of(len(values), "the map")
+    if nside_in == nside:
+        return values.astype(np.float64, copy=False)
+    fine, coarse = (
+        ducc0.healpix.Healpix_Base(n, "RING") for n in sorted((nside, nside_in), reverse=True)
+    )
+    out, counts = np.zeros(12 * nside**2), np.zeros(coarse.npix())
+    for start in range(0, fine.npix(), _CHUNK):
+        part = slice(start, min(start + _CHUNK, fine.npix()))
+        parents = coarse.vec2pix(fine.pix2vec(np.arange(part.start, part.stop)))
+        if nside > nside_in:
+            out[part] = values[parents]
+        else:
+            low, high = parents.min(), parents.max() + 1
+            out[low:high] += np.bincount(parents - low, values[part])
+            counts[low:high] += np.bincount(parents - low)
+    return out if nside > nside_in else out / counts
+
+
+def sample(values: Array, grid: Grid) -> Array:
+    """A RING map's value in the pixel that holds each point of `grid`."""
+    base = ducc0.healpix.Healpix_Base(nside_of(len(values), "the map"), "RING")
+    out = np.empty(grid.size, values.dtype)
+    for tile in grid.tiles:
+        angles = np.stack(np.broadcast_arrays(tile.theta[:, None], tile.phi), axis=-1)
+        out[tile.points] = values[base.ang2pix(angles).ravel()]
+    return out

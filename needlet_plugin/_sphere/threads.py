@@ -1,0 +1,47 @@
+"""How many threads to use, and a parallel loop that gives the serial answer."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import ducc0
+
+from .._support.limits import whole_number
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+def thread_count(nthreads: int | None) -> int:
+    """`nthreads` if given, else ``OMP_NUM_THREADS``; never more than the CPU affinity allows."""
+    allowed = max(1, int(ducc0.misc.available_hardware_threads()))
+    if nthreads is not None:
+        count = min(whole_number(nthreads, "nthreads", 1, 4096), allowed)
+        if count > ducc0.misc.thread_pool_size():  # ducc0 sized its pool from the environment
+            ducc0.misc.resize_thread_pool(count)
+        return count
+    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(int(setting), allowed) if setting.isdecimal() and int(setting) > 0 else allowed
+
+
+def ordered_map(
+    task: Callable[[Item, int], Value], items: Iterable[Item], nthreads: int, *, small: bool
+) -> Iterator[Value]:
+    """Yield ``task(item, threads)`` in order.
+
+    Small tasks run side by side on one thread each. Large ones run one at a time on all the
+    threads, which bounds the memory.
+    """
+    if nthreads == 1 or not small:
+        yield from (task(item, nthreads) for item in items)
+        return
+    with ThreadPoolExecutor(nthreads) as pool:
+        running: deque[Future[Value]] = deque()
+        for item in items:
+            running.append(pool.submit(task, item, 1))
+            if len(running) > 2 * nthreads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

@@ -1,0 +1,99 @@
+"""A weight map on a grid, and the harmonic analysis of a sky seen through it."""
+
+import functools
+
+import numpy as np
+
+from .._support.types import Array
+from .alm import alm_lmax, filter_alm, truncate_alm
+from .coupling import Polarisation, purification_factor, spin_factor
+from .grids import Grid, gauss_grid
+from .harmonics import adjoint, analysis, synthesis
+
+# The alms (l, m) = (0, 0), (1, 0), (1, 1) of four real fields that span l <= 1.
+_DIPOLE_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
+
+
+def _real_parts(alm: Array) -> Array:
+    return np.array([alm[0].real, alm[1].real, alm[2].real, alm[2].imag], np.float64)
+
+
+class Weighting:
+    """Weights on a grid; None is the whole sky. Purification needs `alm`, the weights' alms."""
+
+    def __init__(
+        self, grid: Grid, weights: Array | None, nthreads: int, alm: Array | None = None
+    ) -> None:
+        self.grid, self.weights, self._nthreads, self._alm = grid, weights, nthreads, alm
+
+    def apply(self, maps: Array) -> Array:
+        """Multiply `maps` by the weights, in place."""
+        if self.weights is not None:
+            maps *= self.weights
+        return maps
+
+    def _weighted_dipole(self, parts: Array, dtype: np.dtype[np.generic], nthreads: int) -> Array:
+        alm = (parts @ _DIPOLE_BASIS).astype(np.result_type(dtype, np.complex64))
+        return self.apply(synthesis(alm[None], self.grid, nthreads))
+
+    @functools.cached_property
+    def _dipole_solver(self) -> Array:
+        """The inverse of the normal matrix of the fit of a monopole and a dipole."""
+        if self.weights is None:
+            sums = self.grid.area * self.grid.nphi
+            zz = (sums * np.cos(self.grid.theta) ** 2).sum() * 3 / (4 * np.pi)
+            return np.diag(1 / np.array([1, zz, (3 - zz) / 2, (3 - zz) / 2]))
+        # Products of two fields with l <= 1 see only the weights' multipoles l <= 2.
+        small = gauss_grid(16)
+        low = adjoint(self.weights[None].astype(np.float64, copy=False), self.grid, 2, self._nthreads)
+        templates = synthesis(_DIPOLE_BASIS[:, None], small, 1) * synthesis(low, small, 1)
+        normal = np.array([_real_parts(alm[0]) for alm in adjoint(templates, small, 1, 1)]).T
+        return np.linalg.pinv(normal, rcond=1e-10)
+
+    def fitted_dipole(self, alm: Array, dtype: np.dtype[np.generic], nthreads: int) -> Array:
+        """The weighted map of the monopole and dipole that explain a weighted map's alms."""
+        parts = self._dipole_solver @ _real_parts(truncate_alm(alm, 1)[0])
+        return self._weighted_dipole(parts, dtype, nthreads)
+
+    def without_dipole(self, weighted: Array, nthreads: int) -> Array:
+        """A new weighted map, less the monopole and dipole fitted with these weights."""
+        low = adjoint(weighted, self.grid, 1, nthreads)
+        fit = self.fitted_dipole(low, weighted.dtype, nthreads)
+        return np.subtract(weighted, fit, out=fit)
+
+    @functools.cached_property
+    def _derivatives(self) -> list[Array]:
+        """The spin-1 and spin-2 derivatives of the weights."""
+        assert self._alm is not None and self.weights is not None
+        derivatives = []
+        for spin, sign in ((1, -1), (2, 1)):
+            gradient = filter_alm(self._alm, sign * spin_factor(alm_lmax(self._alm), spin))
+            alm = np.array([gradient, np.zeros_like(gradient)])
+            maps = synthesis(alm, self.grid, self._nthreads, spin)
+            derivatives.append(maps.astype(self.weights.dtype, copy=False))
+        return derivatives
+
+    def analyse(
+        self,
+        weighted: Array,
+        polarisation: Polarisation,
+        lmax: int,
+        n_iter: int,
+        nthreads: int,
+        unweighted: Array | None = None,
+    ) -> Array:
+        """The alms of weighted maps. Pure modes (Smith 2006) also need the `unweighted` maps."""
+        alm = analysis(weighted, self.grid, lmax, n_iter, nthreads, polarisation.spin)
+        if not any(polarisation.pure) or self.weights is None:
+            return alm
+        assert unweighted is not None
+        q, u = unweighted
+        modes = np.flatnonzero(polarisation.pure)
+        for order, (real, imag) in enumerate(self._derivatives, start=1):
+            lowered = np.array([real * q + imag * u, real * u - imag * q], weighted.dtype)
+            if order == 1:
+                term = analysis(lowered, self.grid, lmax, n_iter, nthreads, 1)[modes]
+            else:
+                term = analysis(lowered[modes, None], self.grid, lmax, n_iter, nthreads)[:, 0]
+            alm[modes] += filter_alm(term, purification_factor(lmax, order))
+        return alm

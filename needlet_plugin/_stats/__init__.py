@@ -1,0 +1,1 @@
+"""Tests of spectrum fit, Gaussianity and isotropy, and their null laws."""

@@ -1,0 +1,72 @@
+"""The base of every result: frozen, printable, and convertible to an astropy table."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .types import frozen
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(abc.ABC):
+    """A result says what its columns, overall values, title and closing lines are."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, field.name, frozen(value))
+
+    @abc.abstractmethod
+    def _title(self) -> str: ...
+
+    @abc.abstractmethod
+    def _columns(self) -> Mapping[str, Any]: ...
+
+    @abc.abstractmethod
+    def _meta(self) -> dict[str, Any]: ...
+
+    @abc.abstractmethod
+    def _footer(self) -> list[str]: ...
+
+    def to_table(self) -> Table:
+        """The rows as an astropy table, with the overall values in its ``meta``."""
+        from astropy.table import Table
+
+        return Table({k: np.array(v) for k, v in self._columns().items()}, meta=self._meta())
+
+    def __repr__(self) -> str:
+        footer = [textwrap.fill(line, 100, subsequent_indent="  ") for line in self._footer()]
+        return "\n".join([self._title(), *format_columns(self._columns()), *footer])
+
+
+def format_columns(columns: Mapping[str, Any]) -> list[str]:
+    """The lines of a plain-text table."""
+    cells = [[name, *(_cell(name, v) for v in values)] for name, values in columns.items()]
+    widths = [max(map(len, column)) for column in cells]
+    return [
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+        for row in zip(*cells, strict=True)
+    ]
+
+
+def format_p(pvalue: float) -> str:
+    """A p-value as text; one that underflowed is never shown as 0."""
+    return f"{pvalue:.3g}" if pvalue > 1e-300 else "<1e-300"
+
+
+def _cell(name: str, value: Any) -> str:
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if name == "z" or name.startswith("z_"):
+        return f"{value:+.2f}"
+    return format_p(float(value)) if name.startswith("pvalue") else f"{value:.4g}"

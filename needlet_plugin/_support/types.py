@@ -1,0 +1,25 @@
+"""Type aliases, and read-only views of arrays."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+PathLike: TypeAlias = str | os.PathLike[str]
+
+#: Called as ``progress(stage, done, total)`` while long work goes on.
+Progress: TypeAlias = Callable[[str, int, int], None]
+
+
+def no_progress(stage: str, done: int, total: int) -> None:
+    """Report nothing."""
+
+
+def frozen(values: ArrayLike) -> Array:
+    """A read-only view of `values`; the array behind it keeps its own flags."""
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
