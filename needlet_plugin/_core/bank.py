@@ -23,7 +23,7 @@ NEGLIGIBLE = 1e-6  # a window has ended where it stays below this share of its p
 
 
 def _check_lmax(lmax: Any) -> int:
-    return whole_number(lmax, "lmax", 1, MAX_LMAX)
+    return whole_number(lmax, "lmax", 2, MAX_LMAX)
 
 
 class NeedletBank:

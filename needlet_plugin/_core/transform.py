@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._sphere.alm import add_alm, alm_size, filter_alm, truncate_alm
 from .._sphere.grids import healpix_grid
-from .._sphere.harmonics import analysis, synthesis, synthesis_of_many
+from .._sphere.harmonics import analysis, synthesis
 from .._sphere.healpix import nside_of, power_of_two, reorder
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, whole_number
@@ -55,30 +55,16 @@ def scale_nsides(bank: NeedletBank, nside: int, multiresolution: bool) -> list[i
 
 
 def coefficient_maps(
-    field: NeedletField,
-    bank: NeedletBank,
-    nsides: list[int],
-    dtype: np.dtype[Any],
-    progress: Progress,
-    *,
-    together: bool,
+    field: NeedletField, bank: NeedletBank, nsides: list[int], dtype: DTypeLike, progress: Progress
 ) -> Iterator[Array]:
-    """Each scale's map in turn. With `together`, coarse scales are made in groups: quicker."""
+    """Each scale's map in turn, synthesised only up to the scale's own top multipole."""
     alm = field.get_alms().astype(np.result_type(dtype, np.complex64), copy=False)
-    tops = bank.ell_ranges[:, 1]
-    first = 0
-    while first < len(bank):
-        nside, end = nsides[first], first + 1
-        while together and nsides[end:end + 1] == [nside] and 8 * tops[first : end + 1].max() <= nside:
-            end += 1
-        filtered = [
-            filter_alm(alm, bank.windows[i, : tops[i] + 1] * _root_weight(nside))
-            for i in range(first, end)
-        ]
-        for maps in synthesis_of_many(filtered, healpix_grid(nside), field.nthreads):
-            yield field._ordered(maps if field.spin else maps[0])
-        progress("coefficient maps", end, len(bank))
-        first = end
+    scales = zip(bank.windows, bank.ell_ranges[:, 1], nsides, strict=True)
+    for done, (window, top, nside) in enumerate(scales, 1):
+        filtered = filter_alm(alm, window[: top + 1] * _root_weight(nside))
+        maps = synthesis(filtered[:, None], healpix_grid(nside), field.nthreads)[:, 0]
+        yield field._ordered(maps if field.spin else maps[0])
+        progress("coefficient maps", done, len(bank))
 
 
 def transform(
@@ -120,7 +106,7 @@ def transform(
         f"holding {len(bank)} coefficient maps",
         "use multiresolution=True, dtype=numpy.float32 or transform_to_file, or raise B",
     )
-    maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress, together=True)
+    maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress)
     return NeedletCoefficients(Frame.of(field, bank), maps)
 
 

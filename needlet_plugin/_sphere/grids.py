@@ -77,11 +77,11 @@ class Tile:
         """The tile's part of `maps`, with the last axis split into (ring, longitude)."""
         return maps[..., self.points].reshape(*maps.shape[:-1], len(self.theta), len(self.phi))
 
-    def vectors(self) -> Array:
-        """The points' unit vectors, shape (3, n_points)."""
-        x, y = np.sin(self.theta)[:, None] * self.trig[:, None, :]
-        z = np.broadcast_to(np.cos(self.theta)[:, None], x.shape)
-        return np.array([x, y, z]).reshape(3, -1)
+    def component(self, axis: int) -> Array:
+        """One component of the points' unit vectors, which broadcasts to (ring, longitude)."""
+        if axis == 2:
+            return np.cos(self.theta).astype(np.float32)[:, None]
+        return np.sin(self.theta).astype(np.float32)[:, None] * self.trig[axis]
 
 
 @functools.lru_cache(maxsize=32)
@@ -122,8 +122,8 @@ def defect_grid(nside: int) -> Grid:
     HEALPix rings there.
     """
     full = healpix_grid(nside)
-    width = 2.8 / nside  # the taper's spectrum is below 1e-13 at the rings' aliasing frequency
-    reach = 7.5 * width
+    width = 2.3 / nside  # the taper's spectrum is below 1e-10 at the rings' aliasing frequency
+    reach = 7 * width
     cap = 60 / nside  # beyond about 70 rings from a pole, no ring aliases in longitude
     seam = float(np.arccos(2 / 3))
     zones = [

@@ -1,0 +1,90 @@
+"""All that an estimator measures about its null hypothesis."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._sphere.threads import ordered_map
+from .._support.types import Array, Progress
+from .covariance import Covariances
+from .moments import DIPOLE, POWERS, bias_coordinates, corrected, power
+from .pairs import PairSimulator, measure_bias
+from .scales import Scale
+from .setting import Setting
+
+BASE_ORDER = 4
+MAX_DRAWN_TOP = 512  # drawing a finer scale thousands of times would take minutes
+_ALWAYS_DRAWN_TOP = 64
+_ANALYTIC_MODES = 2000  # from here on, cumulants describe the statistics up to order 4
+_DRAWS = 3  # a random stream
+_BATCH = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    cov: Covariances
+    bias: Array  # (n_scales, 3 + order): what `corrected` takes out of measured moments
+    bias_error: Array  # (n_scales,), in units of the statistics' scatter
+    drawn: Array  # (n_scales,): whose null law comes from `draws`, not from cumulants
+    draws: Array  # (n_draws, n_drawn, 3 + order): corrected moments of null skies
+    from_simulations: bool
+
+    @property
+    def order(self) -> int:
+        return len(self.cov.hermite)
+
+
+def modes_for_cumulants(order: int) -> float:
+    """The modes that a mean of H_order needs to be as close to normal as one of H_4 has to be."""
+
+    def skew(q: int) -> float:
+        return math.factorial(q) ** 1.5 / math.gamma(q / 2 + 1) ** 3
+
+    return _ANALYTIC_MODES * (skew(order) / skew(BASE_ORDER)) ** 2
+
+
+def calibrate(
+    setting: Setting, scales: Sequence[Scale], cov: Covariances, progress: Progress
+) -> Calibration:
+    """Measure the mask's bias, and draw the scales that have too few modes for cumulants."""
+    order, tops = len(cov.hermite), np.array([scale.top for scale in scales])
+    unbiased = np.zeros((len(scales), 3 + order))
+    unbiased[DIPOLE] = [scale.geometry[0] for scale in scales]
+    simulator = PairSimulator(setting, scales, progress)
+    shift, error = np.zeros_like(unbiased), np.zeros(len(scales))
+    if simulator.is_needed:
+        shift, error = measure_bias(simulator, cov, order)
+    drawn = (tops <= _ALWAYS_DRAWN_TOP) | (cov.n_modes < modes_for_cumulants(order))
+    drawn &= tops <= MAX_DRAWN_TOP
+    draws = np.zeros((setting.n_draws, 0, 3 + order))
+    if drawn.any():
+        chosen = [scale for scale, wanted in zip(scales, drawn, strict=True) if wanted]
+        draws = corrected(_draw_moments(setting, chosen, order, progress), unbiased[drawn])
+    return Calibration(cov, unbiased + shift, error, drawn, draws, from_simulations=False)
+
+
+def _draw_moments(setting: Setting, scales: list[Scale], order: int, progress: Progress) -> Array:
+    """Moments of unmasked skies on the kept points. All scales see the same skies."""
+    top, mode = max(scale.top for scale in scales), slice(setting.component, setting.component + 1)
+
+    def batch(start: int, nthreads: int) -> Array:
+        count = min(_BATCH, setting.n_draws - start)
+        alms = setting.model.draw_alms(top, setting.rng(_DRAWS, start), count, nthreads, mode)
+        return np.stack([scale.moments(alms[:, 0], order, nthreads) for scale in scales], axis=1)
+
+    batches, starts = [], range(0, setting.n_draws, _BATCH)
+    for moments in ordered_map(batch, starts, setting.field.nthreads, small=True):
+        batches.append(moments)
+        progress("null laws", len(batches), len(starts))
+    return np.concatenate(batches)
+
+
+def calibrate_on_simulations(cov: Covariances, moments: Array) -> Calibration:
+    """The calibration in which whole simulated skies, with these moments, are the null law."""
+    bias = bias_coordinates(moments).mean(axis=0)
+    orders = np.arange(1, moments.shape[-1] - 2)
+    bias[POWERS] = np.log(power(moments).mean(axis=0))[:, None] * orders / 2
+    everything = np.ones(len(bias), bool)
+    return Calibration(cov, bias, 0.0 * everything, everything, corrected(moments, bias), True)

@@ -1,0 +1,293 @@
+"""The estimator: built once for a mask, beam and model, then used on many maps."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.bank import NeedletBank, scale_index
+from .._core.field import NeedletField, as_field
+from .._sphere.healpix import check_nestable, power_of_two
+from .._support.limits import MAX_DRAWS, check_nside, check_seed, whole_number
+from .._support.types import Array, PathLike, Progress, frozen, no_progress
+from . import pixel_maps
+from .build import State, build
+from .calibration import BASE_ORDER, calibrate, calibrate_on_simulations
+from .covariance import covariances
+from .judge import FrozenReasons, Judge
+from .prepare import prepare
+from .results import FitResult, FunctionalTest, GaussianityResult, IsotropyResult
+from .scales import Scale
+from .simulations import MIN_SIMULATIONS, Key, run_simulations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Spectra = ArrayLike | Mapping[str, ArrayLike]
+
+
+class NeedletEstimator:
+    """Tests of spectrum fit, Gaussianity and isotropy, calibrated for one mask, beam and model.
+
+    Make one with `from_field` or `from_file`. Every method that takes a field also takes an
+    ``NmtField``, and refuses one with another mask, beam, NSIDE, lmax or n_iter.
+    """
+
+    def __init__(self, state: State) -> None:
+        if not isinstance(state, State):
+            raise TypeError("make an estimator with NeedletEstimator.from_field(field, bank, cl)")
+        self._state = state
+        self._judges = {BASE_ORDER: Judge(state, state.calibration)}
+        self._key = uuid.uuid4().hex  # names this estimator's measurements in a field's cache
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NeedletEstimator, (self._state,)
+
+    @classmethod
+    def from_field(
+        cls,
+        field: NeedletField | Any,
+        bank: NeedletBank,
+        cl: Spectra | None,
+        *,
+        noise: Spectra | None = None,
+        noise_variance: ArrayLike | None = None,
+        mode: str | None = None,
+        max_discrepancy: float = 0.1,
+        n_draws: int = 10_000,
+        seed: int = 0,
+        progress: Progress | None = None,
+    ) -> NeedletEstimator:
+        """Build the estimator for a field's mask, beam and NSIDE.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            It may be mask-only, unless `cl` is None.
+        bank : NeedletBank
+        cl : array, mapping or None
+            The sky's C_l from l = 0, best up to ``3 * nside - 1``; the field's beam is applied
+            to it. For spin 2, ``[EE, BB]`` or ``[EE, EB, BE, BB]``. What `read_spectrum`
+            returns works for both. None takes the map's own smoothed spectrum.
+        noise : array or mapping, optional
+            An isotropic noise spectrum N_l, to which no beam is applied.
+        noise_variance : array of shape (npix,), optional
+            The variance of independent noise in each pixel (of Q and of U, for spin 2).
+        mode : {"E", "B"}
+            Which to test, for spin 2.
+        max_discrepancy : float
+            Points with a larger D_jk (equation 17) are not used.
+        n_draws : int
+            Draws for the null laws of scales with few modes.
+        seed : int
+            One seed always gives one answer.
+        progress : callable, optional
+            Called as ``progress(stage, done, total)``.
+        """
+        options = max_discrepancy, n_draws, seed
+        setting, masked = prepare(as_field(field), bank, cl, noise, noise_variance, mode, *options)
+        return cls(build(setting, masked, progress or no_progress))
+
+    @property
+    def j(self) -> Array:
+        """The scales that are tested."""
+        return frozen([scale.j for scale in self._state.scales])
+
+    @property
+    def left_out(self) -> Mapping[int, str]:
+        """For each of the bank's other scales, why it is not tested."""
+        return FrozenReasons(self._state.left_out)
+
+    @property
+    def bank(self) -> NeedletBank:
+        return self._state.setting.bank
+
+    @property
+    def mode(self) -> str:
+        """What is tested: "T", "E" or "B"."""
+        return self._state.setting.mode
+
+    def _require(self, j: int, known: Any) -> None:
+        if j not in known and j in self._state.left_out:
+            raise ValueError(f"scale j = {j} is not tested: {self._state.left_out[j]}")
+        scale_index(known, j, "the estimator")
+
+    def _scale(self, j: int) -> Scale:
+        self._require(j, self.j.tolist())
+        return self._state.scales[self.j.tolist().index(j)]
+
+    def get_discrepancy(self, j: int) -> Array:
+        """D_jk of equation 17 as a healpy map, smoothed over a needlet's width and capped at 4."""
+        self._require(j, self._state.discrepancy)
+        values = pixel_maps.discrepancy_map(self._state, j).astype(np.float64)
+        return self._state.setting.field._ordered(values)
+
+    def get_scale_mask(self, j: int) -> Array:
+        """A boolean healpy map of the observed pixels whose discrepancy is small enough."""
+        self._require(j, self._state.discrepancy)
+        return self._state.setting.field._ordered(pixel_maps.scale_mask(self._state, j))
+
+    def hermite(self, field: NeedletField | Any, weights: ArrayLike | None = None) -> Array:
+        """The statistics h_u of equation 12 on the kept pixels, shape (n_scales, U).
+
+        `weights` has shape (U, Q) and multiplies H_1 ... H_Q; by default it gives the paper's
+        h1, h2 and h3. Nothing is corrected for the mask; for p-values use `functional_test`.
+        """
+        w, alm = pixel_maps.hermite_weights(weights), self._state.setting.alm_of(as_field(field))
+        return np.array([pixel_maps.hermite_sums(self._state, s, alm, w) for s in self._state.scales])
+
+    def get_omega(self, j: int, weights: ArrayLike | None = None) -> Array:
+        """Omega_j of equation 13, shape (U, U): the covariance of `hermite` at scale `j`.
+
+        It is exact, except that uneven noise enters by its mean share of the variance.
+        """
+        return pixel_maps.omega(self._state, self._scale(j), pixel_maps.hermite_weights(weights))
+
+    def _measure(self, field: Any, order: int = BASE_ORDER) -> Array:
+        field, key = as_field(field), f"{self._key}, order {order}"
+        alm = self._state.setting.alm_of(field)
+        if key not in field._cache:
+            field._cache[key] = self._state.moments(alm, order, field.nthreads)
+        return field._cache[key]
+
+    def goodness_of_fit(self, field: NeedletField | Any) -> FitResult:
+        """Test whether the map's power is the model's, by scale and overall."""
+        self._require_model()
+        return self._judges[BASE_ORDER].goodness_of_fit(self._measure(field))
+
+    def _require_model(self) -> None:
+        if self._state.setting.own_spectrum:
+            raise ValueError(
+                "this estimator's spectrum was fitted to a map, so a test of power would mean "
+                "nothing: build it with a model cl"
+            )
+
+    def gaussianity(self, field: NeedletField | Any) -> GaussianityResult:
+        """Test the coefficients' skewness and kurtosis. The model's amplitude plays no part."""
+        return self._judges[BASE_ORDER].gaussianity(self._measure(field))
+
+    def isotropy(self, field: NeedletField | Any) -> IsotropyResult:
+        """Test for a dipole in each scale's local power."""
+        return self._judges[BASE_ORDER].isotropy(self._measure(field))
+
+    def functional_test(
+        self, field: NeedletField | Any, weights: ArrayLike | None = None
+    ) -> FunctionalTest:
+        """The paper's process W_J and its sup tests, for `weights` as in `hermite`.
+
+        An order above 4 is calibrated on first use, which can take minutes.
+        """
+        self._require_model()
+        w, state = pixel_maps.hermite_weights(weights), self._state
+        order = max(w.shape[1], BASE_ORDER)
+        if order > BASE_ORDER and state.calibration.from_simulations:
+            raise ValueError(
+                f"simulations calibrate Hermite orders up to {BASE_ORDER}, not {order}: "
+                "use the estimator from before calibrate"
+            )
+        measured = self._measure(field, order)
+        if order not in self._judges:
+            cov = covariances(state.scales, order, state.setting.field.nthreads, no_progress)
+            self._judges[order] = Judge(state, calibrate(state.setting, state.scales, cov, no_progress))
+        return self._judges[order].functional_test(measured, w)
+
+    def local_power(
+        self, field: NeedletField | Any, j: int, *, fwhm_deg: float = 20.0, nside: int | None = None
+    ) -> Array:
+        """A healpy map of scale `j`'s smoothed power over its mean; ``UNSEEN`` where not kept."""
+        template = self._state.setting.field
+        if not 0 < fwhm_deg <= 180:
+            raise ValueError(f"fwhm_deg must lie between 0 and 180, not {fwhm_deg!r}")
+        nside = template.nside if nside is None else check_nside(nside)
+        if template.nest:
+            check_nestable(nside)
+        scale, alm = self._scale(j), self._state.setting.alm_of(as_field(field))
+        power = pixel_maps.local_power(self._state, scale, alm, np.radians(fwhm_deg), nside)
+        return template._ordered(power)
+
+    def plot_local_power(
+        self, field: NeedletField | Any, j: int, ax: Axes | None = None, *, fwhm_deg: float = 20.0
+    ) -> Axes:
+        """Draw `local_power`."""
+        from .._plots.maps import plot_local_power
+
+        template = self._state.setting.field
+        nside = power_of_two(min(template.nside, 128))
+        power = self.local_power(field, j, fwhm_deg=fwhm_deg, nside=nside)
+        return plot_local_power(power, template.nest, f"{self.mode}, j = {j}", ax)
+
+    def calibrate(
+        self,
+        n_sims: int | None = None,
+        *,
+        simulator: Callable[[int], ArrayLike] | None = None,
+        files: Sequence[PathLike] | None = None,
+        unit: str | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        checkpoint: PathLike | None = None,
+        progress: Progress | None = None,
+    ) -> NeedletEstimator:
+        """A new estimator whose null laws, at every scale, come from full simulations.
+
+        Parameters
+        ----------
+        n_sims : int
+            At least 40; p-values hold down to ``10 / n_sims``. Not with `files`.
+        simulator : callable, optional
+            Takes each of the seeds ``seed ... seed + n_sims - 1``, and returns an unmasked map
+            (or ``[q, u]``) with its beam and noise, in the field's unit and ordering. By
+            default skies are drawn from the estimator's model.
+        files : sequence of paths, optional
+            HEALPix FITS files of such maps. `unit` is as in `NeedletField.from_fits`.
+        executor : concurrent.futures.Executor, optional
+            The result does not depend on it.
+        checkpoint : path, optional
+            Finished simulations are kept here, and a later call resumes from them.
+        progress : callable, optional
+
+        Raises
+        ------
+        SimulationError
+            If a simulation fails.
+        """
+        from .._files.simulations import Checkpoint, MapFiles
+
+        state, source = self._state, simulator
+        keys: Sequence[Key]
+        if files is None:
+            count = whole_number(n_sims, "n_sims", MIN_SIMULATIONS, MAX_DRAWS)
+            keys = range(check_seed(seed), seed + count)
+        elif simulator is not None or n_sims is not None:
+            raise ValueError("files are the simulations: drop n_sims and simulator")
+        else:
+            source = reader = MapFiles(state.setting.field, unit)
+            keys = reader.keys(files)
+            whole_number(len(keys), "the number of files", MIN_SIMULATIONS, MAX_DRAWS)
+        store = None if checkpoint is None else Checkpoint(checkpoint, state, source, seed)
+        moments = run_simulations(state, source, keys, executor, store, progress or no_progress)
+        return NeedletEstimator(
+            state.with_calibration(calibrate_on_simulations(state.calibration.cov, moments))
+        )
+
+    def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Store the estimator as FITS."""
+        from .._files.estimators import write_estimator
+
+        write_estimator(path, self._state, overwrite)
+
+    @classmethod
+    def from_file(cls, path: PathLike, *, nthreads: int | None = None) -> NeedletEstimator:
+        """Load what `write_to` stored."""
+        from .._files.estimators import read_estimator
+
+        return cls(read_estimator(path, nthreads))
+
+    def __repr__(self) -> str:
+        nside = self._state.setting.field.nside
+        return f"NeedletEstimator(mode={self.mode!r}, nside={nside}, j={self.j.tolist()})"

@@ -1,0 +1,176 @@
+"""Null laws, as maps from a statistic to its normal deviate z."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._support.types import Array
+
+_STEP = 0.25  # in z, between the quantiles that a law passes through
+_FOLDS = 10
+_PLENTY = 2000  # with this many draws, a law hardly depends on any one of them
+
+
+@dataclass(frozen=True)
+class GammaTail:
+    """Straightens a gamma law: the signed root of its log-likelihood ratio."""
+
+    mean: float
+    shape: float
+
+    @classmethod
+    def of(cls, values: Array) -> GammaTail:
+        return cls(values.mean(), values.mean() ** 2 / values.var())
+
+    def __call__(self, values: Array) -> Array:
+        ratio = np.maximum(values / self.mean, 1e-300)
+        return np.sign(ratio - 1) * np.sqrt(2 * self.shape * np.maximum(ratio - 1 - np.log(ratio), 0))
+
+
+@dataclass(frozen=True)
+class HeavyTail:
+    """Straightens a law that is normal near its centre and log-normal far from it."""
+
+    centre: float
+    width: float
+
+    @classmethod
+    def of(cls, centre: float, sigma: float, n_modes: float) -> HeavyTail:
+        """One large coefficient explains a mean of H_4 more cheaply than many small ones beyond
+        about n_modes**(1/6) standard deviations."""
+        return cls(centre, sigma * max(2.0, n_modes ** (1 / 6)))
+
+    def __call__(self, values: Array) -> Array:
+        return np.arcsinh((values - self.centre) / self.width)
+
+
+Tail = GammaTail | HeavyTail
+
+
+class Law:
+    """Passes through known quantiles, and follows a fitted tail beyond them."""
+
+    def __init__(self, quantiles: Array, z: Array, tail: Tail) -> None:
+        self._tail, self._knots, self._z = tail, tail(quantiles), z
+        if not (np.diff(self._knots) > 0).all():
+            raise ValueError(
+                "the simulations repeat one another, so they give no null law: "
+                "each seed or file must give another sky"
+            )
+        span, middle = min(round(1 / _STEP), len(z) // 2), len(z) // 2
+
+        def slope(first: int, last: int) -> float:
+            return float((z[last] - z[first]) / (self._knots[last] - self._knots[first]))
+
+        # A tail is never taken to fall faster than the body does.
+        body = slope(middle - span, middle + span)
+        self._slopes = min(slope(0, span), body), min(slope(-1 - span, -1), body)
+
+    @classmethod
+    def from_quantiles(cls, quantile: Callable[[Array], Array], reach: float, tail: Tail) -> Law:
+        z = _STEP * np.arange(-int(reach / _STEP), int(reach / _STEP) + 1)
+        return cls(quantile(z), z, tail)
+
+    @classmethod
+    def from_draws(cls, draws: Array, tail: Tail) -> Law:
+        beyond = np.clip(len(draws) / 50, 2, 10)  # draws left outside the last quantile
+        reach = -special.ndtri(beyond / (len(draws) + 1))
+        return cls.from_quantiles(
+            lambda z: np.quantile(draws, special.ndtr(z), method="weibull"), reach, tail
+        )
+
+    @classmethod
+    def gamma(cls, mean: float, variance: float) -> Law:
+        shape = mean**2 / variance
+        return cls.from_quantiles(
+            lambda z: special.gammainccinv(shape, special.ndtr(-z)) * mean / shape,
+            5,
+            GammaTail(mean, shape),
+        )
+
+    @classmethod
+    def from_cumulants(
+        cls, mean: float, variance: float, skew: float, excess: float, n_modes: float
+    ) -> Law:
+        """The Cornish-Fisher expansion, for a law that is close to normal."""
+
+        def quantile(z: Array) -> Array:
+            second = excess * (z**3 - 3 * z) / 24 - skew**2 * (2 * z**3 - 5 * z) / 36
+            return mean + math.sqrt(variance) * (z + skew * (z**2 - 1) / 6 + second)
+
+        return cls.from_quantiles(quantile, 3.5, HeavyTail.of(mean, math.sqrt(variance), n_modes))
+
+    def __call__(self, values: Array) -> Array:
+        x = self._tail(values)
+        below, above = np.minimum(x - self._knots[0], 0), np.maximum(x - self._knots[-1], 0)
+        return np.interp(x, self._knots, self._z) + self._slopes[0] * below + self._slopes[1] * above
+
+
+def held_out_scores(draws: Array, tail: Tail) -> Array:
+    """Each draw's z as a new sky would get it: when draws are few, from a law that never saw it."""
+    if len(draws) >= _PLENTY:
+        return Law.from_draws(draws, tail)(draws)
+    scores, fold = np.empty(len(draws)), np.arange(len(draws)) % _FOLDS
+    for k in range(_FOLDS):
+        scores[fold == k] = Law.from_draws(draws[fold != k], tail)(draws[fold == k])
+    return scores
+
+
+def two_sided(z: Array) -> Array:
+    return 2 * special.ndtr(-np.abs(z))
+
+
+def upper_tail(z: Array) -> Array:
+    return special.ndtr(-z)
+
+
+def matrix_power(matrix: Array, exponent: float, floor: float = 0.0) -> Array:
+    """A power of a symmetric matrix whose eigenvalues are first raised to `floor`."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, floor) ** exponent) @ vectors.T
+
+
+def correlation_of(covariance: Array) -> Array:
+    sigma = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(sigma, sigma)
+
+
+def complete_ensemble(
+    scores: Array, drawn: Array, correlation: Array, rng: np.random.Generator
+) -> Array:
+    """Draws of every component: `scores` for those `drawn`, and the rest Gaussian given them."""
+    rest = ~drawn
+    mixed = correlation[np.ix_(rest, drawn)]
+    regression = mixed @ matrix_power(correlation[np.ix_(drawn, drawn)], -1, 1e-3)
+    scatter = matrix_power(correlation[np.ix_(rest, rest)] - regression @ mixed.T, 0.5)
+    ensemble = np.empty((len(scores), len(drawn)))
+    ensemble[:, drawn] = scores
+    ensemble[:, rest] = (
+        scores @ regression.T + rng.standard_normal((len(scores), rest.sum())) @ scatter
+    )
+    return ensemble
+
+
+def precision_of(correlation: Array) -> Array:
+    """The inverse, but never trusting that a combination of scales all but cancels."""
+    return matrix_power(correlation, -1, 0.05)
+
+
+class QuadraticTest:
+    """The test of x^T A x, against its law in an ensemble of null vectors x."""
+
+    def __init__(self, form: Array, ensemble: Array) -> None:
+        self._form = form
+        values = self._statistic(ensemble)
+        self._law = Law.from_draws(values, GammaTail.of(values))
+
+    def _statistic(self, x: Array) -> Array:
+        return ((x @ self._form) * x).sum(axis=-1)
+
+    def pvalue(self, x: Array) -> float:
+        return float(upper_tail(self._law(self._statistic(x))))

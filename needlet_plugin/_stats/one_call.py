@@ -1,0 +1,53 @@
+"""Tests in one call, for one map."""
+
+from typing import Any
+
+from .._core.bank import NeedletBank
+from .._core.field import NeedletField, as_field
+from .estimator import NeedletEstimator, Spectra
+from .results import FitResult, GaussianityResult, IsotropyResult
+
+
+def _estimator(
+    field: NeedletField, cl: Spectra | None, bank: NeedletBank | None, options: dict[str, Any]
+) -> NeedletEstimator:
+    if not field._has_data:
+        field.get_alms()  # raises the error that says so, before the estimator is built
+    bank = NeedletBank(field.lmax) if bank is None else bank
+    return NeedletEstimator.from_field(field, bank, cl, **options)
+
+
+def goodness_of_fit(
+    field: NeedletField | Any, cl: Spectra, bank: NeedletBank | None = None, **options: Any
+) -> FitResult:
+    """Test whether the spectrum `cl` fits a map.
+
+    The bank has B = 2 by default, and `options` are those of `NeedletEstimator.from_field`.
+    For several maps or tests, build the estimator once instead.
+    """
+    if cl is None:
+        raise ValueError("a goodness of fit needs a model: pass cl")
+    field = as_field(field)
+    return _estimator(field, cl, bank, options).goodness_of_fit(field)
+
+
+def gaussianity(
+    field: NeedletField | Any,
+    cl: Spectra | None = None,
+    bank: NeedletBank | None = None,
+    **options: Any,
+) -> GaussianityResult:
+    """Test whether a map is Gaussian; without `cl`, given its own smoothed spectrum."""
+    field = as_field(field)
+    return _estimator(field, cl, bank, options).gaussianity(field)
+
+
+def isotropy(
+    field: NeedletField | Any,
+    cl: Spectra | None = None,
+    bank: NeedletBank | None = None,
+    **options: Any,
+) -> IsotropyResult:
+    """Test a map for a dipole in its local power; without `cl`, given its own spectrum."""
+    field = as_field(field)
+    return _estimator(field, cl, bank, options).isotropy(field)

@@ -1,0 +1,190 @@
+"""Simulated skies seen with and without the mask: the discrepancy D_jk, and the bias left.
+
+Coarse scales need many pairs, and fine scales need the full resolution. So a coarse scale gets
+many cheap pairs of skies that end at a low multipole. The few full-resolution pairs then add
+what those miss, the power that the mask brings down from higher multipoles: each is also run at
+the low resolution, and only the difference counts.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .._sphere.alm import filter_alm, gaussian_beam, truncate_alm
+from .._sphere.grids import gauss_grid, healpix_grid
+from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.threads import ordered_map
+from .._sphere.weighting import Weighting
+from .._support.types import Array, Progress
+from .covariance import Covariances
+from .moments import DIPOLE, bias_coordinates, mean_of
+from .scales import Scale
+from .setting import Setting
+
+_LEVELS = (32, 128, 512)  # the top multipoles that the cheap pairs serve
+_FULL = 0  # the level of full-resolution pairs
+_DISCREPANCY, _BIAS = 1, 2  # random streams
+_BRIGHT = 3e-2  # a scale with this share of the sky's rms is safe from the analysis' own error
+_BIAS_GOAL = 0.1  # the bias is measured to this share of each statistic's scatter ...
+_BIAS_ROUNDS = 4  # ... or for this many rounds
+_CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not spread
+
+#: For each scale served, by position, the alms of the masked sky and of its reference.
+Pair: TypeAlias = dict[int, Array]
+
+
+class PairSimulator:
+    """Draws pairs for some scales, level by level."""
+
+    def __init__(self, setting: Setting, scales: Sequence[Scale], progress: Progress) -> None:
+        self._setting, self.scales, self._progress = setting, scales, progress
+        field, model = setting.field, setting.model
+        levels = [] if field._is_pure else [top for top in _LEVELS if 4 * top <= field.nside]
+        self._level = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
+        self._top = max(scale.top for scale in scales)
+        # A window is held over its scale's rms, so its peak is the inverse of that rms.
+        self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether the field's coefficients can differ from the true sky's."""
+        field = self._setting.field
+        exact = self._setting.mask.is_uniform and not field.spin and field.n_iter >= 3
+        return not (exact and self._all_bright)
+
+    @functools.cached_property
+    def _weightings(self) -> dict[int, Weighting]:
+        setting, mask = self._setting, self._setting.mask
+        grid, threads = healpix_grid(mask.nside), mask.nthreads
+        weights = None if mask.weights is None else (mask.weights / mask.peak).astype(np.float32)
+        alm = mask.alm / mask.peak if setting.field._is_pure else None
+        weightings = {_FULL: Weighting(grid, weights, threads, alm)}
+        for top in set(self._level) - {_FULL}:
+            # A sky up to 2 top meets the mask's multipoles up to 3 top, and this grid is exact.
+            low_grid, low = gauss_grid(6 * top), None
+            if weights is not None:
+                low = synthesis(adjoint(weights[None], grid, 3 * top, threads), low_grid, threads)[0]
+            weightings[top] = Weighting(low_grid, low, threads)
+        return weightings
+
+    def _sky_lmax(self, level: int) -> int:
+        return min(2 * level, self._setting.model.lmax)
+
+    def _observe(self, maps: Array, level: int, nthreads: int) -> Array:
+        """What the estimator would make of these unmasked maps, which it overwrites."""
+        field, weighting = self._setting.field, self._weightings[level]
+        if level != _FULL:
+            lmax, n_iter = level, 0
+        elif field.spin or not self._all_bright:
+            lmax, n_iter = field.lmax, field.n_iter
+        else:
+            lmax, n_iter = self._top, min(field.n_iter, 1)
+        unweighted = None
+        if field._is_pure and weighting.weights is not None:
+            unweighted = maps * (weighting.weights > 0)
+        maps = weighting.apply(maps)
+        if not field.spin:
+            maps = weighting.without_dipole(maps, nthreads)
+        alm = weighting.analyse(maps, field._polarisation, lmax, n_iter, nthreads, unweighted)
+        return alm[self._setting.component]
+
+    def _observe_low(self, alm: Array, level: int, nthreads: int) -> Array:
+        sky = truncate_alm(alm, self._sky_lmax(level))
+        maps = synthesis(sky, self._weightings[level].grid, nthreads, self._setting.model.spin)
+        return self._observe(maps, level, nthreads)
+
+    def _pair(self, level: int, rng: np.random.Generator, nthreads: int) -> Pair:
+        model, mode = self._setting.model, self._setting.component
+        if level == _FULL:
+            lmax = max(self._top, *map(self._sky_lmax, self._level))
+            maps, alm = model.draw_maps(rng, nthreads, lmax)
+            masked = self._observe(maps, _FULL, nthreads)
+            cheap = {k: self._observe_low(alm, k, nthreads) for k in set(self._level) - {_FULL}}
+            references = {i: cheap.get(k, alm[mode]) for i, k in enumerate(self._level)}
+        else:
+            alm = model.draw_alms(self._sky_lmax(level), rng, 1, nthreads, slice(None))[0]
+            masked = self._observe_low(alm, level, nthreads)
+            references = {i: alm[mode] for i, k in enumerate(self._level) if k == level}
+        return {
+            i: np.array([truncate_alm(a, self.scales[i].top) for a in (masked, reference)])
+            for i, reference in references.items()
+        }
+
+    def counts(self, budget: int, least: int) -> dict[int, int]:
+        """How many pairs each level gets: fewer as they cost more and scatter less."""
+        size = {k: k or self._setting.field.nside for k in sorted({_FULL, *self._level})}
+        return {k: int(np.clip(budget // n, least, budget // 64)) for k, n in size.items()}
+
+    def run(
+        self,
+        stream: int,
+        level: int,
+        indices: range,
+        measure: Callable[[Scale, Array, int], Array],
+    ) -> Iterator[dict[int, Array]]:
+        """For each pair in turn, ``measure(scale, alms, nthreads)`` of every scale it serves."""
+
+        def task(index: int, nthreads: int) -> dict[int, Array]:
+            pair = self._pair(level, self._setting.rng(stream, level, index), nthreads)
+            return {i: measure(self.scales[i], alms, nthreads) for i, alms in pair.items()}
+
+        field = self._setting.field
+        stage = "mask bias" if stream == _BIAS else "mask discrepancy"
+        stage += f", l <= {level}" if level else ""
+        small = (level or field.nside) <= 256
+        self._weightings  # noqa: B018 - made once, before the threads start
+        for done, result in enumerate(ordered_map(task, indices, field.nthreads, small=small), 1):
+            self._progress(stage, done, len(indices))
+            yield result
+
+
+def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
+    """The alms of each scale's D_jk (equation 17), smoothed over a needlet's width."""
+
+    def squared_gap(scale: Scale, alms: Array, threads: int) -> Array:
+        gap = scale.standardised(alms[:1] - alms[1:], threads)[0]
+        return np.square(gap, out=gap)
+
+    totals = [np.zeros(scale.grid.size, np.float32) for scale in simulator.scales]
+    for level, count in simulator.counts(4096, 8).items():
+        for gaps in simulator.run(_DISCREPANCY, level, range(count), squared_gap):
+            for i, gap in gaps.items():
+                gap /= count
+                totals[i] += gap
+    smoothed = []
+    for scale, total in zip(simulator.scales, totals, strict=True):
+        weights = scale.window**2 * np.arange(scale.top + 1)
+        ell = max(weights @ np.arange(scale.top + 1) / weights.sum(), scale.top / 2)
+        lmax = min(round(2.7 * ell), 2 * scale.top)
+        alm = adjoint(np.minimum(total, _CEILING, out=total)[None], scale.grid, lmax, nthreads)
+        smoothed.append(filter_alm(alm[0], gaussian_beam(3.3 / ell, lmax)))
+    return smoothed
+
+
+def measure_bias(simulator: PairSimulator, cov: Covariances, order: int) -> tuple[Array, Array]:
+    """The mask's shift of each scale's moments, and its largest error in units of the scatter."""
+
+    def shift(scale: Scale, alms: Array, threads: int) -> Array:
+        masked, reference = (bias_coordinates(scale.moments(a[None], order, threads)[0]) for a in alms)
+        return masked - reference
+
+    n = len(simulator.scales)
+    variances = np.c_[
+        np.einsum("iaia->ia", cov.dipole), np.diag(cov.hermite[1]), np.diag(cov.hermite[3]) / 9
+    ]
+    bias, error2 = np.zeros((n, 3 + order)), np.zeros_like(variances)
+    for level, count in simulator.counts(6144, 6).items():
+        rows: list[dict[int, Array]] = []
+        for start in range(0, _BIAS_ROUNDS * count, count):
+            rows += simulator.run(_BIAS, level, range(start, start + count), shift)
+            served, shifts = list(rows[0]), np.array([list(row.values()) for row in rows])
+            power, fourth = mean_of(shifts, 2), mean_of(shifts, 4)
+            tested = np.dstack([shifts[DIPOLE], power, fourth - 2 * power])
+            uncertainty = tested.var(axis=0, ddof=1) / len(rows) / variances[served]
+            if uncertainty.max() < _BIAS_GOAL**2:
+                break
+        bias[served] += shifts.mean(axis=0)
+        error2[served] += uncertainty
+    return bias, np.sqrt(error2.max(axis=1))

@@ -1,0 +1,90 @@
+"""What an estimator gives on the map's own HEALPix pixels."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.pixels import real_array
+from .._sphere.alm import alm_size, filter_alm, gaussian_beam
+from .._sphere.grids import healpix_grid
+from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.healpix import UNSEEN, resample
+from .._support.limits import MAX_HERMITE_ORDER, check_memory
+from .._support.types import Array
+from .build import State, discrepancy_on
+from .covariance import hermite_variances
+from .moments import PAPER_WEIGHTS, hermite_means
+from .scales import Scale, gain_on
+
+
+def hermite_weights(weights: Any) -> Array:
+    """A user's weights w_uq, shape (U, Q), with no trailing column of zeros."""
+    if weights is None:
+        return PAPER_WEIGHTS
+    array = np.atleast_2d(real_array(weights, "weights")).astype(np.float64)
+    if array.ndim != 2 or not np.isfinite(array).all() or not array.any():
+        raise ValueError(
+            "weights must be finite, not all zero, and of shape (U, Q): "
+            "row u holds the weights of H_1 ... H_Q"
+        )
+    order = np.flatnonzero(array.any(axis=0))[-1] + 1
+    if order > MAX_HERMITE_ORDER:
+        raise ValueError(f"Hermite order {order} is above the limit of {MAX_HERMITE_ORDER}: lower it")
+    return array[:, :order]
+
+
+def discrepancy_map(state: State, j: int) -> Array:
+    field = state.setting.field
+    return discrepancy_on(state.discrepancy[j], healpix_grid(field.nside), field.nthreads)
+
+
+def scale_mask(state: State, j: int) -> Array:
+    kept = discrepancy_map(state, j) < state.setting.max_discrepancy
+    weights = state.setting.mask.weights
+    return kept if weights is None else kept & (weights > 0)
+
+
+def hermite_sums(state: State, scale: Scale, alm: Array, weights: Array) -> Array:
+    """h_u of equation 12, over the kept pixels."""
+    setting = state.setting
+    grid, threads = healpix_grid(setting.field.nside), setting.field.nthreads
+    # The bank's own window, with the negligible tail that the tests leave off.
+    window = np.trim_zeros(setting.bank.windows[setting.bank._index(scale.j)], "b")
+    peak = np.abs(scale.window).argmax()
+    window = window * scale.window[peak] / window[peak]
+    values = synthesis(filter_alm(alm[None], window), grid, threads)[0]
+    if (gain := gain_on(setting, scale.window, scale.spectrum, grid)) is not None:
+        values *= gain
+    values = values[scale_mask(state, scale.j)]
+    term, powers = np.ones(len(values)), []
+    for _ in range(weights.shape[1]):
+        term *= values
+        powers.append(term.mean())
+    return np.sqrt(len(values)) * (weights @ hermite_means(np.array(powers)))
+
+
+def omega(state: State, scale: Scale, weights: Array) -> Array:
+    """Omega_j of equation 13, for the sums over the kept pixels."""
+    field, order = state.setting.field, weights.shape[1]
+    lmax = order * scale.top
+    check_memory(
+        16 * (alm_size(lmax) + 4 * field.nside * lmax),
+        f"Omega_j at j = {scale.j} and Hermite order {order}",
+        "use a lower order or a coarser scale",
+    )
+    kept = scale_mask(state, scale.j).astype(np.float64)
+    grid = healpix_grid(field.nside)
+    variances = hermite_variances(kept, grid, scale.correlation, order, field.nthreads)
+    return (weights * variances) @ weights.T / kept.sum()
+
+
+def local_power(state: State, scale: Scale, alm: Array, fwhm: float, nside: int) -> Array:
+    """The smoothed square of the coefficients, over its mean on the kept sky."""
+    threads, grid = state.setting.field.nthreads, healpix_grid(nside)
+    weighted = scale.standardised(alm[None], threads)[0] ** 2 * scale.weights
+    lmax = min(int(12 / fwhm) + 1, 2 * scale.top)
+    maps = np.array([weighted / weighted.sum(), scale.weights])[:, None]
+    alms = adjoint(maps, scale.grid, lmax, threads, weighted=False)
+    power, cover = synthesis(filter_alm(alms, gaussian_beam(fwhm, lmax)), grid, threads)[:, 0]
+    seen = (resample(scale_mask(state, scale.j), nside) > 0) & (cover > 0.05 * cover.max())
+    return np.divide(power, cover, out=np.full(grid.size, UNSEEN), where=seen)
