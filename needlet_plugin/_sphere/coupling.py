@@ -29,6 +29,14 @@ class Polarisation:
         return "EB" if self.spin else "T"
 
 
+SCALAR = Polarisation()
+
+
+def spectrum_names(first: Polarisation, second: Polarisation) -> list[str]:
+    """The spectra of two fields, in NaMaster's order."""
+    return ["".join(pair) for pair in itertools.product(first.modes, second.modes)]
+
+
 def spin_factor(lmax: int, spin: int) -> Array:
     """sqrt((l + spin)! / (l - spin)!), and 0 below l = spin."""
     ell = np.arange(lmax + 1.0)
@@ -52,23 +60,22 @@ class Coupling:
         self,
         mask_spectrum: Array,
         lmax: int,
-        first: Polarisation = Polarisation(),  # noqa: B008 - frozen
-        second: Polarisation = Polarisation(),  # noqa: B008
+        first: Polarisation = SCALAR,
+        second: Polarisation = SCALAR,
     ) -> None:
         self.lmax, self.fields = lmax, (first, second)
-        self.names = ["".join(pair) for pair in itertools.product(first.modes, second.modes)]
+        self.names = spectrum_names(first, second)
         self._mask_spectrum = mask_spectrum[: 2 * lmax + 1]  # higher L couple nothing
         self._theta, self._weights = gauss_nodes(2 * lmax + len(self._mask_spectrum) - 1)
-        self._mask_function = functools.cache(self._mask_correlation)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Coupling, (self._mask_spectrum, self.lmax, *self.fields)
+        self._correlations: dict[tuple[int, int], Array] = {}
 
     def _mask_correlation(self, c1: int, c2: int) -> Array:
         """The correlation of the masks' derivatives, times the quadrature weights."""
-        top = len(self._mask_spectrum) - 1
-        spectrum = self._mask_spectrum * spin_factor(top, abs(c1)) * spin_factor(top, abs(c2))
-        return self._weights * to_angle(spectrum, self._theta, c1, c2)
+        if (c1, c2) not in self._correlations:
+            top = len(self._mask_spectrum) - 1
+            spectrum = self._mask_spectrum * spin_factor(top, c1) * spin_factor(top, abs(c2))
+            self._correlations[c1, c2] = self._weights * to_angle(spectrum, self._theta, c1, c2)
+        return self._correlations[c1, c2]
 
     def _term(self, cl: Array, pure: tuple[bool, bool], flip: int, transpose: bool) -> Array:
         """One product of 3j symbols; ``flip=-1`` reverses the second symbol's orders."""
@@ -82,7 +89,7 @@ class Coupling:
             true, pseudo = (-s1, -s2 * flip), (s1 - c1, (s2 - c2) * flip)
             source, target = (pseudo, true) if transpose else (true, pseudo)
             in_angle = to_angle(cl * factor if transpose else cl, self._theta, *source)
-            in_angle *= self._mask_function(c1, c2 * flip)
+            in_angle *= self._mask_correlation(c1, c2 * flip)
             out += to_spectrum(in_angle, self._theta, self.lmax, *target) * (
                 1 if transpose else factor
             )

@@ -1,0 +1,159 @@
+"""Chi-square tests of band powers, from any estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from .._support.result import Result, format_p
+from .._support.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MIN_ELL = 10  # below it, neither the analytic covariance nor a normal law holds
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BandPowers(Result):
+    """Band powers with their errors, and their chi-square against a theory if there is one.
+
+    Attributes
+    ----------
+    spectra : tuple of str
+        The names of the rows, such as ("TT",) or ("EE", "EB", "BE", "BB").
+    ell_eff : array, shape (n_bands,)
+    values, errors : arrays, shape (n_cls, n_bands)
+    theory : array of that shape, or None
+        The theory through the bandpower windows.
+    used : boolean array of that shape
+        The band powers that enter the chi-square.
+    chi2, dof, pvalue, z
+        None without a theory. `z` is the normal deviate of the one-sided `pvalue`.
+    amplitude, amplitude_error, amplitude_z
+        From `NeedletWorkspace.significance` with a template: its best-fitting multiple.
+    """
+
+    spectra: tuple[str, ...]
+    ell_eff: Array
+    values: Array
+    errors: Array
+    used: Array
+    theory: Array | None = None
+    chi2: float | None = None
+    dof: int | None = None
+    pvalue: float | None = None
+    z: float | None = None
+    amplitude: float | None = None
+    amplitude_error: float | None = None
+    amplitude_z: float | None = None
+
+    def _title(self) -> str:
+        return "Band powers"
+
+    def _columns(self) -> dict[str, Any]:
+        columns = {
+            "spectrum": np.repeat(self.spectra, len(self.ell_eff)),
+            "ell_eff": np.tile(self.ell_eff, len(self.spectra)),
+            "value": self.values.ravel(),
+            "error": self.errors.ravel(),
+        }
+        if self.theory is not None:
+            columns |= {"theory": self.theory.ravel(), "in_chi2": self.used.ravel()}
+        return columns
+
+    def _meta(self) -> dict[str, Any]:
+        names = ("chi2", "dof", "pvalue", "z", "amplitude", "amplitude_error", "amplitude_z")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def _summary(self) -> str:
+        if self.pvalue is None:
+            return "no theory, so no chi-square"
+        return f"chi2 = {self.chi2:.4g} for {self.dof} band powers, p = {format_p(self.pvalue)}"
+
+    def _footer(self) -> list[str]:
+        lines = [self._summary()]
+        if self.amplitude is not None:
+            lines.append(
+                f"Template amplitude {self.amplitude:.4g} +- {self.amplitude_error:.3g}: "
+                f"{self.amplitude_z:+.2f} sigma"
+            )
+        return lines + ([CAVEAT] if self.pvalue is not None else [])
+
+    def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
+        """Draw one spectrum, by default the first, as D_l."""
+        from .._plots.band_powers import plot_band_powers
+
+        return plot_band_powers({"band powers": self}, spectrum, ax)
+
+
+CAVEAT = (
+    "The chi-square law takes the band powers as normal and their covariance as exact; with the "
+    "analytic covariance, quote p no further than about 0.01."
+)
+
+
+def _whitener(cov: Array) -> Array:
+    """Rows that give independent unit variables. Repeated data, as EB and BE, count once."""
+    if not (np.diag(cov) > 0).all():
+        raise ValueError(
+            "the covariance gives some band powers no variance: include the noise in its "
+            "spectra, or choose others with `spectra`"
+        )
+    sigma = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / np.outer(sigma, sigma))
+    if values[0] < -1e-6:
+        raise ValueError("the covariance is not positive definite: check its spectra and its order")
+    keep = values > 1e-8
+    return (vectors[:, keep] / np.sqrt(values[keep])).T / sigma
+
+
+def _normal_deviate(chi2: float, dof: int) -> float:
+    lower, upper = special.chdtr(dof, chi2), special.chdtrc(dof, chi2)
+    if min(lower, upper) > 1e-300:
+        return float(special.ndtri(lower) if lower < upper else -special.ndtri(upper))
+    ratio = max(chi2 / dof, 1e-300)
+    return float(np.sign(ratio - 1) * np.sqrt(dof * (ratio - 1 - np.log(ratio))))
+
+
+def band_powers(
+    names: Sequence[str],
+    ell_eff: Array,
+    values: Array,
+    cov: Array,
+    used: Array,
+    theory: Array | None,
+    template: Array | None = None,
+) -> BandPowers:
+    """Test `values` against `theory`. `cov` is in NaMaster's order: by band, then by spectrum."""
+    test: dict[str, Any] = {}
+    if theory is not None:
+        if not used.any():
+            raise ValueError("no band power lies in the range of multipoles to test: widen it")
+        chosen = used.T.ravel()
+        whiten = _whitener(cov[np.ix_(chosen, chosen)])
+        residual = whiten @ (values - theory).T.ravel()[chosen]
+        chi2, dof = float(residual @ residual), len(residual)
+        test = {"chi2": chi2, "dof": dof, "pvalue": float(special.chdtrc(dof, chi2))}
+        test["z"] = _normal_deviate(chi2, dof)
+        if template is not None:
+            shape = whiten @ template.T.ravel()[chosen]
+            if not shape.any():
+                raise ValueError("the template is zero in every band that is tested")
+            error = float(shape @ shape) ** -0.5
+            z = float(shape @ residual) * error
+            test |= {"amplitude": z * error, "amplitude_error": error, "amplitude_z": z}
+    errors = np.sqrt(np.maximum(np.diag(cov), 0)).reshape(-1, len(names)).T
+    return BandPowers(
+        spectra=tuple(names),
+        ell_eff=ell_eff,
+        values=values,
+        errors=errors,
+        used=used,
+        theory=theory,
+        **test,
+    )

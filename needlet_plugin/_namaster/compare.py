@@ -1,0 +1,194 @@
+"""Running real NaMaster and the needlet estimator side by side."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._bandpowers.chi_square import MIN_ELL, BandPowers, band_powers
+from .._bandpowers.covariance import effective_spectra
+from .._bandpowers.workspace import NeedletWorkspace, Spectra, compute_coupled_cell, field_pair
+from .._core.bank import NeedletBank, require_bank
+from .._core.field import NeedletField
+from .._core.plausibility import convention_problem, dl_to_cl
+from .._core.spectra import spectra_named
+from .._support.types import Array
+from .._support.warn import warn
+from .comparison import Comparison
+
+
+def import_pymaster() -> Any:
+    try:
+        import pymaster
+    except ImportError as error:
+        raise ImportError(
+            "the comparison needs NaMaster: run `conda install -c conda-forge namaster`, or "
+            "`pip install pymaster`, which compiles against GSL, FFTW and CFITSIO"
+        ) from error
+    return pymaster
+
+
+def compare_pseudo_cl(
+    f1: NeedletField | Any,
+    f2: NeedletField | Any,
+    bank: NeedletBank,
+    bins: Any = None,
+    cl: Spectra | None = None,
+    *,
+    noise: Spectra | None = None,
+    cl_bias: Spectra | None = None,
+) -> Comparison:
+    """Needlet and NaMaster band powers of the same fields, with errors, fits and timings.
+
+    Parameters
+    ----------
+    f1, f2 : NeedletField or NmtField
+    bank : NeedletBank
+    bins : NmtBin, optional
+        By default each multipole goes to the bin of the scale whose window is highest there.
+    cl : array or mapping, optional
+        The sky's spectra, shape (n_cls, lmax+1). The errors of an auto-spectrum then come from
+        it; all other errors come from the fields' own smoothed spectra.
+    noise : array or mapping, optional
+        The noise spectra that the two fields share, with no mask or beam. They are subtracted.
+    cl_bias : array, optional
+        The deprojection bias, as ``pymaster.deprojection_bias`` gives it.
+    """
+    nmt = import_pymaster()
+    first, second = field_pair(f1, f2)
+    bank = require_bank(bank, first.lmax)
+    bins = _default_bins(nmt, bank, first.lmax) if bins is None else bins
+    if not isinstance(bins, nmt.NmtBin) or bins.lmax != first.lmax:
+        raise ValueError(
+            f"bins must be an NmtBin whose lmax is the fields' ({first.lmax}), as NaMaster "
+            f"requires: make the bins, or the fields, with the other's lmax"
+        )
+    if first.nside & (first.nside - 1):
+        raise ValueError(f"NaMaster needs an NSIDE that is a power of 2, not {first.nside}")
+    first.get_alms(), second.get_alms()
+    ours = [_as_nmt(nmt, f1)]
+    ours.append(ours[0] if f2 is f1 else _as_nmt(nmt, f2))
+    for field, theirs in zip((first, second), ours, strict=True):
+        theirs.get_mask_alms(), field._mask.alm  # noqa: B018 - neither side is timed for these
+
+    start = time.perf_counter()
+    workspace = NeedletWorkspace.from_fields(first, second, bank)
+    names, lmax = workspace.spectra, workspace.lmax
+    theory, extra, bias = (
+        None if spectra is None else spectra_named(spectra, names, what, lmax)
+        for what, spectra in (("cl", cl), ("noise", noise), ("cl_bias", cl_bias))
+    )
+    bias = np.zeros((len(names), lmax + 1)) if bias is None else bias
+    if extra is not None:
+        bias = bias + workspace._coupling.apply(extra)
+    values = workspace.decouple_cell(compute_coupled_cell(first, second), bias)
+    observed = _observed_spectra(workspace, first, second, theory, extra)
+    cov = workspace.gaussian_covariance(*observed)
+    needlet = workspace._test(values, cov, workspace._testable(MIN_ELL, None), None, theory)
+    middle = time.perf_counter()
+
+    effective = effective_spectra(workspace._coupling, workspace._masks, observed)
+    restart = time.perf_counter()
+    pseudo_cl = _run_namaster(nmt, ours, bins, names, bias, effective, theory)
+    end = time.perf_counter()
+
+    if theory is not None and needlet.theory is not None and names[0] in ("TT", "EE"):
+        as_dl = np.tensordot(workspace._windows, dl_to_cl(theory), 2)
+        powers = (table[0, needlet.used[0]] for table in (values, needlet.theory, as_dl))
+        if problem := convention_problem(*powers):
+            warn(problem)
+    return Comparison(
+        needlet=needlet,
+        pseudo_cl=pseudo_cl,
+        needlet_seconds=middle - start,
+        pseudo_cl_seconds=end - restart,
+    )
+
+
+def _default_bins(nmt: Any, bank: NeedletBank, lmax: int) -> Any:
+    ells = np.flatnonzero(bank.windows[:, 2:].any(axis=0)) + 2
+    labels = np.unique(np.abs(bank.windows[:, ells]).argmax(axis=0), return_inverse=True)[1]
+    return nmt.NmtBin(bpws=labels, ells=ells, weights=2.0 * ells + 1, lmax=lmax)
+
+
+def _as_nmt(nmt: Any, field: Any) -> Any:
+    if not isinstance(field, NeedletField):
+        return field
+    if field._maps is None:
+        raise ValueError("this field came from a lite NmtField: pass that NmtField itself")
+    if field._is_pure and field._unweighted is None and field._mask.weights is not None:
+        raise ValueError("this field came from a purified NmtField: pass that NmtField itself")
+    weights, (pure_e, pure_b) = field._mask.weights, field._polarisation.pure
+    return nmt.NmtField(
+        np.ones(12 * field.nside**2) if weights is None else weights,
+        field._maps,
+        masked_on_input=True,
+        beam=field.beam.copy(),
+        lmax=field.lmax,
+        # NaMaster purifies only when the mask's band limit is the field's.
+        lmax_mask=field.lmax if field._is_pure else field._mask.lmax,
+        n_iter=field.n_iter,
+        purify_e=pure_e,
+        purify_b=pure_b,
+    )
+
+
+def _observed_spectra(
+    workspace: NeedletWorkspace,
+    first: NeedletField,
+    second: NeedletField,
+    theory: Array | None,
+    noise: Array | None,
+) -> list[Array]:
+    """The spectra 11, 12 and 22 for the covariance: the model's where it says what they are."""
+    modelled = None
+    if theory is not None:
+        modelled = theory * workspace._pairing.beam + (0 if noise is None else noise)
+    if modelled is not None and (first is second or np.array_equal(first.get_alms(), second.get_alms())):
+        return [modelled] * 3
+    # A cross-spectrum's model is not used here: beside measured auto-spectra it could make a
+    # correlation above 1.
+    pairs = [(first, first), (first, second), (second, second)]
+    return [
+        _smoothed(compute_coupled_cell(*pair)) / mean
+        for pair, mean in zip(pairs, workspace._masks.means, strict=True)
+    ]
+
+
+def _smoothed(pcl: Array) -> Array:
+    """A running mean of l(l+1) C_l over about 10% in l, weighted by the number of modes."""
+    ell = np.arange(2, pcl.shape[1])
+    reach = 2 + ell // 10
+    low, high = np.maximum(ell - reach - 2, 0), np.minimum(ell + reach - 1, len(ell))
+    modes, shape = 2.0 * ell + 1, ell * (ell + 1.0)
+    out = np.zeros_like(pcl)
+    for k, part in enumerate(map(slice, low, high)):
+        out[:, k + 2] = pcl[:, 2:][:, part] @ (modes * shape)[part] / modes[part].sum() / shape[k]
+    return out
+
+
+def _run_namaster(
+    nmt: Any,
+    fields: list[Any],
+    bins: Any,
+    names: tuple[str, ...],
+    bias: Array,
+    spectra: list[Array],
+    theory: Array | None,
+) -> BandPowers:
+    a, b = fields
+    workspace = nmt.NmtWorkspace.from_fields(a, b, bins)
+    values = workspace.decouple_cell(nmt.compute_coupled_cell(a, b), cl_bias=bias)
+    s11, s12, s22 = spectra
+    s21 = s12[[0, 2, 1, 3]] if len(s12) == 4 else s12
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # the one call that 2.2 to 3.0 share
+        coefficients = nmt.NmtCovarianceWorkspace.from_fields(a, b, a, b)
+        spins = a.spin, b.spin, a.spin, b.spin
+        cov = nmt.gaussian_covariance(coefficients, *spins, s11, s12, s21, s22, workspace)
+    ells = bins.get_effective_ells()
+    tops = np.array([bins.get_ell_list(i).max() for i in range(len(ells))])
+    used = np.tile((ells >= MIN_ELL) & (tops <= 2 * a.minfo.nside), (len(names), 1))
+    seen = None if theory is None else np.tensordot(workspace.get_bandpower_windows(), theory, 2)
+    return band_powers(names, ells, values, (cov + cov.T) / 2, used, seen)

@@ -1,0 +1,61 @@
+"""The result of running both estimators on the same fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._bandpowers.chi_square import CAVEAT, BandPowers
+from .._support.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Result):
+    """Needlet and pseudo-C_l band powers of the same fields.
+
+    Attributes
+    ----------
+    needlet, pseudo_cl : BandPowers
+    needlet_seconds, pseudo_cl_seconds : float
+        For the workspace, the band powers and their covariance. The alms of the maps and masks,
+        which both need, are in neither.
+    """
+
+    needlet: BandPowers
+    pseudo_cl: BandPowers
+    needlet_seconds: float
+    pseudo_cl_seconds: float
+
+    def _sides(self) -> dict[str, tuple[BandPowers, float]]:
+        return {
+            "needlet": (self.needlet, self.needlet_seconds),
+            "pseudo_cl": (self.pseudo_cl, self.pseudo_cl_seconds),
+        }
+
+    def _title(self) -> str:
+        return "Needlet and pseudo-C_l band powers (C_l)"
+
+    def _columns(self) -> dict[str, Any]:
+        parts = [
+            {"estimator": [name] * side.values.size, **side._columns()}
+            for name, (side, _) in self._sides().items()
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _meta(self) -> dict[str, Any]:
+        return {name: {**side._meta(), "seconds": t} for name, (side, t) in self._sides().items()}
+
+    def _footer(self) -> list[str]:
+        lines = [f"{name}: {side._summary()}; {t:.3g} s" for name, (side, t) in self._sides().items()]
+        return lines + ([] if self.needlet.pvalue is None else [CAVEAT])
+
+    def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
+        """Draw both estimates of one spectrum, by default the first, as D_l."""
+        from .._plots.band_powers import plot_comparison
+
+        return plot_comparison(self, spectrum, ax)
