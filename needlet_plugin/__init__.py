@@ -3,10 +3,58 @@
 The names in ``__all__`` are the public interface. The folders are private.
 """
 
+from ._bandpowers.chi_square import BandPowers
+from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
 from ._core.transform import NeedletCoefficients, inverse, transform
+from ._files.beams import read_beam
+from ._files.coefficients import transform_to_file
+from ._files.spectra import read_spectrum
+from ._namaster.compare import compare_pseudo_cl
+from ._namaster.comparison import Comparison
 from ._sphere.pixwin import pixel_window
 from ._stats.estimator import NeedletEstimator
 from ._stats.one_call import gaussianity, goodness_of_fit, isotropy
+from ._stats.results import (
+    FitResult,
+    FunctionalTest,
+    GaussianityResult,
+    IsotropyResult,
+    MomentTest,
+    SupTest,
+)
+from ._stats.simulations import SimulationError
+from ._support.version import VERSION
 from ._support.warn import NeedletWarning
+
+__version__ = VERSION
+
+__all__ = [
+    "BandPowers",
+    "Comparison",
+    "FitResult",
+    "FunctionalTest",
+    "GaussianityResult",
+    "IsotropyResult",
+    "MomentTest",
+    "NeedletBank",
+    "NeedletCoefficients",
+    "NeedletEstimator",
+    "NeedletField",
+    "NeedletWarning",
+    "NeedletWorkspace",
+    "SimulationError",
+    "SupTest",
+    "compare_pseudo_cl",
+    "compute_coupled_cell",
+    "gaussianity",
+    "goodness_of_fit",
+    "inverse",
+    "isotropy",
+    "pixel_window",
+    "read_beam",
+    "read_spectrum",
+    "transform",
+    "transform_to_file",
+]

@@ -74,6 +74,11 @@ class NeedletField:
     (8, 23, 0)
     """
 
+    _dtype: np.dtype[Any] = np.dtype(np.float64)
+    _nest = _remove_dipole = False
+    _n_templates = 0  # that NaMaster has deprojected
+    _coordinates: str | None = None  # as the map's file states them
+
     def __init__(
         self,
         mask: ArrayLike | None,
@@ -111,11 +116,9 @@ class NeedletField:
         self._beam = plain_beam(beam, self._lmax, max(self._lmax, 3 * nside - 1))
         if pixwin:
             self._beam *= pixel_window(nside, len(self._beam) - 1, spin=self.spin)
-        self._n_templates = 0
         self._take(pixels, masked_on_input)
-        if self._is_pure and weights is not None and not (weights % self._mask.peak).any():
-            if not self._mask.is_uniform:
-                warn("purification with a binary mask makes the leak worse: apodise the mask")
+        if self._is_pure and self._mask.is_sharp:
+            warn("purification with a binary mask makes the leak worse: apodise the mask")
 
     def _take(self, pixels: Array | None, masked_on_input: bool) -> None:
         """Mask newly made maps in place, and keep them."""
@@ -143,20 +146,29 @@ class NeedletField:
         self._maps = pixels
 
     @classmethod
+    def _blank(
+        cls, mask: Mask, polarisation: Polarisation, lmax: int, n_iter: int, beam: Array
+    ) -> NeedletField:
+        """A mask-only field of parts that are checked already."""
+        self = cls.__new__(cls)
+        self._mask, self._polarisation, self._beam = mask, polarisation, beam
+        self._lmax, self._n_iter = lmax, n_iter
+        self._take(None, False)
+        return self
+
+    @classmethod
     def from_nmt(cls, nmt_field: Any, *, nthreads: int | None = None) -> NeedletField:
         """The field of a HEALPix ``NmtField``, which shares its arrays and never changes them."""
         check_nmt_field(nmt_field)
-        self = cls.__new__(cls)
-        self._dtype, self._nest, self._remove_dipole = np.dtype(np.float64), False, False
-        self._polarisation = Polarisation(
-            int(nmt_field.spin), (bool(nmt_field.pure_e), bool(nmt_field.pure_b))
-        )
-        self._lmax, self._n_iter = int(nmt_field.ainfo.lmax), int(nmt_field.n_iter)
-        self._mask = NmtMask(nmt_field, thread_count(nthreads))
-        beam = plain_beam(nmt_field.beam, self._lmax, max(self._lmax, 3 * self.nside - 1))
-        self._beam = plain_beam(None, 0, 4 * self.nside) if (beam == 1).all() else beam
+        mask, lmax = NmtMask(nmt_field, thread_count(nthreads)), int(nmt_field.ainfo.lmax)
+        keep = max(lmax, 3 * mask.nside - 1)
+        beam = plain_beam(nmt_field.beam, lmax, keep)
+        if (beam == 1).all():  # NaMaster's way to say that there is no beam
+            beam = plain_beam(None, lmax, keep)
+        pure = bool(nmt_field.pure_e), bool(nmt_field.pure_b)
+        polarisation = Polarisation(int(nmt_field.spin), pure)
+        self = cls._blank(mask, polarisation, lmax, int(nmt_field.n_iter), beam)
         self._n_templates = int(nmt_field.n_temp)
-        self._take(None, False)
         if nmt_field.alm is not None:
             self._alm = frozen(nmt_field.get_alms())
             require_ordinary(self._alm[:, : self._lmax + 1].real)
@@ -214,6 +226,21 @@ class NeedletField:
         field = copy.copy(self)
         field._take(pixels, masked_on_input)
         return field
+
+    def _settings(self) -> dict[str, Any]:
+        """The options, as stored files record them."""
+        return {
+            "nside": self.nside,
+            "spin": self.spin,
+            "nest": self._nest,
+            "lmax": self._lmax,
+            "n_iter": self._n_iter,
+            "lmax_mask": self._mask.lmax,
+            "n_iter_mask": int(self._mask.n_iter),
+            "remove_dipole": self._remove_dipole,
+            "purify_e": self._polarisation.pure[0],
+            "purify_b": self._polarisation.pure[1],
+        }
 
     def _without_maps(self) -> NeedletField:
         field = copy.copy(self)

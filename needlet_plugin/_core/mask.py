@@ -61,6 +61,13 @@ class Mask:
     def is_uniform(self) -> bool:
         return self.weights is None or bool(self.weights.min() == self.peak)
 
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the mask has edges, and no apodisation."""
+        if self.weights is None or self.is_uniform:
+            return False
+        return bool(((self.weights == 0) | (self.weights == self.peak)).all())
+
     @functools.cached_property
     def alm(self) -> Array:
         if self.weights is None:
@@ -76,17 +83,6 @@ class Mask:
             grid = healpix_grid(self.nside)
             self._weightings[pure] = Weighting(grid, self.weights, self.nthreads, alm)
         return self._weightings[pure]
-
-    def times(self, other: Mask) -> Mask:
-        if self.weights is None or other.weights is None:
-            return other if self.weights is None else self
-        product = self.weights * other.weights
-        if not product.any():
-            raise ValueError(
-                "the two fields' masks do not overlap, so they have no cross-spectrum: "
-                "use fields that share some sky"
-            )
-        return self.with_weights(product)
 
     def matches(self, other: Mask) -> bool:
         """Whether the two are one mask, but for a factor and single-precision round-off."""

@@ -36,11 +36,14 @@ class Frame:
     nest: bool
     n_iter: int
     lowest: Array  # the alms with l <= 1, which a bank need not cover
+    coordinates: str | None
+    made_with: dict[str, Any]  # the field's options, for the record
 
     @classmethod
     def of(cls, field: NeedletField, bank: NeedletBank) -> Frame:
         lowest = truncate_alm(field.get_alms(), 1).astype(np.complex128)
-        return cls(bank, field.nside, field.spin, field.nest, field.n_iter, lowest)
+        shape = field.nside, field.spin, field.nest
+        return cls(bank, *shape, field.n_iter, lowest, field._coordinates, field._settings())
 
 
 def _root_weight(nside: int) -> float:

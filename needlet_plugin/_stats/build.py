@@ -145,10 +145,10 @@ def _notes(setting: Setting) -> tuple[str, ...]:
     if setting.uses_footprint:
         notes.append("The mask is a weight map with no plateau, so the tests use its footprint.")
     last = model.isotropic[:, -1].max() * model.lmax**2 / (2 * np.pi)
-    if model.lmax < 2.5 * model.nside and last > 1e-3 * model.rms() ** 2:
-        if not setting.mask.is_uniform:
-            notes.append(
-                f"The model or the beam ends at l = {model.lmax}, so power that the mask moves "
-                "down from higher multipoles is not allowed for: give both up to 3 NSIDE - 1."
-            )
+    ends_early = model.lmax < 2.5 * model.nside and last > 1e-3 * model.rms() ** 2
+    if ends_early and not (setting.mask.is_uniform or setting.own_spectrum):
+        notes.append(
+            f"The model or the beam ends at l = {model.lmax}, so power that the mask moves "
+            "down from higher multipoles is not allowed for: give both up to 3 NSIDE - 1."
+        )
     return tuple(notes)

@@ -52,7 +52,7 @@ def prepare(
         mode,
         own_spectrum=cl is None,
         uses_footprint=cut is not None,
-        max_discrepancy=float(max_discrepancy),
+        max_discrepancy=min(float(max_discrepancy), 1e9),
         n_draws=n_draws,
         seed=seed,
     )

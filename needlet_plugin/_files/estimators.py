@@ -1,0 +1,94 @@
+"""Estimators in FITS."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.field import NeedletField
+from .._core.mask import Mask
+from .._sphere.coupling import Polarisation
+from .._sphere.grids import Grid
+from .._sphere.threads import thread_count
+from .._stats.build import State
+from .._stats.calibration import Calibration
+from .._stats.covariance import Covariances
+from .._stats.model import SkyModel
+from .._stats.scales import Scale
+from .._stats.setting import Setting
+from .._support.types import Array, PathLike
+from .container import Stored, opening, writing
+
+_KIND = "estimator"
+_OPTIONS = ("mode", "own_spectrum", "uses_footprint", "max_discrepancy", "n_draws", "seed")
+
+
+def setting_parts(setting: Setting) -> tuple[dict[str, Any], dict[str, Array | None]]:
+    """What an estimator was built from, but for its bank: plain values, and arrays."""
+    field, model = setting.field, setting.model
+    values = {name: getattr(setting, name) for name in _OPTIONS} | field._settings()
+    arrays = {"MASK": field._mask.weights, "BEAM": field._beam, "SIGNAL": model.signal}
+    return values, arrays | {"NOISE": model.noise, "NOISE_VARIANCE": model.pixel_variance}
+
+
+def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
+    calibration = state.calibration
+    values, arrays = setting_parts(state.setting)
+    for scale in state.scales:
+        grid = scale.grid
+        arrays[f"WINDOW{scale.j}"], arrays[f"SPECTRUM{scale.j}"] = scale.window, scale.spectrum
+        arrays[f"RINGS{scale.j}"] = np.array([grid.theta, grid.nphi, grid.phi0, grid.area])
+        arrays[f"WEIGHTS{scale.j}"], arrays[f"GAIN{scale.j}"] = scale.weights, scale.gain
+    arrays |= {f"DISCREPANCY{j}": alm for j, alm in state.discrepancy.items()}
+    arrays.update(
+        COV_HERMITE=calibration.cov.hermite,
+        COV_DIPOLE=calibration.cov.dipole,
+        KURTOSIS_SKEW=calibration.cov.kurtosis_skew,
+        BIAS=calibration.bias,
+        BIAS_ERROR=calibration.bias_error,
+        DRAWN=calibration.drawn,
+        DRAWS=calibration.draws,
+    )
+    with writing(path, _KIND, overwrite) as (writer, settings):
+        for name, array in arrays.items():
+            writer.add(name, array)
+        settings.update(
+            values,
+            bank=writer.add_bank(state.setting.bank),
+            kept_fraction={scale.j: scale.kept_fraction for scale in state.scales},
+            discrepancy=list(state.discrepancy),
+            left_out=state.left_out,
+            from_simulations=calibration.from_simulations,
+            notes=state.notes,
+        )
+
+
+def _setting(stored: Stored, nthreads: int | None) -> Setting:
+    s = stored.settings
+    mask = Mask(stored.get("MASK"), s["nside"], s["lmax_mask"], s["n_iter_mask"], thread_count(nthreads))
+    polarisation = Polarisation(s["spin"], (s["purify_e"], s["purify_b"]))
+    field = NeedletField._blank(mask, polarisation, s["lmax"], s["n_iter"], stored["BEAM"])
+    field._nest, field._remove_dipole = s["nest"], s["remove_dipole"]
+    model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), s["nside"])
+    return Setting(field, stored.bank(), model, **{name: s[name] for name in _OPTIONS})
+
+
+def _scale(stored: Stored, j: int, kept_fraction: float) -> Scale:
+    theta, nphi, phi0, area = stored[f"RINGS{j}"]
+    grid = Grid(theta, nphi.astype(np.int64), phi0, area)
+    spectra = stored[f"WINDOW{j}"], stored[f"SPECTRUM{j}"]
+    return Scale(j, *spectra, grid, stored[f"WEIGHTS{j}"], stored.get(f"GAIN{j}"), kept_fraction)
+
+
+def read_estimator(path: PathLike, nthreads: int | None) -> State:
+    with opening(path, _KIND) as stored:
+        s = stored.settings
+        cov = Covariances(stored["COV_HERMITE"], stored["COV_DIPOLE"], stored["KURTOSIS_SKEW"])
+        arrays = stored["BIAS"], stored["BIAS_ERROR"], stored["DRAWN"], stored["DRAWS"]
+        return State(
+            _setting(stored, nthreads),
+            tuple(_scale(stored, int(j), kept) for j, kept in s["kept_fraction"].items()),
+            {j: stored[f"DISCREPANCY{j}"] for j in s["discrepancy"]},
+            {int(j): reason for j, reason in s["left_out"].items()},
+            Calibration(cov, *arrays, s["from_simulations"]),
+            tuple(s["notes"]),
+        )
