@@ -207,9 +207,11 @@ def read_maps(
     return MapFile(maps, unit, system, "; ".join(facts))
 
 
-def stokes_parameters(path: PathLike, hdu: Choice) -> tuple[bool, bool]:
-    """Whether a file has more than Q and U, and whether it has those."""
+def survey(path: PathLike, hdu: Choice) -> tuple[int, str, str]:
+    """From a file's header alone: its NSIDE, the modes it holds (T, EB or TEB), and its unit."""
     with reading(path) as file, open_fits(file) as hdus:
-        names = _data_names(_choose_hdu(hdus, hdu, "map"))
+        table = _choose_hdu(hdus, hdu, "map")
+        names, nside = _data_names(table), _resolution(table, 1, np.float32)
+        unit = (table.columns[names[0]].unit or "").strip()
     stokes = _stokes_columns(names)
-    return len(names) > len(stokes), bool(stokes)
+    return nside, "T" * (len(names) > len(stokes)) + "EB" * bool(stokes), unit

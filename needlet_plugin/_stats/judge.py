@@ -162,14 +162,15 @@ class Judge:
     def _whitened_laws(self, weights: Array) -> list[Marginals]:
         cov, laws = self.calibration.cov, []
         padded = np.pad(weights, [(0, 0), (0, self.calibration.order - weights.shape[1])])
+        # The sum of H_1 vanishes on the full sky. Under a mask it is all edge effect.
+        padded[:, 0] = 0
         omegas = np.einsum("uq,qii,vq->iuv", padded, cov.hermite, padded)
-        bulk = np.einsum("uq,i->iu", padded**2, 2 / cov.n_modes)
-        if (np.einsum("iuu->iu", omegas) < 1e-4 * bulk).any() or (
-            min(np.linalg.eigvalsh(correlation_of(omega))[0] for omega in omegas) < 1e-4
+        if not padded.any(axis=1).all() or (
+            min(np.linalg.eigvalsh(correlation_of(omega))[0] for omega in omegas) < 1e-8
         ):
             raise ValueError(
                 "Omega_j is singular for these weights: the rows must be independent "
-                "polynomials, and H_1 alone (whose mean vanishes) does not count"
+                "polynomials, not counting H_1, whose mean vanishes"
             )
         # The triangular root of Omega keeps the first component a test of the first statistic.
         mixes = np.linalg.solve(np.linalg.cholesky(omegas), padded[None])

@@ -329,7 +329,7 @@ class FunctionalTest(ScaleResult):
     Attributes
     ----------
     whitened : array, shape (n_scales, U)
-        Omega_j**(-1/2) h_j, with the mask's bias removed.
+        h_j without its H_1 term or the mask's bias, times the inverse Cholesky root of Omega_j.
     z : array, shape (n_scales, U)
         Its normal deviates, which differ from it at coarse scales. They are the walk's steps.
     sup_tests : tuple of SupTest

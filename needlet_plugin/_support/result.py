@@ -64,6 +64,11 @@ def format_p(pvalue: float) -> str:
     return f"{pvalue:.3g}" if pvalue > 1e-300 else "<1e-300"
 
 
+def state_p(pvalue: float, floor: float) -> str:
+    """A p-value as it can be quoted."""
+    return f"p = {pvalue:.2g}" if pvalue >= floor else f"p < {floor:.2g}"
+
+
 def _cell(name: str, value: Any) -> str:
     if not isinstance(value, float | np.floating):
         return str(value)

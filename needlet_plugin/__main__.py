@@ -1,0 +1,8 @@
+"""``python -m needlet_plugin`` is the ``needlet`` command."""
+
+import sys
+
+from ._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,47 @@
+"""Set needlet band powers beside NaMaster's pseudo-C_l, for the same map."""
+
+import argparse
+import functools
+
+import numpy as np
+
+from .._namaster.compare import compare_pseudo_cl, import_pymaster
+from .._support.limits import whole_number
+from .console import Console, as_record
+from .folder import Folder, add_output_arguments
+from .inputs import Inputs, add_field_arguments, add_model_arguments
+
+_PAIRS = {"TT": (0, 0), "TE": (0, 2), "EE": (2, 2)}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_field_arguments(parser, "3 NSIDE - 1")
+    add_model_arguments(parser, "the theory spectrum; without it, there is no chi-square")
+    add = parser.add_argument_group("NaMaster").add_argument
+    add("--bin-width", type=int, metavar="N", help="linear bins (default: follow the needlets)")
+    add_output_arguments(parser)
+
+
+def run(args: argparse.Namespace, console: Console) -> None:
+    nmt, inputs = import_pymaster(), Inputs(args, console)
+    cl, noise = inputs.model()
+    pairs = {name: spins for name, spins in _PAIRS.items() if set(spins) <= set(inputs.spins)}
+    stems = {name: "compare" + f"_{name}" * (name != "TT") for name in pairs}
+    names = [f"{stem}.{extension}" for stem in stems.values() for extension in ("ecsv", "png")]
+    folder, bins = Folder(args, names, console), None
+    if args.bin_width is not None:
+        width = whole_number(args.bin_width, "--bin-width", 1, inputs.lmax - 1)
+        bins = nmt.NmtBin.from_lmax_linear(inputs.lmax, width)
+    fields = {spin: inputs.field(spin, remove_dipole=True) for spin in inputs.spins}
+    if cl is not None:  # the monopole and dipole are out of the map
+        cl = {name: values * (np.arange(len(values)) >= 2) for name, values in cl.items()}
+    for done, (name, (a, b)) in enumerate(pairs.items()):
+        console.progress(f"band powers, {name}", done, len(pairs))
+        result = compare_pseudo_cl(fields[a], fields[b], inputs.bank, bins, cl, noise=noise)
+        console.say(f"\n{result}")
+        console.record[name] = as_record(result)
+        folder.table(f"{stems[name]}.ecsv", result)
+        shown = ["EE", "BB"] if name == "EE" else [name]
+        panels = (functools.partial(result.plot, spectrum=spectrum) for spectrum in shown)
+        folder.figure(f"{stems[name]}.png", *panels)
+    folder.close()

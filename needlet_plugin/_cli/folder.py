@@ -1,0 +1,60 @@
+"""The --out folder of tables and figures."""
+
+import argparse
+import io
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from .._files.atomic import atomic_write, require_free
+from .._support.result import Result
+from .console import Console
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", type=Path, metavar="FOLDER", help="write tables and figures here")
+    group.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    group.add_argument("--json", action="store_true", help="print one JSON object, for scripts")
+
+
+class Folder:
+    """Checks all its files' names before any work. Without --out it writes nothing."""
+
+    def __init__(self, args: argparse.Namespace, names: Iterable[str], console: Console) -> None:
+        self._path, self._overwrite, self._console = args.out, args.overwrite, console
+        if self._path is None:
+            return
+        if self._path.exists() and not self._path.is_dir():
+            raise ValueError(f"--out {self._path} is a file: give a folder")
+        for name in names:
+            require_free(self._path / name, self._overwrite)
+        self._path.mkdir(parents=True, exist_ok=True)
+
+    def _write(self, name: str, content: bytes) -> None:
+        with atomic_write(self._path / name, self._overwrite) as file:
+            file.write(content)
+        self._console.record.setdefault("files", []).append(str(self._path / name))
+
+    def table(self, name: str, result: Result) -> None:
+        if self._path is not None:
+            table, text = result.to_table(), io.StringIO()
+            table.meta["inputs"] = dict(self._console.record["inputs"])
+            table.write(text, format="ascii.ecsv")
+            self._write(name, text.getvalue().encode())
+
+    def figure(self, name: str, *panels: Callable[[Any], object]) -> None:
+        """Each panel is a function that draws on the axes that it is given."""
+        if self._path is not None:
+            from matplotlib.figure import Figure
+
+            width = 7.0 if len(panels) == 1 else 4.8 * len(panels)
+            figure, image = Figure((width, 4.2), layout="constrained"), io.BytesIO()
+            for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+                draw(ax)
+            figure.savefig(image, format="png", dpi=110)
+            self._write(name, image.getvalue())
+
+    def close(self) -> None:
+        if count := len(self._console.record.get("files", ())):
+            self._console.say(f"\nWrote {count} file{'s' * (count > 1)} to {self._path}")

@@ -1,0 +1,100 @@
+"""The options of `needlet analyze` that calibrate it on full simulations."""
+
+import argparse
+import contextlib
+import importlib
+import multiprocessing
+import os
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from .._stats.estimator import NeedletEstimator
+from .._stats.simulations import MIN_SIMULATIONS
+from .._support.limits import MAX_DRAWS, whole_number
+from .console import Console
+
+
+def add_simulation_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("null laws from full simulations")
+    add, source = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    source("--simulations", type=int, metavar="N", help="draw N skies of the model, or --simulator")
+    source("--simulation-files", nargs="+", metavar="FILE", help="unmasked maps; --unit applies")
+    add("--simulator", metavar="MODULE:FUNCTION", help="your function from a seed to a map in µK")
+    pool = group.add_mutually_exclusive_group().add_argument
+    pool("--workers", type=int, metavar="N", help="run them in N processes")
+    pool("--mpi", action="store_true", help="run them under `mpiexec python -m mpi4py.futures`")
+    add("--checkpoint", metavar="FILE", help="keep finished simulations here, and resume from it")
+
+
+def _load(name: str) -> Any:
+    module, _, function = name.partition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    if not callable(found := getattr(importlib.import_module(module), function, None)):
+        raise ValueError(f"--simulator {name} names no function: write it as MODULE:FUNCTION")
+    return found
+
+
+@dataclass(frozen=True)
+class _Simulator:
+    """The user's function by name, so that it pickles. Of I, Q, U it gives what is tested."""
+
+    name: str
+    mode: str
+
+    def __call__(self, seed: int) -> Any:
+        maps = _load(self.name)(seed)
+        return maps if len(maps) != 3 else maps[0] if self.mode == "T" else maps[1:]
+
+
+def check_simulation_arguments(args: argparse.Namespace) -> bool:
+    """Whether simulations are asked for; an error if their options do not fit together."""
+    if args.simulations is None and not args.simulation_files:
+        if args.simulator or args.workers is not None or args.mpi or args.checkpoint:
+            raise ValueError(
+                "--simulator, --workers, --mpi and --checkpoint are for simulations: "
+                "add --simulations N or --simulation-files"
+            )
+        return False
+    count = len(args.simulation_files) if args.simulation_files else args.simulations
+    whole_number(count, "the number of simulations", MIN_SIMULATIONS, MAX_DRAWS)
+    if args.simulator:
+        if args.simulation_files:
+            raise ValueError("--simulation-files are the simulations: drop --simulator")
+        _load(args.simulator)
+    return True
+
+
+@contextlib.contextmanager
+def executor_for(args: argparse.Namespace) -> Iterator[Executor | None]:
+    pool: Executor | None = None
+    if args.mpi:
+        try:
+            from mpi4py.futures import MPIPoolExecutor
+        except (ImportError, RuntimeError) as error:
+            raise ImportError("--mpi needs mpi4py and an MPI: pip install mpi4py mpich") from error
+        pool = MPIPoolExecutor()
+    elif args.workers is not None:
+        workers = whole_number(args.workers, "--workers", 1, 4096)
+        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    with pool or contextlib.nullcontext():
+        yield pool
+
+
+def calibrated(
+    estimator: NeedletEstimator, args: argparse.Namespace, pool: Executor | None, console: Console
+) -> NeedletEstimator:
+    suffix = "" if estimator.mode == "T" else f".{estimator.mode}"
+    return estimator.calibrate(
+        args.simulations,
+        simulator=_Simulator(args.simulator, estimator.mode) if args.simulator else None,
+        files=args.simulation_files,
+        unit=args.unit,
+        seed=args.seed,
+        executor=pool,
+        checkpoint=args.checkpoint and args.checkpoint + suffix,
+        progress=console.progress,
+    )

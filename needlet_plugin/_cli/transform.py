@@ -1,0 +1,43 @@
+"""Write a map's needlet coefficients as HEALPix FITS, one HDU for each scale."""
+
+import argparse
+from pathlib import Path
+
+from .._files.atomic import require_free
+from .._files.coefficients import transform_to_file
+from .console import Console
+from .inputs import Inputs, add_field_arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_field_arguments(parser, "3 NSIDE - 1")
+    add = parser.add_argument_group("output").add_argument
+    where = "of an I, Q, U map, E and B go beside it, to FILE with _EB before its extension"
+    add("--out", type=Path, required=True, metavar="FILE", help=f"the FITS file; {where}")
+    add("--multiresolution", action="store_true", help="each scale at its lowest sufficient NSIDE")
+    add("--overwrite", action="store_true", help="replace files that exist")
+    add("--json", action="store_true", help="print one JSON object, for scripts")
+
+
+def run(args: argparse.Namespace, console: Console) -> None:
+    inputs = Inputs(args, console)
+    paths = [args.out, args.out.with_name(f"{args.out.stem}_EB{args.out.suffix}")]
+    targets = dict(zip(inputs.spins, paths, strict=False))
+    sources = [Path(path).resolve() for path in (args.map, args.mask) if path]
+    for path in targets.values():
+        if require_free(path, args.overwrite) in sources:
+            raise ValueError(f"{path} is one of the inputs: choose another --out")
+    for spin, path in targets.items():
+        field = inputs.field(spin)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        options = {"multiresolution": args.multiresolution, "overwrite": args.overwrite}
+        transform_to_file(field, inputs.bank, path, progress=console.progress, **options)
+    console.say(f"\n{inputs.bank}\n")
+    j = inputs.bank.j[len(inputs.bank) // 2]
+    for spin, path in targets.items():
+        columns = ", field=(0, 1)" * bool(spin)
+        console.say(
+            f"Wrote {'E and B' if spin else 'T'}: "
+            f"read scale {j} with healpy.read_map({str(path)!r}, hdu='J{j}'{columns})"
+        )
+    console.record |= {"j": inputs.bank.j.tolist(), "files": list(map(str, targets.values()))}
