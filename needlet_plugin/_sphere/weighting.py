@@ -15,7 +15,9 @@ _DIPOLE_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
 
 
 def _real_parts(alm: Array) -> Array:
-    return np.array([alm[0].real, alm[1].real, alm[2].real, alm[2].imag], np.float64)
+    """The four numbers of scalar alms at l <= 1, on the last axis."""
+    low = truncate_alm(alm, 1)[..., 0, :].astype(np.complex128)
+    return np.concatenate([low.real, low.imag[..., 2:]], axis=-1)
 
 
 class Weighting:
@@ -25,6 +27,7 @@ class Weighting:
         self, grid: Grid, weights: Array | None, nthreads: int, alm: Array | None = None
     ) -> None:
         self.grid, self.weights, self._nthreads, self._alm = grid, weights, nthreads, alm
+        self._templates: dict[int, Array] = {}
 
     def apply(self, maps: Array) -> Array:
         """Multiply `maps` by the weights, in place."""
@@ -47,13 +50,22 @@ class Weighting:
         small = gauss_grid(16)
         low = adjoint(self.weights[None].astype(np.float64, copy=False), self.grid, 2, self._nthreads)
         templates = synthesis(_DIPOLE_BASIS[:, None], small, 1) * synthesis(low, small, 1)
-        normal = np.array([_real_parts(alm[0]) for alm in adjoint(templates, small, 1, 1)]).T
+        normal = _real_parts(adjoint(templates, small, 1, 1)).T
         return np.linalg.pinv(normal, rcond=1e-10)
 
     def fitted_dipole(self, alm: Array, dtype: np.dtype[np.generic], nthreads: int) -> Array:
         """The weighted map of the monopole and dipole that explain a weighted map's alms."""
-        parts = self._dipole_solver @ _real_parts(truncate_alm(alm, 1)[0])
+        parts = self._dipole_solver @ _real_parts(alm)
         return self._weighted_dipole(parts, dtype, nthreads)
+
+    def alms_without_dipole(self, alm: Array) -> Array:
+        """`without_dipole` for many weighted maps' alms, on a grid whose quadrature is exact."""
+        lmax = alm_lmax(alm)
+        if lmax not in self._templates:
+            maps = np.array([self._weighted_dipole(p, np.dtype(float), 1) for p in self._dipole_solver.T])
+            self._templates[lmax] = adjoint(maps, self.grid, lmax, 1)
+        fit = np.einsum("...k,kcl->...cl", _real_parts(alm), self._templates[lmax])
+        return alm - fit.astype(alm.dtype)
 
     def without_dipole(self, weighted: Array, nthreads: int) -> Array:
         """A new weighted map, less the monopole and dipole fitted with these weights."""

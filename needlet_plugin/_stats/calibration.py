@@ -10,7 +10,7 @@ from .._sphere.threads import ordered_map
 from .._support.types import Array, Progress
 from .covariance import Covariances
 from .moments import DIPOLE, POWERS, bias_coordinates, corrected, power
-from .pairs import PairSimulator, measure_bias
+from .pairs import COARSEST, PairSimulator, measure_bias
 from .scales import Scale
 from .setting import Setting
 
@@ -53,26 +53,36 @@ def calibrate(
     unbiased = np.zeros((len(scales), 3 + order))
     unbiased[DIPOLE] = [scale.geometry[0] for scale in scales]
     simulator = PairSimulator(setting, scales, progress)
-    shift, error = np.zeros_like(unbiased), np.zeros(len(scales))
+    shift, in_draws, error = np.zeros_like(unbiased), np.zeros_like(unbiased), np.zeros(len(scales))
     if simulator.is_needed:
-        shift, error = measure_bias(simulator, cov, order)
+        shift, in_draws, error = measure_bias(simulator, cov, order)
     drawn = (tops <= _ALWAYS_DRAWN_TOP) | (cov.n_modes < modes_for_cumulants(order))
     drawn &= tops <= MAX_DRAWN_TOP
     draws = np.zeros((setting.n_draws, 0, 3 + order))
     if drawn.any():
-        chosen = [scale for scale, wanted in zip(scales, drawn, strict=True) if wanted]
-        draws = corrected(_draw_moments(setting, chosen, order, progress), unbiased[drawn])
+        moments = _draw_moments(setting, simulator, np.flatnonzero(drawn), order, progress)
+        draws = corrected(moments, (unbiased + in_draws)[drawn])
     return Calibration(cov, unbiased + shift, error, drawn, draws, from_simulations=False)
 
 
-def _draw_moments(setting: Setting, scales: list[Scale], order: int, progress: Progress) -> Array:
-    """Moments of unmasked skies on the kept points. All scales see the same skies."""
-    top, mode = max(scale.top for scale in scales), slice(setting.component, setting.component + 1)
+def _draw_moments(
+    setting: Setting, simulator: PairSimulator, chosen: Array, order: int, progress: Progress
+) -> Array:
+    """Moments on the kept points, with all scales seeing the same skies.
+
+    The coarsest scales see them through the mask, which also changes their scatter a little.
+    For the others that costs too much and matters less, so they see the whole sky.
+    """
+    scales = [(simulator.scales[i], simulator.levels[i] == COARSEST) for i in chosen]
+    lmax = max(simulator.sky_lmax(COARSEST) if masked else s.top for s, masked in scales)
 
     def batch(start: int, nthreads: int) -> Array:
         count = min(_BATCH, setting.n_draws - start)
-        alms = setting.model.draw_alms(top, setting.rng(_DRAWS, start), count, nthreads, mode)
-        return np.stack([scale.moments(alms[:, 0], order, nthreads) for scale in scales], axis=1)
+        alms = setting.model.draw_alms(lmax, setting.rng(_DRAWS, start), count, nthreads)
+        seen = {False: alms[:, setting.component]}
+        if any(masked for _, masked in scales):
+            seen[True] = simulator.observe_low(alms, COARSEST, nthreads)
+        return np.stack([s.moments(seen[masked], order, nthreads) for s, masked in scales], axis=1)
 
     batches, starts = [], range(0, setting.n_draws, _BATCH)
     for moments in ordered_map(batch, starts, setting.field.nthreads, small=True):

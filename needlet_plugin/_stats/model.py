@@ -53,15 +53,13 @@ class SkyModel:
         noise *= self._pixel_sigma[nside]
         return noise
 
-    def draw_alms(
-        self, lmax: int, rng: np.random.Generator, count: int, nthreads: int, modes: slice
-    ) -> Array:
+    def draw_alms(self, lmax: int, rng: np.random.Generator, count: int, nthreads: int) -> Array:
         """The alms of `count` unmasked skies, with the pixel noise drawn at a low NSIDE."""
-        alm = random_alm(self.isotropic[modes, : lmax + 1], rng, count)
+        alm = random_alm(self.isotropic[:, : lmax + 1], rng, count)
         if self.pixel_variance is not None:
             nside = min(self.nside, power_of_two(max(lmax / 2, 16)))
             noise = self._pixel_noise(nside, rng, count)
-            alm += adjoint(noise, healpix_grid(nside), lmax, nthreads, self.spin)[:, modes]
+            alm += adjoint(noise, healpix_grid(nside), lmax, nthreads, self.spin)
         return alm
 
     def draw_maps(

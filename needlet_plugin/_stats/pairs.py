@@ -23,7 +23,8 @@ from .moments import DIPOLE, bias_coordinates, mean_of
 from .scales import Scale
 from .setting import Setting
 
-_LEVELS = (32, 128, 512)  # the top multipoles that the cheap pairs serve
+COARSEST = 32
+_LEVELS = (COARSEST, 128, 512)  # the top multipoles that the cheap pairs serve
 _FULL = 0  # the level of full-resolution pairs
 _DISCREPANCY, _BIAS = 1, 2  # random streams
 _BRIGHT = 3e-2  # a scale with this share of the sky's rms is safe from the analysis' own error
@@ -41,8 +42,10 @@ class PairSimulator:
     def __init__(self, setting: Setting, scales: Sequence[Scale], progress: Progress) -> None:
         self._setting, self.scales, self._progress = setting, scales, progress
         field, model = setting.field, setting.model
-        levels = [] if field._is_pure else [top for top in _LEVELS if 4 * top <= field.nside]
-        self._level = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
+        levels = [top for top in _LEVELS if top == COARSEST or 4 * top <= field.nside]
+        if field._is_pure or setting.mask.is_uniform:  # their errors come from the pixels
+            levels = []
+        self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
         self._top = max(scale.top for scale in scales)
         # A window is held over its scale's rms, so its peak is the inverse of that rms.
         self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
@@ -61,23 +64,21 @@ class PairSimulator:
         weights = None if mask.weights is None else (mask.weights / mask.peak).astype(np.float32)
         alm = mask.alm / mask.peak if setting.field._is_pure else None
         weightings = {_FULL: Weighting(grid, weights, threads, alm)}
-        for top in set(self._level) - {_FULL}:
+        for top in set(self.levels) - {_FULL}:
             # A sky up to 2 top meets the mask's multipoles up to 3 top, and this grid is exact.
-            low_grid, low = gauss_grid(6 * top), None
-            if weights is not None:
-                low = synthesis(adjoint(weights[None], grid, 3 * top, threads), low_grid, threads)[0]
+            assert weights is not None
+            low_grid = gauss_grid(6 * top)
+            low = synthesis(adjoint(weights[None], grid, 3 * top, threads), low_grid, threads)[0]
             weightings[top] = Weighting(low_grid, low, threads)
         return weightings
 
-    def _sky_lmax(self, level: int) -> int:
+    def sky_lmax(self, level: int) -> int:
         return min(2 * level, self._setting.model.lmax)
 
-    def _observe(self, maps: Array, level: int, nthreads: int) -> Array:
+    def _observe(self, maps: Array, nthreads: int) -> Array:
         """What the estimator would make of these unmasked maps, which it overwrites."""
-        field, weighting = self._setting.field, self._weightings[level]
-        if level != _FULL:
-            lmax, n_iter = level, 0
-        elif field.spin or not self._all_bright:
+        field, weighting = self._setting.field, self._weightings[_FULL]
+        if field.spin or not self._all_bright:
             lmax, n_iter = field.lmax, field.n_iter
         else:
             lmax, n_iter = self._top, min(field.n_iter, 1)
@@ -90,23 +91,26 @@ class PairSimulator:
         alm = weighting.analyse(maps, field._polarisation, lmax, n_iter, nthreads, unweighted)
         return alm[self._setting.component]
 
-    def _observe_low(self, alm: Array, level: int, nthreads: int) -> Array:
-        sky = truncate_alm(alm, self._sky_lmax(level))
-        maps = synthesis(sky, self._weightings[level].grid, nthreads, self._setting.model.spin)
-        return self._observe(maps, level, nthreads)
+    def observe_low(self, alm: Array, level: int, nthreads: int) -> Array:
+        """The same for the low multipoles of one sky's alms, or of many skies'."""
+        weighting, spin = self._weightings[level], self._setting.model.spin
+        maps = synthesis(truncate_alm(alm, self.sky_lmax(level)), weighting.grid, nthreads, spin)
+        masked = adjoint(weighting.apply(maps), weighting.grid, level, nthreads, spin)
+        masked = masked if spin else weighting.alms_without_dipole(masked)
+        return masked[..., self._setting.component, :]
 
     def _pair(self, level: int, rng: np.random.Generator, nthreads: int) -> Pair:
         model, mode = self._setting.model, self._setting.component
         if level == _FULL:
-            lmax = max(self._top, *map(self._sky_lmax, self._level))
+            lmax = max(self._top, *map(self.sky_lmax, self.levels))
             maps, alm = model.draw_maps(rng, nthreads, lmax)
-            masked = self._observe(maps, _FULL, nthreads)
-            cheap = {k: self._observe_low(alm, k, nthreads) for k in set(self._level) - {_FULL}}
-            references = {i: cheap.get(k, alm[mode]) for i, k in enumerate(self._level)}
+            masked = self._observe(maps, nthreads)
+            cheap = {k: self.observe_low(alm, k, nthreads) for k in set(self.levels) - {_FULL}}
+            references = {i: cheap.get(k, alm[mode]) for i, k in enumerate(self.levels)}
         else:
-            alm = model.draw_alms(self._sky_lmax(level), rng, 1, nthreads, slice(None))[0]
-            masked = self._observe_low(alm, level, nthreads)
-            references = {i: alm[mode] for i, k in enumerate(self._level) if k == level}
+            alm = model.draw_alms(self.sky_lmax(level), rng, 1, nthreads)[0]
+            masked = self.observe_low(alm, level, nthreads)
+            references = {i: alm[mode] for i, k in enumerate(self.levels) if k == level}
         return {
             i: np.array([truncate_alm(a, self.scales[i].top) for a in (masked, reference)])
             for i, reference in references.items()
@@ -114,7 +118,7 @@ class PairSimulator:
 
     def counts(self, budget: int, least: int) -> dict[int, int]:
         """How many pairs each level gets: fewer as they cost more and scatter less."""
-        size = {k: k or self._setting.field.nside for k in sorted({_FULL, *self._level})}
+        size = {k: k or self._setting.field.nside for k in sorted({_FULL, *self.levels})}
         return {k: int(np.clip(budget // n, least, budget // 64)) for k, n in size.items()}
 
     def run(
@@ -163,8 +167,11 @@ def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
     return smoothed
 
 
-def measure_bias(simulator: PairSimulator, cov: Covariances, order: int) -> tuple[Array, Array]:
-    """The mask's shift of each scale's moments, and its largest error in units of the scatter."""
+def measure_bias(
+    simulator: PairSimulator, cov: Covariances, order: int
+) -> tuple[Array, Array, Array]:
+    """The mask's shift of each scale's moments, the part of it that the coarsest level sees, and
+    its largest error in units of the statistics' scatter."""
 
     def shift(scale: Scale, alms: Array, threads: int) -> Array:
         masked, reference = (bias_coordinates(scale.moments(a[None], order, threads)[0]) for a in alms)
@@ -174,7 +181,7 @@ def measure_bias(simulator: PairSimulator, cov: Covariances, order: int) -> tupl
     variances = np.c_[
         np.einsum("iaia->ia", cov.dipole), np.diag(cov.hermite[1]), np.diag(cov.hermite[3]) / 9
     ]
-    bias, error2 = np.zeros((n, 3 + order)), np.zeros_like(variances)
+    (bias, coarsest), error2 = np.zeros((2, n, 3 + order)), np.zeros_like(variances)
     for level, count in simulator.counts(6144, 6).items():
         rows: list[dict[int, Array]] = []
         for start in range(0, _BIAS_ROUNDS * count, count):
@@ -186,5 +193,8 @@ def measure_bias(simulator: PairSimulator, cov: Covariances, order: int) -> tupl
             if uncertainty.max() < _BIAS_GOAL**2:
                 break
         bias[served] += shifts.mean(axis=0)
-        error2[served] += uncertainty
-    return bias, np.sqrt(error2.max(axis=1))
+        if level == COARSEST:  # these scales are drawn under the mask, so this error cancels
+            coarsest[served] = shifts.mean(axis=0)
+        else:
+            error2[served] += uncertainty
+    return bias, coarsest, np.sqrt(error2.max(axis=1))
