@@ -80,7 +80,9 @@ def decoupling(
     keep = _independent(weights)
     response = _project(rows[:, keep] * beam, basis[keep])
     if not (np.abs(np.diag(response)) > 1e-250).all():
-        raise ValueError("the beams vanish over a whole scale, so it cannot be recovered: lower lmax")
+        raise ValueError(
+            "the beams vanish over a whole scale, so it cannot be recovered: lower lmax"
+        )
     average = np.kron(np.eye(n_cls), weights @ basis[keep].T / all_weights.sum(axis=1)[:, None])
     matrix = np.zeros((n_cls, len(bank), n_cls, len(bank)))
     matrix[..., keep] = _solve(response.T, average.T).T.reshape(n_cls, len(bank), n_cls, -1)

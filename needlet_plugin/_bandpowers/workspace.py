@@ -81,8 +81,10 @@ class NeedletWorkspace:
         self._weights = padded(self.bank._power_weights(), self.lmax)
         self._rows = self._coupling.binned(self._weights)
         lowest = max(field.spin for field in pairing.polarisations)
-        mean_weight = spectrum @ mode_density(len(spectrum) - 1)
-        self._solved = solved or decoupling(self.bank, self._rows, pairing.beam, lowest, mean_weight)
+        mean_weight = float(spectrum @ mode_density(len(spectrum) - 1))
+        self._solved = solved or decoupling(
+            self.bank, self._rows, pairing.beam, lowest, mean_weight
+        )
         if self._solved.n_weak:
             warn(small_mask_message(self.bank, self._solved.n_weak))
 
@@ -145,7 +147,9 @@ class NeedletWorkspace:
         spectra = self._pairing.covariance_spectra
         return spectra() if callable(spectra) else spectra
 
-    def _observed(self, cl_11: Spectra, cl_12: Spectra | None, cl_22: Spectra | None) -> list[Array]:
+    def _observed(
+        self, cl_11: Spectra, cl_12: Spectra | None, cl_22: Spectra | None
+    ) -> list[Array]:
         first, second = self._pairing.polarisations
         if (cl_12 is None) != (cl_22 is None) or (cl_12 is None and first.spin != second.spin):
             raise ValueError("the covariance of a cross-spectrum needs cl_11, cl_12 and cl_22")
@@ -180,7 +184,9 @@ class NeedletWorkspace:
         self._warn_about_b_modes(observed, spectra)
         cov = coupled_covariance(self._weights, self._masks, spectra)
         if not coupled:
-            cov = np.tensordot(np.tensordot(self._solved.matrix, cov, 2), self._solved.matrix, [(2, 3)] * 2)
+            cov = np.tensordot(
+                np.tensordot(self._solved.matrix, cov, 2), self._solved.matrix, ((2, 3), (2, 3))
+            )
         size = cov.shape[0] * cov.shape[1]
         matrix = cov.transpose(1, 0, 3, 2).reshape(size, size)
         return (matrix + matrix.T) / 2
@@ -209,7 +215,9 @@ class NeedletWorkspace:
     def _testable(self, lmin: float, lmax: float | None) -> Array:
         top = 2 * self._pairing.nside if lmax is None else lmax
         in_range = (self.bank.get_effective_ells() >= lmin) & (self.bank._tops() <= top)
-        return in_range & self._solved.independent & (np.arange(len(in_range)) >= self._solved.n_weak)
+        return (
+            in_range & self._solved.independent & (np.arange(len(in_range)) >= self._solved.n_weak)
+        )
 
     def _test(
         self,
@@ -227,7 +235,9 @@ class NeedletWorkspace:
         if not set(chosen) <= set(self.spectra):
             raise ValueError(f"spectra must be among {self.spectra}, not {spectra!r}")
         theory, model = (
-            None if spectrum is None else np.tensordot(self._windows, self._spectra(spectrum, "cl"), 2)
+            None
+            if spectrum is None
+            else np.tensordot(self._windows, self._spectra(spectrum, "cl"), 2)
             for spectrum in (cl, template)
         )
         used = np.outer(np.isin(self.spectra, chosen), scales)
@@ -291,7 +301,9 @@ class NeedletWorkspace:
         return cls(*read_workspace(path))
 
     def __repr__(self) -> str:
-        return f"NeedletWorkspace(spectra={self.spectra}, lmax={self.lmax}, j={self.bank.j.tolist()})"
+        return (
+            f"NeedletWorkspace(spectra={self.spectra}, lmax={self.lmax}, j={self.bank.j.tolist()})"
+        )
 
 
 def _finite(values: ArrayLike, shape: tuple[int, ...], what: str, maker: str) -> Array:

@@ -43,7 +43,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
         raise ValueError(f"--alpha is a probability between 0 and 1, not {args.alpha}")
     simulate, inputs = check_simulation_arguments(args), Inputs(args, console, quick=True)
     cl, noise = inputs.model()
-    options = {"noise": noise, "noise_variance": _variance(args, inputs, console), "seed": args.seed}
+    options = {
+        "noise": noise,
+        "noise_variance": _variance(args, inputs, console),
+        "seed": args.seed,
+    }
     options |= {"max_discrepancy": args.max_discrepancy, "n_draws": args.draws}
     kinds = [*((stem, "ecsv") for stem in _TESTS), *((stem, "png") for stem in _FIGURES)]
     names = [_file_name(stem, mode, ext) for mode in inputs.modes for stem, ext in kinds]

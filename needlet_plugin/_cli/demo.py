@@ -45,7 +45,9 @@ def _simulate(cl: Array, beam: Array, seed: int) -> tuple[Array, Array, Array]:
 
 def run(args: argparse.Namespace, console: Console) -> None:
     folder, lmax = Folder(args, ["demo.png"], console), 3 * _NSIDE - 1
-    with resources.as_file(resources.files("needlet_plugin") / "data/planck2018_lensed.txt") as path:
+    with resources.as_file(
+        resources.files("needlet_plugin") / "data/planck2018_lensed.txt"
+    ) as path:
         cl = read_spectrum(path)["TT"][: lmax + 1]
     beam = gaussian_beam(math.radians(_FWHM_ARCMIN / 60), lmax)
     sky, sources, mask = _simulate(cl, beam, check_seed(args.seed))

@@ -50,7 +50,9 @@ class Folder:
 
             width = 7.0 if len(panels) == 1 else 4.8 * len(panels)
             figure, image = Figure((width, 4.2), layout="constrained"), io.BytesIO()
-            for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+            for draw, ax in zip(
+                panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
+            ):
                 draw(ax)
             figure.savefig(image, format="png", dpi=110)
             self._write(name, image.getvalue())

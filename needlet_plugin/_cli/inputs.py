@@ -40,7 +40,11 @@ def add_field_arguments(parser: argparse.ArgumentParser, default_lmax: str) -> N
         add(f"{prefix}ordering", help=f"RING or NESTED, if the {role}'s file does not say")
     add("--resample-mask", action="store_true", help="bring the mask to the map's NSIDE")
     add("--masked-on-input", action="store_true", help="the map is already multiplied by the mask")
-    add("--remove-dipole", action="store_true", help="subtract the monopole and dipole (analyze does)")
+    add(
+        "--remove-dipole",
+        action="store_true",
+        help="subtract the monopole and dipole (analyze does)",
+    )
     add("--purify-b", action="store_true", help="use pure B modes; needs an apodised mask")
 
     add = parser.add_argument_group("needlets").add_argument
@@ -142,7 +146,9 @@ class Inputs:
     def _spectra(self, role: str) -> dict[str, Array] | None:
         if (path := getattr(self._args, role)) is None:
             return None
-        options = {k: getattr(self._args, f"{role}_{k}") for k in ("columns", "kind", "unit", "lmin")}
+        options = {
+            k: getattr(self._args, f"{role}_{k}") for k in ("columns", "kind", "unit", "lmin")
+        }
         try:
             spectra = read_spectrum(path, **options)
         except ValueError as error:

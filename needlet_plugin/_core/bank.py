@@ -93,7 +93,7 @@ class NeedletBank:
 
     @classmethod
     def cosine(cls, peaks: ArrayLike, *, lmax: int | None = None) -> NeedletBank:
-        """Cosine bands that peak at the rising multipoles `peaks`; `lmax` is the last by default."""
+        """Cosine bands that peak at the rising multipoles `peaks`; by default to the last."""
         ells = families.ordered_list(peaks, "peaks", rising=True)
         lmax = _check_lmax(int(ells[-1]) if lmax is None else lmax)
         return cls._of_family(families.cosine(lmax, ells), "cosine", None)

@@ -329,7 +329,9 @@ def as_field(field: Any) -> NeedletField:
 
 
 def _common_nside(weights: Array | None, pixels: Array | None) -> int:
-    sizes = [nside_of(array.shape[-1], "the map") for array in (weights, pixels) if array is not None]
+    sizes = [
+        nside_of(array.shape[-1], "the map") for array in (weights, pixels) if array is not None
+    ]
     if not sizes:
         raise ValueError("a field needs a mask or maps, and both are None")
     if sizes[0] != sizes[-1]:

@@ -15,7 +15,7 @@ def cut_missing(maps: Array, mask: Mask) -> Mask:
     if not all_ordinary(maps):
         missing = np.isnan(maps).any(axis=0)
         if mask.weights is None:
-            mask = mask.with_weights(1.0 - missing) if missing.any() else mask
+            mask = mask.with_weights(np.where(missing, 0.0, 1.0)) if missing.any() else mask
         elif count := np.count_nonzero(mask.weights[missing]):
             mask = mask.with_weights(np.where(missing, 0, mask.weights))
             warn(
@@ -32,8 +32,10 @@ def warn_about_map(maps: Array, mask: Mask, masked_on_input: bool) -> None:
     """Warn of zeros that stand for missing data, and of a mask that is applied twice."""
     step = maps.shape[-1] // _SAMPLE | 1
     values = maps[:, ::step].astype(np.float64)
-    weights = np.ones(values.shape[-1]) if mask.weights is None else mask.weights[::step] / mask.peak
-    zero = ~values.any(axis=0)
+    weights = (
+        np.ones(values.shape[-1]) if mask.weights is None else mask.weights[::step] / mask.peak
+    )
+    zero = np.count_nonzero(values, axis=0) == 0
     zeros = np.count_nonzero(zero & (weights > 0))
     if zeros >= max(4, 1e-4 * np.count_nonzero(weights)):
         warn(

@@ -184,7 +184,7 @@ class NeedletCoefficients(Mapping[int, Array]):
         n_iter = self._frame.n_iter if n_iter is None else whole_number(n_iter, "n_iter", 0, 100)
         kind = np.result_type(self._maps[0].dtype, np.complex64)
         alm = np.zeros((len(self._frame.lowest), alm_size(self.bank.lmax)), kind)
-        add_alm(alm, filter_alm(self._frame.lowest, 1.0 - duals[:, :2].any(axis=0)))
+        add_alm(alm, filter_alm(self._frame.lowest, np.where(duals[:, :2].any(axis=0), 0, 1)))
         for maps, dual, top in zip(self._maps, duals, self.bank.ell_ranges[:, 1], strict=True):
             nside = nside_of(maps.shape[-1], "the map")
             rings = (reorder(maps, to_nest=False) if self.nest else maps).reshape(len(alm), 1, -1)
@@ -196,7 +196,12 @@ class NeedletCoefficients(Mapping[int, Array]):
         return reorder(maps, to_nest=True) if self.nest else maps
 
     def plot(
-        self, j: int, ax: Axes | None = None, *, scale_mask: ArrayLike | None = None, mode: str = "E"
+        self,
+        j: int,
+        ax: Axes | None = None,
+        *,
+        scale_mask: ArrayLike | None = None,
+        mode: str = "E",
     ) -> Axes:
         """Draw scale `j`, greyed outside `scale_mask`. For spin 2, `mode` is "E" or "B"."""
         from .._plots.maps import plot_coefficients

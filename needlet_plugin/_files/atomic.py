@@ -17,7 +17,9 @@ def require_free(path: PathLike, overwrite: bool) -> Path:
     if target.exists() and not target.is_file():
         raise ValueError(f"{path} is not a regular file: give the name of a file")
     if target.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists: choose another name, or overwrite=True (--overwrite)")
+        raise FileExistsError(
+            f"{path} exists: choose another name, or overwrite=True (--overwrite)"
+        )
     return target
 
 

@@ -43,7 +43,9 @@ def _add_scale(writer: Writer, frame: Frame, index: int, maps: Array) -> None:
     writer.add_hdu(hdu, rows)
 
 
-def write_coefficients(path: PathLike, frame: Frame, maps: Iterable[Array], overwrite: bool) -> None:
+def write_coefficients(
+    path: PathLike, frame: Frame, maps: Iterable[Array], overwrite: bool
+) -> None:
     with writing(path, _KIND, overwrite) as (writer, settings):
         for index, values in enumerate(maps):
             _add_scale(writer, frame, index, values)
@@ -61,7 +63,9 @@ def read_coefficients(path: PathLike) -> NeedletCoefficients:
         frame, maps = Frame(stored.bank(), lowest=stored["LOWEST"], **settings), []
         for j in frame.bank.j:
             table = stored.hdus[f"J{j}"].data
-            values = np.array([table[name] for name in table.names], table.dtype[0].newbyteorder("="))
+            values = np.array(
+                [table[name] for name in table.names], table.dtype[0].newbyteorder("=")
+            )
             maps.append(values if frame.spin else values[0])
     return NeedletCoefficients(frame, maps)
 

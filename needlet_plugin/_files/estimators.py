@@ -64,7 +64,9 @@ def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
 
 def _setting(stored: Stored, nthreads: int | None) -> Setting:
     s = stored.settings
-    mask = Mask(stored.get("MASK"), s["nside"], s["lmax_mask"], s["n_iter_mask"], thread_count(nthreads))
+    mask = Mask(
+        stored.get("MASK"), s["nside"], s["lmax_mask"], s["n_iter_mask"], thread_count(nthreads)
+    )
     polarisation = Polarisation(s["spin"], (s["purify_e"], s["purify_b"]))
     field = NeedletField._blank(mask, polarisation, s["lmax"], s["n_iter"], stored["BEAM"])
     field._nest, field._remove_dipole = s["nest"], s["remove_dipole"]

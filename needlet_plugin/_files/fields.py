@@ -101,7 +101,9 @@ def read_variance(path: PathLike, unit: str | None, column: Choice) -> tuple[Arr
     file = read_maps(path, "noise_variance", column=column)
     factor = to_microkelvin_squared(file.unit)
     if factor is None and not is_unitless(file.unit):
-        raise ValueError(f"{path}: its unit {file.unit!r} is no squared temperature: give variances")
+        raise ValueError(
+            f"{path}: its unit {file.unit!r} is no squared temperature: give variances"
+        )
     words = f"{file.unit}, as the file says"
     if factor is None:
         factor = (to_microkelvin(unit or "") or 1.0) ** 2

@@ -59,7 +59,9 @@ def _choose_hdu(hdus: Any, choice: Choice, role: str) -> Any:
                 _stated_nside(stated)  # before astropy looks past data that may not be there
             found[index] = hdu
     if not found:
-        raise ValueError("it holds no HEALPix map, or is truncated: check that it is the right file")
+        raise ValueError(
+            "it holds no HEALPix map, or is truncated: check that it is the right file"
+        )
     word = str(choice).upper()
     chosen = [h for i, h in found.items() if choice is None or word in (str(i), h.name.upper())]
     if len(chosen) != 1:

@@ -144,13 +144,17 @@ def _recognise(tt: Array | None) -> tuple[str | None, str | None]:
 
 def _kind(table: NumberTable, layout: Layout, seen: str | None) -> tuple[str, str]:
     stated, words = set(layout.kinds), table.comments.lower()
-    if not stated and re.search(r"(l|ell|ℓ) ?\*? ?\( ?(l|ell|ℓ) ?\+ ?1 ?\)|\bd_?(l|ell|ℓ)\b", words):
+    if not stated and re.search(
+        r"(l|ell|ℓ) ?\*? ?\( ?(l|ell|ℓ) ?\+ ?1 ?\)|\bd_?(l|ell|ℓ)\b", words
+    ):
         stated = {"dl"}
     if not stated and table.from_fits and layout.ell is None:
         stated = {"cl"}
     option = "say which with kind='cl' or kind='dl' (--cl-kind)"
     if len(stated | ({seen} if seen else set())) > 1:
-        raise ValueError(f"its header and its values disagree on whether it is C_l or D_l: {option}")
+        raise ValueError(
+            f"its header and its values disagree on whether it is C_l or D_l: {option}"
+        )
     if stated:
         return stated.pop(), "as the file says"
     if seen:

@@ -54,7 +54,9 @@ def is_ell_name(name: str) -> bool:
 def counts_multipoles(column: Array) -> bool:
     """Whether a column without a name rises as multipoles, or the centres of bins, do."""
     steps = np.diff(column)
-    return bool(column[0] >= 0 and column[-1] < 1e6 and (steps >= 0).all() and np.median(steps) >= 1)
+    return bool(
+        column[0] >= 0 and column[-1] < 1e6 and (steps >= 0).all() and np.median(steps) >= 1
+    )
 
 
 def explicit_layout(columns: Sequence[str | None] | str, n_columns: int) -> Layout:
@@ -163,6 +165,10 @@ def find_layout(table: NumberTable) -> Layout:
     layout = layout or _from_descriptions(table.comments, table.values.shape[1])
     if not layout:
         return _from_values(table.values)
-    if layout.ell is None and 0 not in layout.spectra.values() and counts_multipoles(table.values[:, 0]):
+    if (
+        layout.ell is None
+        and 0 not in layout.spectra.values()
+        and counts_multipoles(table.values[:, 0])
+    ):
         layout.ell = 0
     return layout

@@ -70,7 +70,7 @@ def compare_pseudo_cl(
     ours = [_as_nmt(nmt, f1)]
     ours.append(ours[0] if f2 is f1 else _as_nmt(nmt, f2))
     for field, theirs in zip((first, second), ours, strict=True):
-        theirs.get_mask_alms(), field._mask.alm  # noqa: B018 - neither side is timed for these
+        theirs.get_mask_alms(), field._mask.alm
 
     start = time.perf_counter()
     workspace = NeedletWorkspace.from_fields(first, second, bank)
@@ -84,7 +84,7 @@ def compare_pseudo_cl(
         bias = bias + workspace._coupling.apply(extra)
     values = workspace.decouple_cell(compute_coupled_cell(first, second), bias)
     observed = _observed_spectra(workspace, first, second, theory, extra)
-    cov = workspace.gaussian_covariance(*observed)
+    cov = workspace.gaussian_covariance(observed[0], observed[1], observed[2])
     needlet = workspace._test(values, cov, workspace._testable(MIN_ELL, None), None, theory)
     middle = time.perf_counter()
 
@@ -145,7 +145,9 @@ def _observed_spectra(
     modelled = None
     if theory is not None:
         modelled = theory * workspace._pairing.beam + (0 if noise is None else noise)
-    if modelled is not None and (first is second or np.array_equal(first.get_alms(), second.get_alms())):
+    if modelled is not None and (
+        first is second or np.array_equal(first.get_alms(), second.get_alms())
+    ):
         return [modelled] * 3
     # A cross-spectrum's model is not used here: beside measured auto-spectra it could make a
     # correlation above 1.

@@ -51,7 +51,9 @@ class Comparison(Result):
         return {name: {**side._meta(), "seconds": t} for name, (side, t) in self._sides().items()}
 
     def _footer(self) -> list[str]:
-        lines = [f"{name}: {side._summary()}; {t:.3g} s" for name, (side, t) in self._sides().items()]
+        lines = [
+            f"{name}: {side._summary()}; {t:.3g} s" for name, (side, t) in self._sides().items()
+        ]
         return lines + ([] if self.needlet.pvalue is None else [CAVEAT])
 
     def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:

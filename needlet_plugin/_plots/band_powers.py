@@ -10,7 +10,9 @@ from .._namaster.comparison import Comparison
 from .axes import axes_or_new
 
 
-def plot_band_powers(sides: Mapping[str, BandPowers], spectrum: str | None, ax: Axes | None) -> Axes:
+def plot_band_powers(
+    sides: Mapping[str, BandPowers], spectrum: str | None, ax: Axes | None
+) -> Axes:
     names = next(iter(sides.values())).spectra
     if (spectrum := spectrum or names[0]) not in names:
         raise ValueError(f"spectrum must be one of {names}, not {spectrum!r}")
@@ -36,8 +38,10 @@ def plot_comparison(comparison: Comparison, spectrum: str | None, ax: Axes | Non
     for name, (side, seconds) in zip(
         ("needlets", r"pseudo-$C_\ell$"), comparison._sides().values(), strict=True
     ):
-        fit = "" if side.pvalue is None else (
-            rf"$\chi^2$ = {side.chi2:.3g} for {side.dof}, p = {side.pvalue:.2g}, "
+        fit = (
+            ""
+            if side.pvalue is None
+            else (rf"$\chi^2$ = {side.chi2:.3g} for {side.dof}, p = {side.pvalue:.2g}, ")
         )
         sides[f"{name} ({fit}{seconds:.2g} s)"] = side
     return plot_band_powers(sides, spectrum, ax)

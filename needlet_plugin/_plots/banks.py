@@ -13,8 +13,8 @@ def plot_windows(bank: NeedletBank, ax: Axes | None) -> Axes:
         (line,) = ax.plot(ell, square)
         if len(bank) <= 24:
             peak = ell[square.argmax()], square.max()
-            style = {"textcoords": "offset points", "ha": "center", "color": line.get_color()}
-            ax.annotate(str(j), peak, (0, 4), **style)
+            colour = line.get_color()
+            ax.annotate(str(j), peak, (0, 4), textcoords="offset points", ha="center", color=colour)
     ax.plot(ell, squares.sum(axis=0), ":", color="0.3", label="sum")
     ax.set(xscale="log", xlabel=r"multipole $\ell$", ylabel=r"$b_j^2(\ell)$")
     ax.set(title="Needlet windows, by scale $j$", ylim=(0, 1.25 * squares.sum(axis=0).max()))

@@ -62,6 +62,7 @@ def cross_spectrum(a: Array, b: Array, lmax: int | None = None) -> Array:
     """The mean over m of Re(a b*), up to `lmax` or the end of the shorter array."""
     lmax_a, lmax_b = alm_lmax(a), alm_lmax(b)
     top = min(lmax_a, lmax_b) if lmax is None else min(lmax_a, lmax_b, lmax)
+    total: Array
     if top <= _INDEXED_LMAX:
         ell, place = _indices(lmax_a, top)
         total = np.bincount(ell, (a[place] * b[_indices(lmax_b, top)[1]].conj()).real)

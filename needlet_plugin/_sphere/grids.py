@@ -126,22 +126,24 @@ def defect_grid(nside: int) -> Grid:
     reach = 7 * width
     cap = 60 / nside  # beyond about 70 rings from a pole, no ring aliases in longitude
     seam = float(np.arccos(2 / 3))
-    zones = [
-        (0.0, cap + reach, lambda t: erfc((t - cap) / (width * 2**0.5)) / 2),
-        (
-            seam - 2 * reach,
-            seam + 2 * reach,
-            lambda t: erfc((np.abs(t - seam) - reach) / (width * 2**0.5)) / 2,
-        ),
-    ]
     parts = []
-    for low, high, taper in zones:
+    for centre, plateau in ((0.0, cap), (seam, reach)):
+        low, high = max(0.0, centre - plateau - reach), centre + plateau + reach
         rings = full.subset((full.theta > low) & (full.theta < high))
-        parts.append((rings.theta, rings.nphi, rings.phi0, -rings.area * taper(rings.theta)))
+        taper = _taper(rings.theta - centre, plateau, width)
+        parts.append((rings.theta, rings.nphi, rings.phi0, -rings.area * taper))
         nodes, weights = np.polynomial.legendre.leggauss(int(1.5 * nside * (high - low)) + 12)
         theta = low + (high - low) * (nodes + 1) / 2
         nphi = ducc0.fft.good_size(int(4 * nside * np.sin(high)) + 256, True)
-        area = np.pi * (high - low) * weights * np.sin(theta) * taper(theta) / nphi
+        area = np.pi * (high - low) * weights * np.sin(theta) / nphi
+        area *= _taper(theta - centre, plateau, width)
         parts.append((theta, np.full(len(theta), nphi), np.zeros(len(theta)), area))
-    theta, *rest = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return Grid(np.concatenate([theta, np.pi - theta]), *(np.tile(column, 2) for column in rest))
+    thetas, counts, phi0, areas = (
+        np.concatenate(column * 2) for column in zip(*parts, strict=True)
+    )
+    south = np.arange(len(thetas)) >= len(thetas) // 2
+    return Grid(np.where(south, np.pi - thetas, thetas), counts, phi0, areas)
+
+
+def _taper(offset: Array, plateau: float, width: float) -> Array:
+    return erfc((np.abs(offset) - plateau) / (width * 2**0.5)) / 2

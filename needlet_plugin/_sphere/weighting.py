@@ -48,7 +48,9 @@ class Weighting:
             return np.diag(1 / np.array([1, zz, (3 - zz) / 2, (3 - zz) / 2]))
         # Products of two fields with l <= 1 see only the weights' multipoles l <= 2.
         small = gauss_grid(16)
-        low = adjoint(self.weights[None].astype(np.float64, copy=False), self.grid, 2, self._nthreads)
+        low = adjoint(
+            self.weights[None].astype(np.float64, copy=False), self.grid, 2, self._nthreads
+        )
         templates = synthesis(_DIPOLE_BASIS[:, None], small, 1) * synthesis(low, small, 1)
         normal = _real_parts(adjoint(templates, small, 1, 1)).T
         return np.linalg.pinv(normal, rcond=1e-10)
@@ -62,7 +64,9 @@ class Weighting:
         """`without_dipole` for many weighted maps' alms, on a grid whose quadrature is exact."""
         lmax = alm_lmax(alm)
         if lmax not in self._templates:
-            maps = np.array([self._weighted_dipole(p, np.dtype(float), 1) for p in self._dipole_solver.T])
+            maps = np.array(
+                [self._weighted_dipole(p, np.dtype(float), 1) for p in self._dipole_solver.T]
+            )
             self._templates[lmax] = adjoint(maps, self.grid, lmax, 1)
         fit = np.einsum("...k,kcl->...cl", _real_parts(alm), self._templates[lmax])
         return alm - fit.astype(alm.dtype)

@@ -109,7 +109,11 @@ def covariances(
                     spectrum = cross_spectrum(tilted[a], other_tilted[b], lmax)
                     dipole[i, a, k, b] = dipole[k, b, i, a] = 2 * _pair_sum(kernels[1], spectrum)
         skew[i] = _kurtosis_skew(own, hermite[3, i, i])
-        held = {k: v for k, v in held.items() if any(overlap(scales[k], s) > 1e-9 for s in scales[i + 1 :])}
+        held = {
+            k: v
+            for k, v in held.items()
+            if any(overlap(scales[k], s) > 1e-9 for s in scales[i + 1 :])
+        }
         progress("covariances", i + 1, n)
     for i, scale in enumerate(scales):
         if scale.gain is not None:

@@ -139,7 +139,9 @@ class NeedletEstimator:
         h1, h2 and h3. Nothing is corrected for the mask; for p-values use `functional_test`.
         """
         w, alm = pixel_maps.hermite_weights(weights), self._state.setting.alm_of(as_field(field))
-        return np.array([pixel_maps.hermite_sums(self._state, s, alm, w) for s in self._state.scales])
+        return np.array(
+            [pixel_maps.hermite_sums(self._state, s, alm, w) for s in self._state.scales]
+        )
 
     def get_omega(self, j: int, weights: ArrayLike | None = None) -> Array:
         """Omega_j of equation 13, shape (U, U): the covariance of `hermite` at scale `j`.
@@ -193,7 +195,9 @@ class NeedletEstimator:
         measured = self._measure(field, order)
         if order not in self._judges:
             cov = covariances(state.scales, order, state.setting.field.nthreads, no_progress)
-            self._judges[order] = Judge(state, calibrate(state.setting, state.scales, cov, no_progress))
+            self._judges[order] = Judge(
+                state, calibrate(state.setting, state.scales, cov, no_progress)
+            )
         return self._judges[order].functional_test(measured, w)
 
     def local_power(

@@ -47,6 +47,7 @@ class Judge:
         self._state, self.calibration = state, calibration
         self._null = NullModel(state.setting, state.scales, calibration)
         self._j = np.array([scale.j for scale in state.scales])
+        self._whitened: dict[object, list[Marginals]] = {}  # by Hermite weights
         floor = 10 / len(calibration.draws)
         self._floor = floor if calibration.from_simulations else max(floor, _MODEL_FLOOR)
 
@@ -185,7 +186,9 @@ class Judge:
     def functional_test(self, measured: Array, weights: Array) -> FunctionalTest:
         calibration = self.calibration
         moments = corrected(measured, calibration.bias)
-        whitened, z = np.transpose([law(moments) for law in self._whitened_laws(weights)], (1, 2, 0))
+        if (key := (weights.shape, weights.tobytes())) not in self._whitened:
+            self._whitened[key] = self._whitened_laws(weights)
+        whitened, z = np.transpose([law(moments) for law in self._whitened[key]], (1, 2, 0))
         tests = tuple(self._sup_test(column) for column in z.T)
         notes = self._notes(moments, of_shape=False)
         doubtful = ~calibration.drawn & (

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -98,10 +98,11 @@ def observed_model(field: NeedletField, cl: Any, noise: Any, variance: Array | N
 
 def _auto_spectra(spin: int, keep: int, cl: Any, what: str) -> Array:
     names = ["EE", "BB"] if spin else ["TT"]
-    if spin and not isinstance(cl, Mapping) and np.iterable(cl) and len(cl) == 4:
-        names = ["EE", "EB", "BE", "BB"]
-    elif spin and what == "noise" and not isinstance(cl, Mapping) and np.ndim(cl[0]) == 0:
-        cl = [cl, cl]
+    if spin and isinstance(cl, Sequence | np.ndarray):
+        if len(cl) == 4:
+            names = ["EE", "EB", "BE", "BB"]
+        elif what == "noise" and np.ndim(cl[:1]) == 1:
+            cl = [cl, cl]
     spectra = spectra_named(cl, names, what, 2, keep)
     if spectra[1:-1].any():
         raise ValueError(

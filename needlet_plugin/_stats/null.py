@@ -44,7 +44,7 @@ class Marginals:
         self._statistic, self._laws = statistic, []
         self.error = np.zeros(len(calibration.drawn))
         self.scores = np.zeros(calibration.draws.shape[:2])  # the z of each draw
-        columns = iter(range(self.scores.shape[1]))
+        columns = iter(range(calibration.draws.shape[1]))
         for i, n_modes in enumerate(calibration.cov.n_modes):
             if calibration.drawn[i]:
                 column = next(columns)

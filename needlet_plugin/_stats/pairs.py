@@ -174,7 +174,9 @@ def measure_bias(
     its largest error in units of the statistics' scatter."""
 
     def shift(scale: Scale, alms: Array, threads: int) -> Array:
-        masked, reference = (bias_coordinates(scale.moments(a[None], order, threads)[0]) for a in alms)
+        masked, reference = (
+            bias_coordinates(scale.moments(a[None], order, threads)[0]) for a in alms
+        )
         return masked - reference
 
     n = len(simulator.scales)

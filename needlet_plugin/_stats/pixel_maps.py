@@ -29,7 +29,9 @@ def hermite_weights(weights: Any) -> Array:
         )
     order = np.flatnonzero(array.any(axis=0))[-1] + 1
     if order > MAX_HERMITE_ORDER:
-        raise ValueError(f"Hermite order {order} is above the limit of {MAX_HERMITE_ORDER}: lower it")
+        raise ValueError(
+            f"Hermite order {order} is above the limit of {MAX_HERMITE_ORDER}: lower it"
+        )
     return array[:, :order]
 
 

@@ -32,7 +32,9 @@ def prepare(
     """The setting, and for ``cl=None`` the tested mode's spectrum as the mask leaves it."""
     bank, mode = require_bank(bank, field.lmax), _tested_mode(field, mode)
     if not max_discrepancy > 0:
-        raise ValueError(f"max_discrepancy must be positive (0.1 is usual), not {max_discrepancy!r}")
+        raise ValueError(
+            f"max_discrepancy must be positive (0.1 is usual), not {max_discrepancy!r}"
+        )
     n_draws, seed = whole_number(n_draws, "n_draws", 100, MAX_DRAWS), check_seed(seed)
     check_build_memory(field.nside, field.spin, bank._tops())
     variance = None if noise_variance is None else plain_variance(field, noise_variance)

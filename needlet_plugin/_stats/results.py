@@ -145,7 +145,9 @@ class ScaleResult(Result):
             "cumulants": "the exact variance, with leading cumulants",
             "simulations": f"{self.n_draws} full simulations",
         }
-        laws = "; ".join(f"{name}: {text}" for name, text in sources.items() if name in self.methods)
+        laws = "; ".join(
+            f"{name}: {text}" for name, text in sources.items() if name in self.methods
+        )
         return [
             f"Null laws ({laws}). p-values hold down to {self.pvalue_floor:.2g}; "
             "smaller ones rest on a fitted tail.",
@@ -227,9 +229,13 @@ class GaussianityResult(ScaleResult):
         return f"Gaussianity ({self.mode})"
 
     def _columns(self) -> dict[str, Any]:
-        columns = {}
+        columns: dict[str, Any] = {}
         for short, test in (("skew", self.skewness), ("kurt", self.kurtosis)):
-            columns |= {test.name: test.value, f"z_{short}": test.z, f"pvalue_{short}": test.pvalues}
+            columns |= {
+                test.name: test.value,
+                f"z_{short}": test.z,
+                f"pvalue_{short}": test.pvalues,
+            }
         return self._with_scales(**columns)
 
     def _meta(self) -> dict[str, Any]:

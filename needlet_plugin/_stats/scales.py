@@ -117,7 +117,9 @@ def usable_windows(
     """The windows that can be tested whatever the mask, and why each of the others cannot."""
     bank, model, limit = setting.bank, setting.model, 2 * setting.field.nside
     usable, left_out = {}, {}
-    for j, full, top, whole in zip(bank.j.tolist(), bank.windows, bank._tops(), bank._whole, strict=True):
+    for j, full, top, whole in zip(
+        bank.j.tolist(), bank.windows, bank._tops(), bank._whole, strict=True
+    ):
         weights = full[: top + 1] ** 2 * mode_density(top)
         if weights[:3].sum() > 1e-2 * weights.sum():
             left_out[j] = "its window reaches below l = 2"
@@ -131,7 +133,9 @@ def usable_windows(
             variance = weights @ model.total()[setting.component, : top + 1]
             if not variance > (_FAINTEST * model.rms()) ** 2:
                 left_out[j] = "the model, after the beam, has next to no power there"
-            elif masked_spectrum is not None and weights @ masked_spectrum[: top + 1] > 2 * variance:
+            elif (
+                masked_spectrum is not None and weights @ masked_spectrum[: top + 1] > 2 * variance
+            ):
                 left_out[j] = "most of the map's power there is the mask's leak: give a model cl"
             else:
                 usable[j] = full[: top + 1] * (np.arange(top + 1) >= 2) / math.sqrt(variance)
