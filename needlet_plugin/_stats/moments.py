@@ -4,6 +4,8 @@ A vector of moments holds the three components of the mean of beta**2 n (n is a 
 vector), then the means of beta, beta**2, ... up to some order.
 """
 
+import functools
+
 import numpy as np
 
 from .._sphere.grids import Grid
@@ -71,10 +73,16 @@ def kurtosis(moments: Array) -> Array:
     return mean_of(moments, 4) / power(moments) ** 2 - 3
 
 
-def hermite_means(powers: Array) -> Array:
-    """The means of H_1 ... H_Q, from the means of the powers 1 ... Q on the last axis."""
-    order = powers.shape[-1]
+@functools.cache
+def _hermite_table(order: int) -> Array:
+    """The coefficients of 1, x, ... x**order, down the rows, in H_1 ... H_order."""
     table = np.zeros((order + 1, order))
     for q in range(1, order + 1):
         table[: q + 1, q - 1] = np.polynomial.hermite_e.herme2poly([0] * q + [1])
+    return table
+
+
+def hermite_means(powers: Array) -> Array:
+    """The means of H_1 ... H_Q, from the means of the powers 1 ... Q on the last axis."""
+    table = _hermite_table(powers.shape[-1])
     return table[0] + powers @ table[1:]

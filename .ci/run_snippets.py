@@ -1,0 +1,63 @@
+"""Run every Python and shell snippet of the README and docs/, page by page.
+
+Each page starts in a scratch folder that holds the small simulated files which the snippets name.
+The two commands that set up the project are left to .ci/run, which runs them as they stand.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT / "examples"))
+
+from skies import apodised_cut, planck_spectra, scan_variance  # noqa: E402
+
+NSIDE = 32
+SIMULATOR = f"""
+import healpy as hp, numpy as np, needlet_plugin as ndl
+cl = ndl.read_spectrum("lensedCls.dat")["TT"][: 3 * {NSIDE}]
+def sky(seed):
+    np.random.seed(seed)
+    return hp.synfast(cl, {NSIDE}, fwhm=np.radians(1))
+"""
+
+
+def write_inputs(folder):
+    np.random.seed(0)
+    beam = hp.gauss_beam(np.radians(1), 3 * NSIDE - 1)
+    maps = hp.synfast(planck_spectra(3 * NSIDE - 1) * beam**2, NSIDE, new=True)
+    hp.write_map(folder / "map.fits", maps[0], column_units="uK")
+    hp.write_map(folder / "iqu.fits", maps, column_units="uK")
+    hp.write_map(folder / "mask.fits", apodised_cut(NSIDE, 8, 15))
+    hp.write_map(folder / "variance.fits", scan_variance(NSIDE, 3), column_units="uK^2")
+    shutil.copy(ROOT / "needlet_plugin/data/planck2018_lensed.txt", folder / "lensedCls.dat")
+    (folder / "my_simulations.py").write_text(SIMULATOR)
+
+
+def main():
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
+        blocks = re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
+        if unknown := {language for language, _ in blocks} - {"python", "sh", "text"}:
+            sys.exit(f"{page.name}: mark each block as python, sh or text, not {unknown}")
+        python = "\n".join(code for language, code in blocks if language == "python")
+        shell = [c for language, c in blocks if language == "sh" and "python3 -m venv" not in c]
+        print(page.relative_to(ROOT), flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            write_inputs(Path(folder))
+            environment = {**os.environ, "MPLBACKEND": "Agg"}
+            for command in [[sys.executable, "-c", python], *(["bash", "-ec", c] for c in shell)]:
+                subprocess.run(
+                    command, cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL
+                )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,236 @@
+"""Time needlet_plugin beside its peers, in one run and on the same threads.
+
+    python examples/benchmark.py --nside 128 256 512 1024 2048
+
+Needs pymaster and mtneedlet. Every job runs in a fresh process, which gives its peak memory
+(the input map and mask included). Jobs take turns, and each keeps its best time. B = 2, and the
+mask is a Galactic cut with 2,000 holes.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import ducc0
+import healpy as hp
+import numpy as np
+from skies import galactic_cut, planck_spectra
+
+import needlet_plugin as ndl
+
+
+class Jobs:
+    """Each method prepares one job, and returns the function to time."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.map, self.mask = np.load(folder / "map.npy"), np.load(folder / "mask.npy")
+        self.nside = hp.get_nside(self.map)
+        self.lmax = 2 * self.nside
+        self.bank = ndl.NeedletBank(self.lmax)
+
+    def healpy_recipe(self):
+        def job():
+            alm = hp.map2alm(self.map, lmax=self.lmax, iter=3)
+            weights = self.bank.windows * np.sqrt(hp.nside2pixarea(self.nside))
+            return [hp.alm2map(hp.almxfl(alm, b), self.nside) for b in weights]
+
+        return job
+
+    def mtneedlet(self):
+        import mtneedlet
+
+        def job():
+            alm = hp.map2alm(self.map, lmax=self.lmax, iter=3)
+            windows = mtneedlet.standardneedlet(2.0, self.bank.j, self.lmax)
+            return [mtneedlet.filtermap_fromalm(alm, b, self.nside) for b in windows]
+
+        return job
+
+    def bare_ducc0(self):
+        """The floor: one adjoint with no iteration, and one synthesis for each scale."""
+        rings = ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
+        plan = {"spin": 0, "nthreads": ndl.NeedletField(None, self.map).nthreads, **rings}
+        tops = self.bank.ell_ranges[:, 1].tolist()
+        alms = [np.ones((1, hp.Alm.getsize(top)), complex) for top in tops]
+
+        def job():
+            ducc0.sht.adjoint_synthesis(map=self.map[None], lmax=self.lmax, **plan)
+            return [
+                ducc0.sht.synthesis(alm=alm, lmax=top, **plan)
+                for alm, top in zip(alms, tops, strict=True)
+            ]
+
+        return job
+
+    def transform(self, dtype=np.float64, **options):
+        return lambda: ndl.transform(
+            ndl.NeedletField(None, self.map, lmax=self.lmax, dtype=dtype),
+            ndl.NeedletBank(self.lmax),
+            **options,
+        )
+
+    def transform_own_nside(self):
+        return self.transform(multiresolution=True)
+
+    def transform_float32(self):
+        return self.transform(np.float32)
+
+    def namaster_band_powers(self):
+        import pymaster as nmt
+
+        def job():
+            field = nmt.NmtField(self.mask, [self.map])
+            field.get_mask_alms()
+            start = time.perf_counter()
+            bins = nmt.NmtBin.from_nside_linear(self.nside, max(1, self.nside // 16))
+            workspace = nmt.NmtWorkspace.from_fields(field, field, bins)
+            parts = {"namaster_workspace": time.perf_counter() - start}
+            workspace.decouple_cell(nmt.compute_coupled_cell(field, field))
+            return parts
+
+        return job
+
+    def band_powers(self):
+        def job():
+            field, bank = (
+                ndl.NeedletField(self.mask, self.map),
+                ndl.NeedletBank.from_nside(self.nside),
+            )
+            workspace = ndl.NeedletWorkspace.from_fields(field, field, bank)
+            workspace.decouple_cell(ndl.compute_coupled_cell(field, field))
+
+        return job
+
+    def workspace(self):
+        import pymaster as nmt
+
+        field, bank = nmt.NmtField(self.mask, None, spin=0), ndl.NeedletBank.from_nside(self.nside)
+        field.get_mask_alms()
+        return lambda: ndl.NeedletWorkspace.from_fields(field, field, bank)
+
+    def estimator(self):
+        """Times the build, and then the tests of a further map, from its pixels."""
+        cl = np.load(self.folder / "cl.npy")
+
+        def job():
+            start = time.perf_counter()
+            field = ndl.NeedletField(self.mask, self.map, lmax=self.lmax)
+            estimator = ndl.NeedletEstimator.from_field(field, self.bank, cl)
+            parts = {"estimator": time.perf_counter() - start, "further_map": np.inf}
+            for _ in range(2):
+                start = time.perf_counter()
+                field = ndl.NeedletField(self.mask, self.map, lmax=self.lmax)
+                estimator.goodness_of_fit(field), estimator.gaussianity(field)
+                parts["further_map"] = min(parts["further_map"], time.perf_counter() - start)
+            return parts
+
+        return job
+
+
+def analyze_command(folder):
+    """`needlet analyze` with its figures, as a user runs it."""
+    files = {name: str(folder / name) for name in ("map.fits", "mask.fits", "cl.fits", "out")}
+    options = ["--mask", files["mask.fits"], "--cl", files["cl.fits"], "--out", files["out"]]
+    command = [sys.executable, "-m", "needlet_plugin", "analyze", files["map.fits"], "--overwrite"]
+    return lambda: subprocess.run(command + options, check=True, capture_output=True)
+
+
+# The rows of the report: the job, its description, and the peer that it is set against.
+ROWS = [
+    ("healpy_recipe", "healpy recipe, all coefficient maps", None),
+    ("mtneedlet", "mtneedlet, the same", "healpy_recipe"),
+    ("bare_ducc0", "bare ducc0 transforms (the floor)", "healpy_recipe"),
+    ("transform", "`transform`", "healpy_recipe"),
+    ("transform_own_nside", "`transform`, each scale at its own NSIDE", "healpy_recipe"),
+    ("transform_float32", "`transform`, float32", "healpy_recipe"),
+    ("estimator", "building an estimator", "healpy_recipe"),
+    ("further_map", "fit and Gaussianity of a further map", "healpy_recipe"),
+    ("analyze", "`needlet analyze`", "healpy_recipe"),
+    ("namaster_band_powers", "NaMaster, map to band powers", None),
+    ("band_powers", "needlets, map to band powers", "namaster_band_powers"),
+    ("namaster_workspace", "`NmtWorkspace` alone", None),
+    ("workspace", "`NeedletWorkspace` alone", "namaster_workspace"),
+]
+JOBS = [name for name, _, _ in ROWS if hasattr(Jobs, name) or name == "analyze"]
+
+
+def run_job(name, folder):
+    """Run one job in this process; print its seconds, and those of its parts, with peak GB."""
+    job = analyze_command(folder) if name == "analyze" else getattr(Jobs(folder), name)()
+    best, began = {}, time.perf_counter()
+    while not best or time.perf_counter() - began < 1:
+        start = time.perf_counter()
+        result = job()
+        times = {name: time.perf_counter() - start}
+        times |= result if isinstance(result, dict) else {}
+        best = {part: min(seconds, best.get(part, np.inf)) for part, seconds in times.items()}
+        del result
+    who = resource.RUSAGE_CHILDREN if name == "analyze" else resource.RUSAGE_SELF
+    peak = resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    print(json.dumps({part: [seconds, peak] for part, seconds in best.items()}))
+
+
+def write_inputs(folder, nside):
+    """Write a sky and its mask, and check that both codes make the same coefficients of it."""
+    cl = planck_spectra(3 * nside - 1)[0]
+    tail = np.arange(len(cl), 3 * nside) / (len(cl) - 1)
+    cl = np.r_[cl, cl[-1] * tail**-4.0]
+    np.random.seed(0)
+    sky, mask = hp.synfast(cl, nside), galactic_cut(nside, 15, 2000, 0.3)
+    for name, values in (("map", sky), ("mask", mask)):
+        np.save(folder / f"{name}.npy", values)
+        hp.write_map(folder / f"{name}.fits", values, dtype=np.float32)
+    np.save(folder / "cl.npy", cl)
+    hp.write_cl(folder / "cl.fits", cl)
+    bank = ndl.NeedletBank(2 * nside)
+    ours = ndl.transform(ndl.NeedletField(None, sky, lmax=2 * nside), bank).filtered(bank.j[-2])
+    theirs = hp.alm2map(hp.almxfl(hp.map2alm(sky, lmax=2 * nside), bank.windows[-2]), nside)
+    print(f"\nNSIDE {nside}: j = {bank.j[-2]} differs from healpy's by ", end="")
+    print(f"{np.abs(ours - theirs).max() / np.abs(theirs).max():.0e} of its peak\n")
+
+
+def in_new_process(*arguments):
+    # The inputs too are made in a child, since a child inherits its parent's peak memory.
+    command = [sys.executable, __file__, *map(str, arguments)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def benchmark(nside, jobs, rounds):
+    best = {}
+    with tempfile.TemporaryDirectory() as folder:
+        print(in_new_process("--run", "inputs", folder, "--nside", nside), end="")
+        for job in jobs * rounds:
+            for part, figures in json.loads(in_new_process("--run", job, folder)).items():
+                best[part] = min(figures, best.get(part, [np.inf]))
+    print("| Job | Seconds | Peer's time / this | Peak GB |\n|---|---|---|---|")
+    for name, description, peer in ROWS:
+        if name in best:
+            seconds, peak = best[name]
+            ratio = f"{best[peer][0] / seconds:.3g}" if peer in best else ""
+            print(f"| {description} | {seconds:.3g} | {ratio} | {peak:.2f} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nside", type=int, nargs="+", default=[128, 256, 512, 1024, 2048])
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
+    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--run", nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.run and args.run[0] == "inputs":
+        write_inputs(Path(args.run[1]), args.nside[0])
+    elif args.run:
+        run_job(args.run[0], Path(args.run[1]))
+    else:
+        for nside in args.nside:
+            benchmark(nside, args.jobs, args.rounds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Masks and spectra that the studies share, made with healpy and NumPy alone."""
+
+from importlib import resources
+
+import healpy as hp
+import numpy as np
+
+
+def planck_spectra(lmax):
+    """TT, EE, BB and TE in µK² from l = 0, in healpy's order: the spectra of `needlet demo`."""
+    table = np.loadtxt(str(resources.files("needlet_plugin") / "data" / "planck2018_lensed.txt"))
+    ell = table[:, :1]
+    cl = np.vstack([np.zeros((2, 4)), table[:, 1:] * 2 * np.pi / (ell * (ell + 1))])
+    return cl[: lmax + 1].T.copy()
+
+
+def latitude(nside):
+    """Each pixel's latitude in degrees."""
+    return hp.pix2ang(nside, np.arange(hp.nside2npix(nside)), lonlat=True)[1]
+
+
+def galactic_cut(nside, degrees, n_holes=0, hole_degrees=0.0, seed=1):
+    """A binary mask without |b| < degrees, and without discs at random places."""
+    mask = (np.abs(latitude(nside)) > degrees).astype(float)
+    for centre in np.random.default_rng(seed).normal(size=(n_holes, 3)):
+        mask[hp.query_disc(nside, centre / np.linalg.norm(centre), np.radians(hole_degrees))] = 0
+    return mask
+
+
+def taper(distance, width):
+    """0 at negative distances from an edge, rising smoothly to 1 at `width`."""
+    x = np.clip(distance / width, 0, 1)
+    return x - np.sin(2 * np.pi * x) / (2 * np.pi)
+
+
+def apodised_cut(nside, degrees, width):
+    """|b| > degrees, apodised over `width` degrees."""
+    return taper(np.abs(latitude(nside)) - degrees, width)
+
+
+def apodised_patch(nside, f_sky, width, lonlat=(30.0, -55.0)):
+    """A cap that covers `f_sky` of the sphere, apodised inwards over `width` degrees."""
+    vectors = np.array(hp.pix2vec(nside, np.arange(hp.nside2npix(nside))))
+    angle = np.degrees(np.arccos(np.clip(hp.ang2vec(*lonlat, lonlat=True) @ vectors, -1, 1)))
+    return taper(np.degrees(np.arccos(1 - 2 * f_sky)) - angle, width)
+
+
+def scan_variance(nside, rms):
+    """Pixel variances of a survey that scans deeper towards a tilted pole, by up to 10 times."""
+    vectors = np.array(hp.pix2vec(nside, np.arange(hp.nside2npix(nside))))
+    height = hp.ang2vec(96.4, 29.8, lonlat=True) @ vectors
+    variance = np.sqrt(1.02 - height**2) * (1 + 0.3 * height)
+    return variance * rms**2 / variance.mean()

@@ -1,0 +1,29 @@
+"""How the version-1 files in tests/data were made. They must never be made again: every later
+release has to open these very bytes. A new format version adds files of its own."""
+
+from pathlib import Path
+
+import numpy as np
+from helpers import vectors
+
+import needlet_plugin as ndl
+
+FOLDER = Path(__file__).parent / "data"
+X, Y, Z = vectors(8)
+MAP = 60 * np.sin(9 * X + 4 * Y * Z) + 45 * np.cos(5 * Z - 3 * Y) + 20 * np.sin(13 * Y * X)
+MASK, CL = 1.0 * (X < 0.95), 6000 / (np.arange(24) + 1.0) ** 2
+
+
+def field():
+    return ndl.NeedletField(MASK, MAP, beam=np.linspace(1, 0.9, 24))
+
+
+if __name__ == "__main__":
+    bank = ndl.NeedletBank(23)
+    ndl.transform(field(), bank, multiresolution=True).write_to(FOLDER / "coefficients_v1.fits")
+    ndl.NeedletWorkspace.from_fields(field(), field(), bank).write_to(FOLDER / "workspace_v1.fits")
+    options = {"noise_variance": 100 * (2 + Z), "n_draws": 100}
+    estimator = ndl.NeedletEstimator.from_field(field(), bank, CL, **options)
+    estimator.write_to(FOLDER / "estimator_v1.fits")
+    estimator.calibrate(40, checkpoint=FOLDER / "checkpoint_v1.txt")
+    print(estimator.goodness_of_fit(field()).z, estimator.gaussianity(field()).kurtosis.z)

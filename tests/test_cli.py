@@ -1,0 +1,136 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.table import Table
+from helpers import assert_close, child_environment, estimator, iqu, sky, tt
+from skies import galactic_cut, scan_variance
+
+import needlet_plugin as ndl
+from needlet_plugin._cli.main import main
+
+MASK, BEAM = galactic_cut(16, 10), hp.gauss_beam(np.radians(2), 47)
+ANALYZE = ["analyze", "map.fits", "--mask", "mask.fits", "--cl", "cl.fits", "--draws", "200"]
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hp.write_map("map.fits", sky(16) / 1e3, column_units="mK", coord="G")
+    hp.write_map("iqu.fits", iqu(16))
+    hp.write_map("mask.fits", MASK)
+    hp.write_map("variance.fits", scan_variance(16, 20) / 1e6)
+    hp.write_cl("cl.fits", tt(16))
+    np.savetxt("beam.txt", np.c_[np.arange(48), BEAM])
+    np.savetxt("noise.txt", np.full(48, np.radians(20) ** 2))
+
+
+def test_demo(capsys):
+    assert main(["demo", "--out", "out"]) == 0
+    text = capsys.readouterr().out
+    verdicts = text.split("Verdicts")[1].splitlines()[1:5]
+    assert [line.split()[0] for line in verdicts] == ["pass", "pass", "FAIL", "FAIL"]
+    assert "tilted" in verdicts[2] and "NOT Gaussian" in verdicts[3] and "SIMULATED" in text
+    assert os.listdir("out") == ["demo.png"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "field_options", "options"),
+    [
+        (["--fwhm", "120", "--pixwin"], {"beam": BEAM, "pixwin": True}, {}),
+        (["--beam", "beam.txt", "--B", "1.7"], {"beam": BEAM}, {"B": 1.7}),
+        (["--noise", "noise.txt"], {}, {"noise": np.full(48, np.radians(20) ** 2)}),
+        (["--white-noise", "1200"], {}, {"noise": np.full(48, np.radians(20) ** 2)}),
+        (["--noise-variance", "variance.fits"], {}, {"noise_variance": scan_variance(16, 20)}),
+        (["--lmax", "20", "--seed", "3"], {"lmax": 20}, {"seed": 3}),
+    ],
+)
+def test_analyze_options_reach_the_library(capsys, arguments, field_options, options):
+    assert main([*ANALYZE, *arguments, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)["T"]["fit"]
+    field = ndl.NeedletField(MASK, sky(16), **{"lmax": 32, **field_options})
+    expected = estimator(field, **options).goodness_of_fit(field)
+    np.testing.assert_allclose(found["table"]["z"], expected.z, atol=1e-3)
+
+
+def test_analyze_prints_writes_and_never_replaces_unasked(capsys):
+    name = '=é "x": {y}.fits'  # a file's name stays text in a table's header
+    os.rename("map.fits", name)
+    arguments = ["analyze", name, *ANALYZE[2:], "--out", "out"]
+    assert main(arguments) == 0
+    text = capsys.readouterr().out
+    assert "mK (as the file says)" in text and "C_l (as the file says)" in text
+    assert "T: the power is consistent with the model" in text
+    table = Table.read("out/fit.ecsv")
+    assert f"{table['z'][-1]:+.2f}" in text and table.meta["inputs"]["map"].startswith(name)
+    assert len(os.listdir("out")) == 10
+    stamp = os.stat("out/fit.png").st_mtime_ns
+    assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
+    assert os.stat("out/fit.png").st_mtime_ns == stamp
+    assert main([*arguments, "--overwrite"]) == 0
+
+
+def test_analyze_without_a_model_or_its_polarisation(capsys):
+    assert main(["analyze", "map.fits", "--draws", "100", "--json"]) == 0
+    assert list(json.loads(capsys.readouterr().out)["T"]) == ["gaussianity", "isotropy"]
+    assert main(["analyze", "iqu.fits", *ANALYZE[4:], "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert "E" not in report and "lacks EE or BB" in report["warnings"][0]
+
+
+def test_transform_writes_what_healpy_opens():
+    assert main(["transform", "map.fits", "--mask", "mask.fits", "--out", "beta.fits"]) == 0
+    found, header = hp.read_map("beta.fits", hdu="J3", h=True)
+    alm = hp.almxfl(hp.map2alm(sky(16) * MASK), ndl.NeedletBank(47).windows[3])
+    assert_close(found, hp.alm2map(alm, 16) * np.sqrt(hp.nside2pixarea(16)), 1e-9)
+    assert dict(header)["COORDSYS"] == "G" and len(hp.read_map("beta.fits")) == 3072
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["analyze", "none.fits"], "no such file"),
+        (["analyze", "beam.txt"], "not a FITS file"),
+        (["analyze", "cl.fits"], "no HEALPix map"),
+        (["analyze", "map.fits", "--cl", "map.fits"], "holds a map"),
+        (["analyze", "map.fits", "--cl", "beam.txt"], "--cl-kind"),
+        (["analyze", "mask.fits", "--mask", "map.fits"], "negative"),
+        ([*ANALYZE, "--noise", "beam.txt"], "--noise-kind"),
+        ([*ANALYZE, "--B", "1.0000001"], "raise B"),
+        ([*ANALYZE, "--lmax", "4"], "no scale can be tested"),
+        ([*ANALYZE, "--fwhm", "-3"], "negative"),
+        ([*ANALYZE, "--beam", "60"], "--fwhm 60"),
+        ([*ANALYZE, "--unit", "Jy"], "--unit"),
+        ([*ANALYZE, "--modes", "E"], "--modes"),
+        ([*ANALYZE, "--workers", "2"], "--simulations"),
+        ([*ANALYZE, "--simulations", "50", "--simulator", "nowhere:f"], "nowhere"),
+        ([*ANALYZE, "--out", "map.fits"], "give a folder"),
+        (["transform", "map.fits", "--out", "mask.fits"], "exists"),
+        (["transform", "map.fits", "--out", "map.fits", "--overwrite"], "one of the inputs"),
+        ([], "required"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(capsys, arguments, words):
+    try:
+        status = main(arguments)
+    except SystemExit as stop:
+        status = stop.code
+    errors = [line for line in capsys.readouterr().err.splitlines() if "warning" not in line]
+    assert status == 2 and len(errors) == 1 and words in errors[0]
+
+
+def test_progress_shows_on_a_terminal_alone(capsys):
+    arguments = ["transform", "map.fits", "--overwrite", "--out", "beta.fits"]
+    assert main(arguments) == 0 and not capsys.readouterr().err
+    screen, terminal = pty.openpty()
+    command = [sys.executable, "-m", "needlet_plugin", *arguments]
+    subprocess.run(
+        command, stderr=terminal, stdout=subprocess.PIPE, env=child_environment(), check=True
+    )
+    assert b"7/7 coefficient maps" in os.read(screen, 4096)
+    os.close(screen), os.close(terminal)

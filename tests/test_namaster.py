@@ -1,0 +1,177 @@
+"""Against real pymaster."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.wcs import WCS
+from helpers import assert_close, estimator, iqu, run_python, sky, tt, vectors
+from skies import apodised_cut, apodised_patch, planck_spectra
+
+import needlet_plugin as ndl
+
+NSIDE, LMAX = 32, 95
+BANK = ndl.NeedletBank(LMAX)
+MASKS = apodised_cut(NSIDE, 10, 20), apodised_patch(NSIDE, 0.8, 20)
+BEAMS = hp.gauss_beam(0.03, LMAX), hp.gauss_beam(0.05, LMAX)
+KINDS = {"T": {}, "P": {}, "pure B": {"purify_b": True}, "pure E": {"purify_e": True}}
+
+
+def make(cls, side, kind, **options):
+    # NaMaster's pure modes also read the pixels under the mask, which ours never do.
+    maps = iqu(NSIDE) * (MASKS[side] > 0)
+    chosen = maps[:1] if kind == "T" else maps[1:]
+    return cls(MASKS[side], chosen, beam=BEAMS[side], **KINDS[kind], **options)
+
+
+def assert_each_close(found, expected, tolerance):
+    assert len(found) == len(expected)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, tolerance)
+
+
+@pytest.mark.parametrize("ours", [True, False])
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        ("T", "T"),
+        ("T", "P"),
+        ("P", "T"),
+        ("P", "P"),
+        ("T", "pure B"),
+        ("pure B", "pure B"),
+        ("pure E", "pure B"),
+        ("P", "pure B"),
+    ],
+)
+def test_coupling_matches_namaster(nmt, kinds, ours):
+    theirs = [make(nmt.NmtField, side, kind) for side, kind in enumerate(kinds)]
+    fields = [make(ndl.NeedletField, *item) for item in enumerate(kinds)] if ours else theirs
+    wsp = ndl.NeedletWorkspace.from_fields(*fields, BANK)
+    assert_each_close(ndl.compute_coupled_cell(*fields), nmt.compute_coupled_cell(*theirs), 1e-8)
+    cl = np.random.default_rng(0).random((len(wsp.spectra), LMAX + 1)) * tt(NSIDE)
+    coupled = nmt.NmtWorkspace.from_fields(
+        *theirs, nmt.NmtBin.from_nside_linear(NSIDE, 8)
+    ).couple_cell(cl)
+    assert_each_close(wsp.couple_cell(cl), coupled, 1e-8)
+    through_windows = np.einsum("ajbl,bl->aj", wsp.get_bandpower_windows(), cl)
+    np.testing.assert_allclose(wsp.decouple_cell(coupled), through_windows, rtol=1e-8)
+
+
+def test_coupled_covariance_matches_namaster(nmt):
+    fields = [make(nmt.NmtField, side, "T") for side in (0, 1)]
+    bins, spectra = nmt.NmtBin.from_nside_linear(NSIDE, 8), []
+    for a, b, cl in [(0, 0, tt(NSIDE) + 1), (0, 1, tt(NSIDE)), (1, 1, tt(NSIDE) + 2)]:
+        plain = [nmt.NmtField(MASKS[k], None, spin=0) for k in (a, b)]
+        workspace = nmt.NmtWorkspace.from_fields(*plain, bins)
+        spectra.append((cl, workspace.couple_cell([cl]) / np.mean(MASKS[a] * MASKS[b])))
+    (c11, s11), (c12, s12), (c22, s22) = spectra
+    coefficients = nmt.NmtCovarianceWorkspace.from_fields(*fields, *fields)
+    by_ell = nmt.gaussian_covariance(
+        coefficients, 0, 0, 0, 0, s11, s12, s12, s22, workspace, coupled=True
+    )
+    found = ndl.NeedletWorkspace.from_fields(*fields, BANK).gaussian_covariance(c11, c12, c22, True)
+    assert_close(found, BANK.power(BANK.power(by_ell).T), 1e-3)
+
+
+@pytest.mark.parametrize("variant", ["lite", "masked_on_input", "templates", "lmax"])
+def test_kinds_of_nmt_field_are_reused_and_unchanged(nmt, variant):
+    values = sky(NSIDE) * (MASKS[0] if variant == "masked_on_input" else 1)
+    extra = {"templates": [[vectors(NSIDE)[0] ** 3]], "lmax": 64}
+    field = nmt.NmtField(MASKS[0], [values], **{variant: extra.get(variant, True)})
+    before, bank = field.get_alms().copy(), ndl.NeedletBank(field.ainfo.lmax)
+    assert np.shares_memory(ndl.NeedletField.from_nmt(field).get_alms(), field.get_alms())
+    assert_close(
+        ndl.compute_coupled_cell(field, field), nmt.compute_coupled_cell(field, field), 1e-12
+    )
+    expected = hp.alm2map(hp.almxfl(before[0], bank.windows[4]), NSIDE)
+    assert_close(ndl.transform(field, bank).filtered(4), expected, 1e-9)
+    theirs = nmt.NmtWorkspace.from_fields(field, field, nmt.NmtBin.from_lmax_linear(bank.lmax, 8))
+    cl = tt(NSIDE)[None, : bank.lmax + 1]
+    ours = ndl.NeedletWorkspace.from_fields(field, field, bank)
+    assert_close(ours.couple_cell(cl), theirs.couple_cell(cl), 1e-8)
+    np.testing.assert_array_equal(field.get_alms(), before)
+    assert field.get_alms().flags.writeable and field.get_mask().flags.writeable
+
+
+def test_deprojection_bias_is_subtracted(nmt):
+    field = nmt.NmtField(MASKS[0], [sky(NSIDE)], templates=[[vectors(NSIDE)[0] ** 3]])
+    bias, pcl = (
+        nmt.deprojection_bias(field, field, [tt(NSIDE)]),
+        nmt.compute_coupled_cell(field, field),
+    )
+    wsp = ndl.NeedletWorkspace.from_fields(field, field, BANK)
+    assert_close(wsp.decouple_cell(pcl, cl_bias=bias), wsp.decouple_cell(pcl - bias), 1e-13)
+    with pytest.warns(ndl.NeedletWarning, match="deprojected"):
+        estimator(ndl.NeedletField.from_nmt(field))
+
+
+def test_estimator_takes_ordinary_lite_and_mask_only_fields(nmt):
+    values = sky(NSIDE) + 5000
+    ours = ndl.NeedletField(MASKS[0], values)
+    built = ndl.NeedletEstimator.from_field(
+        nmt.NmtField(MASKS[0], None, spin=0), BANK, tt(NSIDE), n_draws=200
+    )
+    expected = estimator(ours).goodness_of_fit(ours).z
+    for lite in (False, True):
+        found = built.goodness_of_fit(nmt.NmtField(MASKS[0], [values], lite=lite)).z
+        np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_other_geometries_are_refused_by_name(nmt):
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt, wcs.wcs.crpix = ["RA---CAR", "DEC--CAR"], [-10, 10], [18, 10]
+    positions = np.random.default_rng(0).random((2, 50))
+    fields = {
+        "flat-sky": nmt.NmtFieldFlat(1.0, 1.0, np.ones((8, 8)), [np.ones((8, 8))]),
+        "CAR": nmt.NmtField(np.ones((19, 36)), [np.ones((19, 36))], wcs=wcs, n_iter=0),
+        "catalog": nmt.NmtFieldCatalog(positions, np.ones(50), np.ones((1, 50)), lmax=10, spin=0),
+    }
+    for words, field in fields.items():
+        with pytest.raises(ValueError, match=words):
+            ndl.transform(field, ndl.NeedletBank(8))
+
+
+def test_comparison_runs_real_namaster(nmt):
+    values = sky(NSIDE, beam=BEAMS[0])
+    theirs, bins = (
+        nmt.NmtField(MASKS[0], [values], beam=BEAMS[0]),
+        nmt.NmtBin.from_nside_linear(NSIDE, 8),
+    )
+    ours = ndl.NeedletField(MASKS[0], values, beam=BEAMS[0])
+    result = ndl.compare_pseudo_cl(ours, ours, BANK, bins, tt(NSIDE))
+    expected = nmt.compute_full_master(theirs, theirs, bins)
+    assert_close(result.pseudo_cl.values, expected, 1e-9)
+    assert min(result.needlet.pvalue, result.pseudo_cl.pvalue) > 0.01
+    assert len(result.to_table()) == len(BANK) + bins.get_n_bands()
+    assert result.plot().has_data() and result.needlet_seconds > 0 < result.pseudo_cl_seconds
+
+    plain = ndl.compare_pseudo_cl(theirs, theirs, BANK)
+    assert plain.needlet.pvalue is None and len(plain.pseudo_cl.ell_eff) == len(BANK) - 1
+    np.testing.assert_allclose(
+        plain.pseudo_cl.ell_eff[2:5], BANK.get_effective_ells()[3:6], rtol=0.05
+    )
+    np.testing.assert_allclose(
+        plain.needlet.errors[0, 4:6], result.needlet.errors[0, 4:6], rtol=0.2
+    )
+    with pytest.raises(ValueError, match="lmax"):
+        ndl.compare_pseudo_cl(ours, ours, BANK, nmt.NmtBin.from_lmax_linear(50, 8))
+
+
+@pytest.mark.parametrize("kinds", [("T", "P"), ("P", "P"), ("pure B", "pure B")])
+def test_comparison_covers_polarisation(nmt, kinds):
+    fields = [make(ndl.NeedletField, *item) for item in enumerate(kinds)]
+    theirs = [make(nmt.NmtField, *item) for item in enumerate(kinds)]
+    cl = dict(zip(["TT", "EE", "BB", "TE"], planck_spectra(LMAX), strict=True))
+    bins = nmt.NmtBin.from_nside_linear(NSIDE, 16)
+    with pytest.warns(ndl.NeedletWarning, match="errors of spectra with B"):
+        result = ndl.compare_pseudo_cl(*fields, BANK, bins, cl)
+    assert_each_close(result.pseudo_cl.values, nmt.compute_full_master(*theirs, bins), 1e-8)
+    assert result.needlet.values.shape == (len(result.pseudo_cl.values), len(BANK))
+
+
+def test_without_pymaster_the_error_says_how_to_get_it():
+    code = (
+        "import sys; sys.modules['pymaster'] = None\n"
+        "import needlet_plugin as ndl; ndl.compare_pseudo_cl(None, None, None)"
+    )
+    assert "conda install -c conda-forge namaster" in run_python("-c", code).stderr

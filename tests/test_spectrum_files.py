@@ -1,0 +1,220 @@
+import contextlib
+import gzip
+import io
+import warnings
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from skies import planck_spectra
+
+import needlet_plugin as ndl
+
+ELL = np.arange(301)
+CL = dict(zip(["TT", "EE", "BB", "TE"], planck_spectra(300), strict=True))
+DL = {name: cl * ELL * (ELL + 1) / (2 * np.pi) for name, cl in CL.items()}
+OTHER = {"ell": ELL, "PP": 1e-7 + 0 * ELL, "TP": 3e-3 / (1 + ELL), "EP": -1e-5 / (1 + ELL)}
+BEAM = hp.gauss_beam(0.01, 300)
+
+
+def table(order, header="", start=2, values=DL, factor=1.0):
+    columns = [OTHER[name] if name in OTHER else values[name] * factor for name in order.split()]
+    text = io.StringIO()
+    formats = ["%d" if name == "ell" else "%.8E" for name in order.split()]
+    np.savetxt(text, np.column_stack(columns)[start:], formats, header=header, comments="")
+    return text.getvalue()
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content):
+        path = tmp_path / "file"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+def assert_read(spectra, names="TT EE BB TE"):
+    assert set(spectra) == set(names.split())
+    for name, cl in spectra.items():
+        np.testing.assert_allclose(cl, CL[name], rtol=1e-7)
+
+
+CAMB = table("ell TT EE BB TE", "#    L    TT    EE    BB    TE")
+LAYOUTS = {
+    "lensedCls": CAMB,
+    **{f"totCls from {ell}": table("ell TT EE BB TE", start=ell) for ell in (0, 1, 2)},
+    "lenspotentialCls": table("ell TT EE BB TE PP TP EP"),
+    "lenspotentialCls with header": table("ell TT EE BB TE PP TP EP", "# L TT EE BB TE PP TP EP"),
+    "sparse tail": CAMB + "350 1 1 1 1\n400 1 1 1 1\n",
+    "CLASS": table(
+        "ell TT EE TE BB PP",
+        "# dimensionless total lensed [l(l+1)/2pi] C_l's\n#\n# 1:l 2:TT 3:EE 4:TE 5:BB 6:phiphi",
+        factor=2.7255e6**-2,
+    ),
+    "CLASS without header": table("ell TT EE TE BB PP TP EP", factor=2.7255e6**-2),
+    "CLASS as CAMB": table(
+        "ell TT EE BB TE",
+        "# total [l(l+1)/2pi] C_l's (units: [microK]^2)\n# 1:l 2:TT 3:EE 4:BB 5:TE",
+    ),
+    "Planck": table("ell TT TE EE BB PP", "#  L  TT  TE  EE  BB  PP"),
+    "Planck without #": table("ell TT TE EE BB PP", "   L  TT  TE  EE  BB  PP"),
+    "Planck without header": table("ell TT TE EE BB PP"),
+    "C_l in K^2": table("ell TT EE BB TE", "# ell TT EE BB TE", 0, CL, 1e-12),
+    "named kinds and units": table(
+        "ell TT EE BB TE", "ell Cl_TT [mK^2] Cl_EE [mK^2] Cl_BB [mK^2] Cl_TE [mK^2]", 0, CL, 1e-6
+    ),
+}
+SAVED = {
+    "byte-order mark": CAMB.encode("utf-8-sig"),
+    "UTF-16": CAMB.encode("utf-16"),
+    "UTF-16 without a mark": CAMB.encode("utf-16-be"),
+    "Latin-1": ("# in µK²\n" + CAMB).encode("latin-1"),
+    "CRLF": CAMB.replace("\n", "\r\n"),
+    "CR": CAMB.replace("\n", "\r"),
+    "tabs": CAMB.replace(" ", "\t"),
+    "CSV": table("ell TT EE BB TE", "ell TT EE BB TE").replace(" ", ","),
+    "comma and space": table("ell TT EE BB TE").replace(" ", ", "),
+    "decimal commas": table("ell TT EE BB TE", "l TT EE BB TE").replace(" ", ";").replace(".", ","),
+    "Fortran": table("ell TT EE BB TE").replace("E", "D"),
+    "titles and blanks": "2018 best fit of Planck\n\n" + CAMB.replace("\n", "\n\n"),
+    "gzip": gzip.compress(CAMB.encode()),
+}
+
+
+@pytest.mark.parametrize("form", [*LAYOUTS, *SAVED])
+def test_forms(save, form):
+    assert_read(ndl.read_spectrum(save({**LAYOUTS, **SAVED}[form])))
+
+
+@pytest.mark.parametrize("order", ["ell TT EE TE", "ell TT EE TE PP TP", "ell TT TE EE"])
+def test_scalar_files_have_no_bb(save, order):
+    assert_read(ndl.read_spectrum(save(table(order))), "TT EE TE")
+
+
+def test_bare_columns_npy_and_fits(save, tmp_path):
+    for text in (table("TT", start=0, values=CL), table("TT", start=0), table("ell TT")):
+        assert_read(ndl.read_spectrum(save(text)), "TT")
+    assert_read(ndl.read_spectrum(save(table("TT", values=CL)), lmin=2), "TT")
+    np.save(tmp_path / "one.npy", CL["TT"])
+    assert_read(ndl.read_spectrum(tmp_path / "one.npy"), "TT")
+    np.save(tmp_path / "four.npy", list(CL.values()))
+    assert_read(ndl.read_spectrum(tmp_path / "four.npy"))
+    hp.write_cl(tmp_path / "cl.fits", list(CL.values()))
+    assert_read(ndl.read_spectrum(tmp_path / "cl.fits"))
+
+
+def test_error_columns_are_not_spectra(save):
+    errors = {"TT": DL["TT"], "EE": 0.1 * DL["TT"], "TE": 0.1 * DL["TT"]}
+    named = table("ell TT EE TE", "# l Dl -dDl +dDl", values=errors)
+    assert_read(ndl.read_spectrum(save(named)), "TT")
+    path = save(table("ell TT EE TE", values=errors))
+    with pytest.raises(ValueError, match="columns="):
+        ndl.read_spectrum(path)
+    assert_read(ndl.read_spectrum(path, columns=["ell", "TT"]), "TT")
+
+
+def test_arguments_settle_what_the_file_does_not(save):
+    path = save("".join(f"{ell} 7 2e-9\n" for ell in range(50)))
+    with pytest.raises(ValueError, match="kind="):
+        ndl.read_spectrum(path, columns="ell,-,EE")
+    spectra = ndl.read_spectrum(path, columns=["ell", None, "EE"], kind="cl", unit="mK^2")
+    np.testing.assert_allclose(spectra["EE"], np.full(50, 2e-3))
+    assert "EE from column 2" in spectra.description and "mK²" in spectra.description
+
+
+def without_row(text, index):
+    lines = text.splitlines(keepends=True)
+    return "".join(lines[:index] + lines[index + 1 :])
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("".join(CAMB.splitlines(keepends=True)[::10]), "binned"),
+        ("2.5 1000\n12.5 900\n22.5 950\n", "binned"),
+        (without_row(CAMB, 200), "l = 201 is missing"),
+        (CAMB + CAMB, "do not rise"),
+        (CAMB + "301 nan 1 1 1\n", "NaN"),
+        (CAMB + "301 -5 1 1 1\n", "negative"),
+        (CAMB + "301 5 1\n", "3 columns"),
+        (CAMB + "301 5 ***** 1 1\n", "line 301"),
+        (table("TT", values=CL), "lmin"),
+        (table("ell TT", "# ell Cl"), "disagree"),
+        (table("ell TT", "# in K^2"), "unit"),
+        ("2\t1,015\n3\t961.8\n4\t915.2\n", "thousands"),
+        ("", "no table"),
+        (b"\x89PNG\0\0\1\2" + bytes(range(1, 200)), "binary"),
+    ],
+)
+def test_bad_spectra(save, content, words):
+    with pytest.raises(ValueError, match=words):
+        ndl.read_spectrum(save(content))
+
+
+def test_beams(save, tmp_path):
+    rows = "".join(f"{ell} {b:.17g} 0.01\n" for ell, b in enumerate(BEAM))
+    for text in (
+        rows,
+        "".join(f"{b:.17g}\n" for b in BEAM),
+        rows.replace(" ", ";").replace(".", ","),
+    ):
+        np.testing.assert_array_equal(ndl.read_beam(save(text)), BEAM)
+    with pytest.raises(ValueError, match="from l = 0"):
+        ndl.read_beam(save(rows.split("\n", 2)[2]))
+    with pytest.raises(ValueError, match="near 1"):
+        ndl.read_beam(save(rows), column=2)
+    columns = [fits.Column(name, "D", array=BEAM**k) for k, name in enumerate("TE", 1)]
+    fits.BinTableHDU.from_columns(columns).writeto(tmp_path / "beam.fits")
+    np.testing.assert_array_equal(ndl.read_beam(tmp_path / "beam.fits"), BEAM)
+    np.testing.assert_array_equal(ndl.read_beam(tmp_path / "beam.fits", spin=2), BEAM**2)
+
+
+def edited(text):
+    """A few splices in a good file reach further into the reader than random bytes do."""
+
+    def splice(edits):
+        content = bytearray(text.encode())
+        for place, length, patch in edits:
+            content[place : place + length] = patch
+        return bytes(content)
+
+    patches = st.binary(max_size=3) | st.text('0123456789,;.-+eD# \n"', max_size=4).map(str.encode)
+    edit = st.tuples(st.integers(0, len(text)), st.integers(0, 20), patches)
+    return st.lists(edit, max_size=3).map(splice)
+
+
+SHORT = "".join(CAMB.splitlines(keepends=True)[:10])
+MAGIC = st.sampled_from([b"", b"\xff\xfe", b"\x1f\x8b", b"\x93NUMPY", b"SIMPLE  ="])
+ANY_BYTES = st.builds(bytes.__add__, MAGIC, st.binary(max_size=200))
+
+
+@settings(max_examples=600)
+@given(
+    ANY_BYTES | edited(SHORT) | edited(SHORT.replace(" ", ",")) | edited("0\n0\n9e300\n1\n2\n3\n")
+)
+def test_any_bytes_give_finite_spectra_or_a_value_error(save, content):
+    path, found = save(content), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ndl.NeedletWarning)
+        with contextlib.suppress(ValueError):
+            found += ndl.read_spectrum(path).values()
+        with contextlib.suppress(ValueError):
+            found.append(ndl.read_beam(path))
+    assert all(np.isfinite(values).all() for values in found)
+
+
+@given(
+    st.lists(st.floats(1e-30, 1e30), min_size=3, max_size=40),
+    st.sampled_from([" ", "\t", ",", ";"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_text_round_trip(save, values, delimiter, encoding, newline):
+    text = "".join(f"{ell}{delimiter}{value!r}{newline}" for ell, value in enumerate(values))
+    spectra = ndl.read_spectrum(save(text.encode(encoding)), kind="cl", unit="none")
+    assert spectra["TT"].tolist() == values

@@ -1,0 +1,93 @@
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import assert_close, run_python, vectors
+from scipy.special import eval_jacobi, factorial
+
+import needlet_plugin as ndl
+from needlet_plugin._sphere import alm, grids, harmonics, healpix, legendre, threads
+
+
+@pytest.mark.parametrize(("nside", "lmax"), [(256, 512), (300, 400)])
+def test_iterating_on_a_few_rings_matches_healpy(nside, lmax):
+    noise = np.random.default_rng(0).normal(1, 1, 12 * nside**2)
+    noise[len(noise) // 3 : len(noise) // 2] = 0
+    found = harmonics.analysis(noise[None], grids.healpix_grid(nside), lmax, 3, 2)[0]
+    expected = hp.map2alm(noise, lmax=lmax, iter=3)
+    assert np.abs(hp.alm2map(found - expected, nside)).max() < 1e-9
+
+
+def test_iterating_on_a_few_rings_matches_healpy_for_spin_2():
+    maps = np.random.default_rng(0).normal(size=(3, 12 * 256**2))
+    found = harmonics.analysis(maps[1:], grids.healpix_grid(256), 512, 3, 2, spin=2)
+    assert_close(found, hp.map2alm(maps, lmax=512, iter=3)[1:], 1e-10)
+
+
+def wigner_d(ell, m, n, theta):
+    """By Jacobi polynomials."""
+    a, b, k = abs(m - n), abs(m + n), ell - max(abs(m), abs(n))
+    norm = np.sqrt(factorial(k) * factorial(k + a + b) / factorial(k + a) / factorial(k + b))
+    shape = np.sin(theta / 2) ** a * np.cos(theta / 2) ** b * eval_jacobi(k, a, b, np.cos(theta))
+    return (-1) ** max(m - n, 0) * norm * shape
+
+
+@pytest.mark.parametrize("m", range(-2, 3))
+@pytest.mark.parametrize("n", range(-2, 3))
+def test_wigner_transforms_match_the_closed_form_and_invert(m, n):
+    theta, weights = grids.gauss_nodes(20)
+    cl = np.random.default_rng(0).normal(size=(3, 10)) * (np.arange(10) >= 2)
+    terms = [(2 * ell + 1) / (4 * np.pi) * wigner_d(ell, m, n, theta) for ell in range(2, 10)]
+    in_angle = legendre.to_angle(cl, theta, m, n)
+    assert_close(in_angle, cl[:, 2:] @ terms, 1e-12)
+    assert_close(legendre.to_spectrum(weights * in_angle, theta, 9, m, n), cl, 1e-12)
+
+
+def test_gauss_grid_integrates_products():
+    coefficients = alm.random_alm(np.ones((1, 41)), np.random.default_rng(0), 1)[0].astype(complex)
+    grid = grids.gauss_grid(120)
+    values = harmonics.synthesis(coefficients, grid, 1)
+    assert_close(harmonics.adjoint(values, grid, 40, 1), coefficients, 1e-11)
+
+
+@pytest.mark.parametrize("lmax", [20, 700])
+def test_alm_tools_match_healpy(lmax):
+    np.random.seed(0)
+    a, b = hp.synalm(np.ones(lmax + 1)), hp.synalm(np.ones(lmax + 1))
+    assert_close(alm.cross_spectrum(a, b), hp.alm2cl(a, b), 1e-13)
+    window = np.linspace(1, 2, lmax - 2)
+    expected = hp.resize_alm(hp.almxfl(a, window), lmax, lmax, lmax - 3, lmax - 3)
+    assert_close(alm.filter_alm(a, window), expected, 1e-15)
+
+
+def test_resampling_and_reordering_match_healpy():
+    values = vectors(16)[0] ** 3
+    for nside in (4, 32):
+        assert_close(healpix.resample(values, nside), hp.ud_grade(values, nside), 1e-14)
+    np.testing.assert_array_equal(
+        healpix.reorder(values, to_nest=True), hp.reorder(values, r2n=True)
+    )
+
+
+@pytest.mark.parametrize("nside", [32, 128])
+def test_pixel_windows_match_the_healpix_tables(data, nside):
+    table = fits.getdata(data / "maps" / f"pixel_window_n{nside:04d}.fits")
+    assert_close(ndl.pixel_window(nside, 4 * nside), table["TEMPERATURE"], 2e-5)
+    assert_close(ndl.pixel_window(nside, 4 * nside, spin=2), table["POLARIZATION"], 2e-5)
+
+
+def test_threads_follow_the_environment_and_the_argument(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert threads.thread_count(None) == 1
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    cores = threads.thread_count(None)
+    assert threads.thread_count(1) == 1
+    assert threads.thread_count(4096) == cores
+    with pytest.raises(ValueError, match="nthreads"):
+        threads.thread_count(0)
+
+
+def test_import_leaves_the_heavy_libraries_for_later():
+    heavy = {"healpy", "matplotlib", "astropy", "pymaster", "scipy.stats"}
+    done = run_python("-c", f"import sys, needlet_plugin; print({heavy} & set(sys.modules))")
+    assert done.stdout.strip() == "set()"
