@@ -112,7 +112,7 @@ def test_a_small_mask_gets_a_message_whose_remedy_works():
     assert workspace(field, bank=BANK.merge_coarse(j)).bank.j[0] == j
     with pytest.raises(ValueError, match="merge_coarse"):
         workspace(
-            ndl.NeedletField(vectors(32)[2] > 0.998, None, spin=0), bank=ndl.NeedletBank(95, 1.3)
+            ndl.NeedletField(vectors(32)[2] > 0.998, None, spin=0), bank=ndl.NeedletBank(95, 1.1)
         )
 
 

@@ -101,7 +101,7 @@ def test_a_dipole_modulation_is_recovered(masked):
 
 
 def test_a_scan_pattern_is_neither_kurtosis_nor_anisotropy():
-    variance = scan_variance(32, 300)
+    variance = scan_variance(32, 300) ** 3 / 300**4
     field = ndl.NeedletField(None, sky(32) + np.sqrt(variance) * np.random.normal(size=12288))
     even = estimator(field, noise=np.full(96, variance.mean() * hp.nside2pixarea(32)))
     assert even.gaussianity(field).kurtosis.z[-1] > 2.5 and even.isotropy(field).pvalue < 1e-3

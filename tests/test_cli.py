@@ -25,7 +25,7 @@ def files(tmp_path, monkeypatch):
     hp.write_map("iqu.fits", iqu(16))
     hp.write_map("mask.fits", MASK)
     hp.write_map("variance.fits", scan_variance(16, 20) / 1e6)
-    hp.write_cl("cl.fits", tt(16))
+    hp.write_cl("cl.fits", tt(17))
     np.savetxt("beam.txt", np.c_[np.arange(48), BEAM])
     np.savetxt("noise.txt", np.full(48, np.radians(20) ** 2))
 

@@ -81,7 +81,7 @@ def test_discrepancy_follows_equation_17(built):
     window, total = built.bank.windows[4], 0
     for seed in range(150):
         values = sky(16, seed)
-        masked = hp.remove_dipole(np.where(MASK > 0, values, hp.UNSEEN)) * MASK
+        masked = np.ma.filled(hp.remove_dipole(np.where(MASK > 0, values, hp.UNSEEN)), 0) * MASK
         total += hp.alm2map(hp.almxfl(hp.map2alm(masked - values, iter=1), window), 16) ** 2
     expected, found = total / 150 / built.bank.power(tt(16))[4], built.get_discrepancy(4)
     assert found.mean() == pytest.approx(expected.mean(), rel=0.1)
@@ -95,8 +95,8 @@ def test_full_sky_ratio_is_the_band_power():
     field = ndl.NeedletField(None, sky(16))
     built = estimator(field)
     assert built.j.tolist() == [2, 3, 4] and built.get_scale_mask(3).all()
-    expected = built.bank.power(hp.anafast(sky(16))) / built.bank.power(tt(16))
-    assert_close(built.goodness_of_fit(field).ratio, expected[2:5], 1e-4)
+    expected = built.bank.power(hp.anafast(sky(16)))[2:5] / built.bank.power(tt(16))[2:5]
+    assert_close(built.goodness_of_fit(field).ratio, expected, 1e-4)
 
 
 def test_scales_left_out_say_why():
@@ -198,8 +198,8 @@ def test_own_spectrum_undoes_mask_and_follows_the_beam():
     field = ndl.NeedletField(galactic_cut(64, 20), sky(64, beam=beam))
     bank = ndl.NeedletBank(191)
     model = ndl.NeedletEstimator.from_field(field, bank, None, n_draws=100)._state.setting.model
-    ratio = bank.power(model.isotropic[0]) / bank.power(tt(64) * beam**2)
-    np.testing.assert_allclose(ratio[5:7], 1, atol=0.1)
+    ratio = bank.power(model.isotropic[0])[5:7] / bank.power(tt(64) * beam**2)[5:7]
+    np.testing.assert_allclose(ratio, 1, atol=0.1)
 
 
 @pytest.mark.parametrize("n_steps", [1, 3, 8])
@@ -237,8 +237,8 @@ def test_sup_test_sums_every_second_scale():
 
 
 def test_overlapping_windows_are_not_summed_as_independent():
-    field, bank = ndl.NeedletField(None, sky(32)), ndl.NeedletBank.mexican(95, 1.4)
-    fit = ndl.goodness_of_fit(field, tt(32), bank, n_draws=200)
+    field, bank = ndl.NeedletField(None, sky(64)), ndl.NeedletBank.mexican(191, 1.4)
+    fit = ndl.goodness_of_fit(field, tt(64), bank, n_draws=200)
     assert len(fit.j) >= 5 and (np.diff(fit.sup_test.j) > 2).all()
 
 

@@ -40,7 +40,7 @@ JOBS = {
 def refusals(tmp_path_factory):
     folder = tmp_path_factory.mktemp("limits")
     for name, nside in (("huge", 2**24), ("partial", 8192)):
-        hp.write_map(folder / f"{name}.fits", np.ones(48), partial=name == "partial")
+        hp.write_map(folder / f"{name}.fits", np.ones(768), partial=name == "partial")
         fits.setval(folder / f"{name}.fits", "NSIDE", value=nside, ext=1)
     with (folder / "long.txt").open("wb") as file:
         file.truncate(3 * 10**9)

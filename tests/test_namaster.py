@@ -96,7 +96,7 @@ def test_kinds_of_nmt_field_are_reused_and_unchanged(nmt, variant):
 def test_deprojection_bias_is_subtracted(nmt):
     field = nmt.NmtField(MASKS[0], [sky(NSIDE)], templates=[[vectors(NSIDE)[0] ** 3]])
     bias, pcl = (
-        nmt.deprojection_bias(field, field, [tt(NSIDE)]),
+        nmt.deprojection_bias(field, field, tt(NSIDE)[None]),
         nmt.compute_coupled_cell(field, field),
     )
     wsp = ndl.NeedletWorkspace.from_fields(field, field, BANK)
@@ -146,7 +146,8 @@ def test_comparison_runs_real_namaster(nmt):
     assert result.plot().has_data() and result.needlet_seconds > 0 < result.pseudo_cl_seconds
 
     plain = ndl.compare_pseudo_cl(theirs, theirs, BANK)
-    assert plain.needlet.pvalue is None and len(plain.pseudo_cl.ell_eff) == len(BANK) - 1
+    # No bin for the scale of l = 1, nor for the last, which peaks beyond lmax.
+    assert plain.needlet.pvalue is None and len(plain.pseudo_cl.ell_eff) == len(BANK) - 2
     np.testing.assert_allclose(
         plain.pseudo_cl.ell_eff[2:5], BANK.get_effective_ells()[3:6], rtol=0.05
     )
@@ -167,6 +168,8 @@ def test_comparison_covers_polarisation(nmt, kinds):
         result = ndl.compare_pseudo_cl(*fields, BANK, bins, cl)
     assert_each_close(result.pseudo_cl.values, nmt.compute_full_master(*theirs, bins), 1e-8)
     assert result.needlet.values.shape == (len(result.pseudo_cl.values), len(BANK))
+    for side in (result.needlet, result.pseudo_cl):
+        assert side.used.any(axis=1).tolist() == ["B" not in name for name in side.spectra]
 
 
 def test_without_pymaster_the_error_says_how_to_get_it():

@@ -96,6 +96,15 @@ def test_scalar_files_have_no_bb(save, order):
     assert_read(ndl.read_spectrum(save(table(order))), "TT EE TE")
 
 
+def test_a_lensing_potential_is_not_bb(save):
+    """CLASS without lensing, where the potential falls below EE over most multipoles."""
+    ell = np.arange(2, 3001)
+    tt, ee, _, te = planck_spectra(3000)[:, 2:] * ell * (ell + 1) / (2 * np.pi) / 2.7255e6**2
+    text = io.StringIO()
+    np.savetxt(text, np.column_stack([ell, tt, ee, te, 1e-7 / ell**2 / (1 + ell / 100)]))
+    assert set(ndl.read_spectrum(save(text.getvalue()))) == {"TT", "EE", "TE"}
+
+
 def test_bare_columns_npy_and_fits(save, tmp_path):
     for text in (table("TT", start=0, values=CL), table("TT", start=0), table("ell TT")):
         assert_read(ndl.read_spectrum(save(text)), "TT")

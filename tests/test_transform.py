@@ -20,6 +20,15 @@ BANKS = {
 }
 
 
+def assert_inverts(coefficients, values):
+    """To the accuracy of healpy's own round trip."""
+    alm = hp.map2alm(values, lmax=coefficients.bank.lmax)
+    healpy_error = np.abs(hp.alm2map(alm, coefficients.nside) - values).max()
+    found = ndl.inverse(coefficients)
+    found = hp.reorder(found, n2r=True) if coefficients.nest else found
+    assert np.abs(found - values).max() < 1.1 * healpy_error
+
+
 @pytest.mark.parametrize(("nside", "n_iter"), [(32, 3), (32, 0), (12, 3)])
 def test_coefficients_match_healpy(nside, n_iter):
     values, mask, bank = sky(nside), apodised_cut(nside, 15, 10), ndl.NeedletBank.from_nside(nside)
@@ -44,11 +53,10 @@ def test_coefficients_match_equation_16_summed_directly():
 @given(st.integers(0, 1000), st.floats(1.3, 3), st.booleans())
 def test_inverse_and_tight_frame(seed, B, nest):
     values = sky(16, seed, lmax=32) + 40
-    healpy_error = np.abs(hp.alm2map(hp.map2alm(values, lmax=32), 16) - values).max()
-    values = hp.reorder(values, r2n=True) if nest else values
-    field = ndl.NeedletField(None, values, lmax=32, nest=nest)
+    ordered = hp.reorder(values, r2n=True) if nest else values
+    field = ndl.NeedletField(None, ordered, lmax=32, nest=nest)
     coefficients = ndl.transform(field, ndl.NeedletBank(32, B))
-    assert np.abs(ndl.inverse(coefficients) - values).max() < 2 * healpy_error
+    assert_inverts(coefficients, values)
     energy = sum((beta**2).sum() for beta in coefficients.values())
     assert energy == pytest.approx(4 * np.pi * values.var(), rel=2e-3)
 
@@ -64,7 +72,7 @@ def test_nested_maps_come_back_nested():
 def test_every_family_inverts(family):
     values = sky(16, lmax=32) + 40
     coefficients = ndl.transform(ndl.NeedletField(None, values, lmax=32), BANKS[family](32))
-    assert_close(coefficients.inverse(), values, 2e-4)
+    assert_inverts(coefficients, values)
 
 
 def test_a_bank_with_a_gap_says_why_it_cannot_invert():
@@ -81,7 +89,7 @@ def test_each_scale_at_its_own_nside():
     assert [hp.get_nside(beta) for beta in coefficients.values()] == [4, 4, 4, 8, 16, 32, 64, 64]
     alm = hp.almxfl(hp.map2alm(values, lmax=128), bank.windows[4])
     assert_close(coefficients[4], hp.alm2map(alm, 16) * np.sqrt(hp.nside2pixarea(16)), 1e-9)
-    assert_close(coefficients.inverse(), values, 2e-5)
+    assert_inverts(coefficients, values)
 
 
 def test_single_precision():

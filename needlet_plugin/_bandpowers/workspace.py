@@ -181,7 +181,12 @@ class NeedletWorkspace:
         """
         observed = self._observed(cl_11, cl_12, cl_22)
         spectra = effective_spectra(self._coupling, self._masks, observed)
-        self._warn_about_b_modes(observed, spectra)
+        if self._b_is_doubtful(observed, spectra):
+            warn(
+                "the analytic errors of spectra with B (BB, EB, TB) can be far too small "
+                "here, since E leaks into B or the field is purified; TE and EE hold. For B, "
+                "take the covariance of band powers of simulated skies (docs/band-powers.md)"
+            )
         cov = coupled_covariance(self._weights, self._masks, spectra)
         if not coupled:
             cov = np.tensordot(
@@ -191,7 +196,8 @@ class NeedletWorkspace:
         matrix = cov.transpose(1, 0, 3, 2).reshape(size, size)
         return (matrix + matrix.T) / 2
 
-    def _warn_about_b_modes(self, observed: list[Array], spectra: list[Array]) -> None:
+    def _b_is_doubtful(self, observed: list[Array], spectra: list[Array]) -> bool:
+        """Whether the analytic covariance can fail for the spectra with B."""
         for field, true, masked, mask in zip(
             self._pairing.polarisations,
             observed[::2],
@@ -205,12 +211,8 @@ class NeedletWorkspace:
             own = self._weights @ without_e[3] / (mask @ mode_density(len(mask) - 1))
             leaky = own < (1 - _LEAK) * (self._weights @ masked[3])
             if any(field.pure) or leaky[self._testable(MIN_ELL, None)].any():
-                warn(
-                    "the analytic errors of spectra with B (BB, EB, TB) can be far too small "
-                    "here, since E leaks into B or the field is purified; TE and EE hold. For B, "
-                    "take the covariance of band powers of simulated skies (docs/band-powers.md)"
-                )
-                return
+                return True
+        return False
 
     def _testable(self, lmin: float, lmax: float | None) -> Array:
         top = 2 * self._pairing.nside if lmax is None else lmax

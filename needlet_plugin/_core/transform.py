@@ -177,11 +177,14 @@ class NeedletCoefficients(Mapping[int, Array]):
     def inverse(self, *, n_iter: int | None = None, nthreads: int | None = None) -> Array:
         """The masked map up to the bank's lmax, monopole included; (2, npix), Q and U, for spin 2.
 
-        A bank that is no tight frame is inverted through its dual. `n_iter` is by default the
-        field's; a scale at a lower NSIDE is iterated further, to the same accuracy.
+        A bank that is no tight frame is inverted through its dual. `n_iter` is by default two
+        more than the field's, so that little is added to the error of the field's own analysis.
+        A scale at a lower NSIDE is iterated further, to the same accuracy.
         """
         threads, duals = thread_count(nthreads), self._dual_windows()
-        n_iter = self._frame.n_iter if n_iter is None else whole_number(n_iter, "n_iter", 0, 100)
+        n_iter = whole_number(
+            self._frame.n_iter + 2 if n_iter is None else n_iter, "n_iter", 0, 102
+        )
         kind = np.result_type(self._maps[0].dtype, np.complex64)
         alm = np.zeros((len(self._frame.lowest), alm_size(self.bank.lmax)), kind)
         add_alm(alm, filter_alm(self._frame.lowest, np.where(duals[:, :2].any(axis=0), 0, 1)))

@@ -134,7 +134,9 @@ def _is_physical(ell: Array, spectra: dict[str, Array]) -> bool:
         (np.abs(te) <= 1.001 * bound).all()
         and (np.abs(te) > 0.1 * bound).any()
         and (ee[:10] < 0.01 * tt[:10]).all()
-        and np.mean(bb <= ee) > 0.9
+        # A lensing potential in BB's place is far above EE at low l, or far below it everywhere.
+        and (bb <= 2 * ee).all()
+        and (not bb.any() or (bb > 3e-4 * ee).any())
         and (ell.max() < 100 or te.min() < 0)
     )
 

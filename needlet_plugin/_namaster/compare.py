@@ -41,6 +41,9 @@ def compare_pseudo_cl(
 ) -> Comparison:
     """Needlet and NaMaster band powers of the same fields, with errors, fits and timings.
 
+    Where the analytic errors of spectra with B are doubtful, a warning says so, and those spectra
+    enter neither chi-square.
+
     Parameters
     ----------
     f1, f2 : NeedletField or NmtField
@@ -85,12 +88,14 @@ def compare_pseudo_cl(
     values = workspace.decouple_cell(compute_coupled_cell(first, second), bias)
     observed = _observed_spectra(workspace, first, second, theory, extra)
     cov = workspace.gaussian_covariance(observed[0], observed[1], observed[2])
-    needlet = workspace._test(values, cov, workspace._testable(MIN_ELL, None), None, theory)
     middle = time.perf_counter()
 
     effective = effective_spectra(workspace._coupling, workspace._masks, observed)
+    without_b = workspace._b_is_doubtful(observed, effective)
+    tested = [name for name in names if not (without_b and "B" in name)]
+    needlet = workspace._test(values, cov, workspace._testable(MIN_ELL, None), tested, theory)
     restart = time.perf_counter()
-    pseudo_cl = _run_namaster(nmt, ours, bins, names, bias, effective, theory)
+    pseudo_cl = _run_namaster(nmt, ours, bins, names, tested, bias, effective, theory)
     end = time.perf_counter()
 
     if theory is not None and needlet.theory is not None and names[0] in ("TT", "EE"):
@@ -175,6 +180,7 @@ def _run_namaster(
     fields: list[Any],
     bins: Any,
     names: tuple[str, ...],
+    tested: list[str],
     bias: Array,
     spectra: list[Array],
     theory: Array | None,
@@ -191,6 +197,6 @@ def _run_namaster(
         cov = nmt.gaussian_covariance(coefficients, *spins, s11, s12, s21, s22, workspace)
     ells = bins.get_effective_ells()
     tops = np.array([bins.get_ell_list(i).max() for i in range(len(ells))])
-    used = np.tile((ells >= MIN_ELL) & (tops <= 2 * a.minfo.nside), (len(names), 1))
+    used = np.outer(np.isin(names, tested), (ells >= MIN_ELL) & (tops <= 2 * a.minfo.nside))
     seen = None if theory is None else np.tensordot(workspace.get_bandpower_windows(), theory, 2)
     return band_powers(names, ells, values, (cov + cov.T) / 2, used, seen)

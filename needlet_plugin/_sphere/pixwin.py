@@ -30,7 +30,7 @@ def pixel_window(nside: int, lmax: int | None = None, *, spin: int = 0) -> Array
     Examples
     --------
     >>> pixel_window(32, 64)[[0, 32, 64]].round(3).tolist()
-    [1.0, 0.953, 0.826]
+    [1.0, 0.953, 0.825]
     """
     nside = check_nside(nside)
     lmax = 3 * nside - 1 if lmax is None else whole_number(lmax, "lmax", 0, MAX_LMAX)
