@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from .._support.result import Result, format_p
+from .._support.result import Result, state_p
 from .._support.types import Array
 
 if TYPE_CHECKING:
@@ -73,7 +73,10 @@ class BandPowers(Result):
     def _summary(self) -> str:
         if self.pvalue is None:
             return "no theory, so no chi-square"
-        return f"chi2 = {self.chi2:.4g} for {self.dof} band powers, p = {format_p(self.pvalue)}"
+        tested = ", ".join(np.compress(self.used.any(axis=1), self.spectra))
+        return (
+            f"chi2 = {self.chi2:.4g} for {self.dof} band powers of {tested}, {state_p(self.pvalue)}"
+        )
 
     def _footer(self) -> list[str]:
         lines = [self._summary()]
@@ -85,7 +88,7 @@ class BandPowers(Result):
         return lines + ([CAVEAT] if self.pvalue is not None else [])
 
     def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
-        """Draw one spectrum, by default the first, as D_l."""
+        """Draw one spectrum, by default the first, as D_l, up to the last band that is used."""
         from .._plots.band_powers import plot_band_powers
 
         return plot_band_powers({"band powers": self}, spectrum, ax)

@@ -57,7 +57,7 @@ class Comparison(Result):
         return lines + ([] if self.needlet.pvalue is None else [CAVEAT])
 
     def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
-        """Draw both estimates of one spectrum, by default the first, as D_l."""
+        """Draw both estimates of one spectrum, as `BandPowers.plot` does."""
         from .._plots.band_powers import plot_comparison
 
         return plot_comparison(self, spectrum, ax)

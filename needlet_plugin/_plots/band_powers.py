@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from .._bandpowers.chi_square import BandPowers
 from .._namaster.comparison import Comparison
+from .._support.result import state_p
 from .axes import axes_or_new
 
 
@@ -18,7 +19,9 @@ def plot_band_powers(
         raise ValueError(f"spectrum must be one of {names}, not {spectrum!r}")
     ax, row = axes_or_new(ax), names.index(spectrum)
     for k, (label, side) in enumerate(sides.items()):
-        shown = side.ell_eff >= 2
+        # Bands beyond the tested ones carry HEALPix's error over the beam, and would set the axes.
+        tested = side.ell_eff[side.used.any(axis=0)]
+        shown = (side.ell_eff >= 2) & (side.ell_eff <= (tested.max() if len(tested) else np.inf))
         ell = side.ell_eff[shown]
         to_dl = ell * (ell + 1) / (2 * np.pi)
         values, errors = (to_dl * table[row, shown] for table in (side.values, side.errors))
@@ -38,10 +41,8 @@ def plot_comparison(comparison: Comparison, spectrum: str | None, ax: Axes | Non
     for name, (side, seconds) in zip(
         ("needlets", r"pseudo-$C_\ell$"), comparison._sides().values(), strict=True
     ):
-        fit = (
-            ""
-            if side.pvalue is None
-            else (rf"$\chi^2$ = {side.chi2:.3g} for {side.dof}, p = {side.pvalue:.2g}, ")
-        )
+        fit, tested = "", np.compress(side.used.any(axis=1), side.spectra)
+        if side.pvalue is not None and (spectrum or side.spectra[0]) in tested:
+            fit = rf"$\chi^2$ = {side.chi2:.3g} for {side.dof}, {state_p(side.pvalue)}, "
         sides[f"{name} ({fit}{seconds:.2g} s)"] = side
     return plot_band_powers(sides, spectrum, ax)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._support.result import Result, format_p
+from .._support.result import Result, format_p, state_p
 from .._support.types import Array
 from . import walk
 from .build import describe_left_out
@@ -80,7 +80,7 @@ class SupTest(Result):
     def _summary(self) -> str:
         return (
             f"sup |W| = {self.statistic:.2f} over j = {', '.join(map(str, self.j))}: "
-            f"p = {format_p(self.pvalue)} (Brownian limit: {format_p(self.brownian_pvalue)})"
+            f"{state_p(self.pvalue)} (Brownian limit: {format_p(self.brownian_pvalue)})"
         )
 
     def _footer(self) -> list[str]:
@@ -187,7 +187,7 @@ class MomentTest(ScaleResult):
         return {**super()._meta(), "sup_test": self.sup_test._meta()}
 
     def _summary(self) -> str:
-        return f"p = {format_p(self.pvalue)}; {self.sup_test._summary()}"
+        return f"{state_p(self.pvalue)}; {self.sup_test._summary()}"
 
     def _footer(self) -> list[str]:
         return [f"Overall {self._summary()}", *self._provenance()]
@@ -245,7 +245,7 @@ class GaussianityResult(ScaleResult):
 
     def _footer(self) -> list[str]:
         return [
-            f"Overall p = {format_p(self.pvalue)}",
+            f"Overall {state_p(self.pvalue)}",
             f"Skewness: {self.skewness._summary()}",
             f"Kurtosis: {self.kurtosis._summary()}",
             *self._provenance(),
@@ -315,9 +315,9 @@ class IsotropyResult(ScaleResult):
     def _footer(self) -> list[str]:
         lon, lat = _lonlat(self.common_direction)
         return [
-            f"Overall p = {format_p(self.pvalue)}; {self.sup_test._summary()}",
+            f"Overall {state_p(self.pvalue)}; {self.sup_test._summary()}",
             f"One dipole for all scales: {self.common_amplitude:.3g} towards "
-            f"({lon:.0f}, {lat:.0f}) deg, p = {format_p(self.common_pvalue)}",
+            f"({lon:.0f}, {lat:.0f}) deg, {state_p(self.common_pvalue)}",
             *self._provenance(),
         ]
 
@@ -362,7 +362,7 @@ class FunctionalTest(ScaleResult):
 
     def _footer(self) -> list[str]:
         lines = [f"Component {u}: {test._summary()}" for u, test in enumerate(self.sup_tests, 1)]
-        return [f"Overall p = {format_p(self.pvalue)} (Bonferroni)", *lines, *self._provenance()]
+        return [f"Overall {state_p(self.pvalue)} (Bonferroni)", *lines, *self._provenance()]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the paths and their thresholds."""

@@ -64,9 +64,9 @@ def format_p(pvalue: float) -> str:
     return f"{pvalue:.3g}" if pvalue > 1e-300 else "<1e-300"
 
 
-def state_p(pvalue: float, floor: float) -> str:
-    """A p-value as it can be quoted."""
-    return f"p = {pvalue:.2g}" if pvalue >= floor else f"p < {floor:.2g}"
+def state_p(pvalue: float, floor: float = 1e-300) -> str:
+    """A p-value as it can be quoted: below `floor`, only as that bound."""
+    return f"p = {pvalue:.3g}" if pvalue >= floor else f"p < {floor:.2g}"
 
 
 def _cell(name: str, value: Any) -> str:
