@@ -34,10 +34,12 @@ def write_inputs(folder):
     np.random.seed(0)
     beam = hp.gauss_beam(np.radians(1), 3 * NSIDE - 1)
     maps = hp.synfast(planck_spectra(3 * NSIDE - 1) * beam**2, NSIDE, new=True)
-    hp.write_map(folder / "map.fits", maps[0], column_units="uK")
-    hp.write_map(folder / "iqu.fits", maps, column_units="uK")
-    hp.write_map(folder / "mask.fits", apodised_cut(NSIDE, 8, 15))
-    hp.write_map(folder / "variance.fits", scan_variance(NSIDE, 3), column_units="uK^2")
+    hp.write_map(folder / "map.fits", maps[0], column_units="uK", dtype=float)
+    hp.write_map(folder / "iqu.fits", maps, column_units="uK", dtype=float)
+    hp.write_map(folder / "mask.fits", apodised_cut(NSIDE, 8, 15), dtype=float)
+    hp.write_map(
+        folder / "variance.fits", scan_variance(NSIDE, 3), column_units="uK^2", dtype=float
+    )
     shutil.copy(ROOT / "needlet_plugin/data/planck2018_lensed.txt", folder / "lensedCls.dat")
     (folder / "my_simulations.py").write_text(SIMULATOR)
 

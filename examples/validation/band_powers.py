@@ -35,11 +35,13 @@ def report(title, workspace, estimates, theory, observed, spectrum=0):
     print(f"| {title}{warned} | {cells} | {alarms:.1%} |", flush=True)
 
 
-def temperature(masks, n_skies):
+def temperature(title, masks, n_skies):
     """Two noisy maps of one sky, with different masks and beams."""
     cl, beams, noise = planck_spectra(LMAX)[0], [beam(1.5), beam(2.0)], [0.1, 0.3]
+    nside = hp.get_nside(masks[0])
     templates = [
-        ndl.NeedletField(m, None, spin=0, beam=b) for m, b in zip(masks, beams, strict=True)
+        ndl.NeedletField(m, None, spin=0, beam=b, lmax=LMAX)
+        for m, b in zip(masks, beams, strict=True)
     ]
     auto, cross = (ndl.NeedletWorkspace.from_fields(templates[0], t, BANK) for t in templates)
     white = np.ones(LMAX + 1)
@@ -50,19 +52,17 @@ def temperature(masks, n_skies):
         for template, b, level in zip(templates, beams, noise, strict=True):
             state = np.random.get_state()
             np.random.seed(seed)  # the same sky for both maps
-            sky = hp.synfast(cl * b**2, NSIDE)
+            sky = hp.synfast(cl * b**2, nside)
             np.random.set_state(state)
-            sky += np.sqrt(level / hp.nside2pixarea(NSIDE)) * np.random.normal(size=len(sky))
+            sky += np.sqrt(level / hp.nside2pixarea(nside)) * np.random.normal(size=len(sky))
             fields.append(template.with_maps(sky))
         pcl = [ndl.compute_coupled_cell(fields[0], field) for field in fields]
         autos.append(auto.decouple_cell(pcl[0], cl_noise=noise_bias))
         crosses.append(cross.decouple_cell(pcl[1]))
     s11, s22 = (cl * b**2 + level for b, level in zip(beams, noise, strict=True))
-    f_sky = [np.mean(masks[0] * mask) for mask in masks]
-    report(f"TT auto, f_sky {f_sky[0]:.2f}", auto, autos, cl, [s11])
-    report(
-        f"TT cross, f_sky {f_sky[1]:.2f}", cross, crosses, cl, [s11, cl * beams[0] * beams[1], s22]
-    )
+    labels = [f"{title}, f_sky {np.mean(masks[0] * mask):.2f}" for mask in masks]
+    report(f"TT auto, {labels[0]}", auto, autos, cl, [s11])
+    report(f"TT cross, {labels[1]}", cross, crosses, cl, [s11, cl * beams[0] * beams[1], s22])
 
 
 def polarisation(mask, n_skies):
@@ -96,7 +96,10 @@ def main(args):
     print(f"Analytic sigma / scatter (and bias / Monte Carlo error) of {n_skies} skies\n")
     ells = " | ".join(f"{ell:.0f}" for ell in BANK.get_effective_ells()[SHOWN])
     print(f"| Effective ℓ | {ells} | χ² p < 0.05 |\n|---" + "|---" * (SHOWN.sum() + 1) + "|")
-    temperature([apodised_cut(NSIDE, 10, 10), apodised_cut(NSIDE, 12, 6)], n_skies)
-    temperature([apodised_cut(NSIDE, 34, 10), apodised_cut(NSIDE, 36, 6)], n_skies)
-    temperature([apodised_patch(NSIDE, 0.405, 10), apodised_patch(NSIDE, 0.39, 6)], n_skies)
+    temperature("cut", [apodised_cut(NSIDE, 10, 10), apodised_cut(NSIDE, 12, 6)], n_skies)
+    temperature("cut", [apodised_cut(NSIDE, 34, 10), apodised_cut(NSIDE, 36, 6)], n_skies)
+    temperature("cap", [apodised_patch(NSIDE, 0.405, 10), apodised_patch(NSIDE, 0.39, 6)], n_skies)
     polarisation(apodised_cut(NSIDE, 8, 15), n_skies)
+    # The same multipoles on finer pixels, where no scale reaches above 2 NSIDE.
+    finer = [apodised_cut(2 * NSIDE, 10, 10), apodised_cut(2 * NSIDE, 12, 6)]
+    temperature(f"NSIDE {2 * NSIDE}", finer, n_skies)

@@ -127,6 +127,7 @@ class NeedletWorkspace:
 
         `cl_bias` (of deprojection) and `cl_noise` are pseudo-spectra too, as in NaMaster, and
         are subtracted first. A scale that holds only l < 2 has no polarisation, and gives 0.
+        Scales that reach above ``2 * nside`` carry HEALPix's own error, as NaMaster's bins do.
         """
         net = self._spectra(pcl, "pcl")
         for name, extra in (("cl_bias", cl_bias), ("cl_noise", cl_noise)):
