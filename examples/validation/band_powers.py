@@ -65,29 +65,29 @@ def temperature(title, masks, n_skies):
     report(f"TT cross, {labels[1]}", cross, crosses, cl, [s11, cl * beams[0] * beams[1], s22])
 
 
-def polarisation(mask, n_skies):
+def polarisation(title, mask, n_skies):
     """Noise-free skies with lensing B modes: the hardest case for the leak from E."""
     cl, b = planck_spectra(LMAX), beam(1.5)
     tt, ee, bb, te = cl
-    t, p = (ndl.NeedletField(mask, None, spin=spin, beam=b) for spin in (0, 2))
-    pure = ndl.NeedletField(mask, None, spin=2, beam=b, purify_b=True)
+    t, p = (ndl.NeedletField(mask, None, spin=spin, beam=b, lmax=LMAX) for spin in (0, 2))
+    pure = ndl.NeedletField(mask, None, spin=2, beam=b, lmax=LMAX, purify_b=True)
     pairs = [(0, 1), (1, 1), (2, 2)]
     workspaces = [
         ndl.NeedletWorkspace.from_fields(*([t, p, pure][k] for k in ij), BANK) for ij in pairs
     ]
     estimates = [[], [], []]
     for _ in range(n_skies):
-        sky = hp.synfast(cl * b**2, NSIDE, new=True)
+        sky = hp.synfast(cl * b**2, t.nside, new=True)
         fields = [t.with_maps(sky[0]), p.with_maps(sky[1:]), pure.with_maps(sky[1:])]
         for (i, j), workspace, found in zip(pairs, workspaces, estimates, strict=True):
             found.append(workspace.decouple_cell(ndl.compute_coupled_cell(fields[i], fields[j])))
     cross, auto = np.array([te, 0 * te]), np.array([ee, 0 * ee, 0 * ee, bb])
-    f_sky = f"f_sky {np.mean(mask**2):.2f}"
+    label = f"{title}, f_sky {np.mean(mask**2):.2f}"
     report(
-        f"TE, {f_sky}", workspaces[0], estimates[0], cross, [tt * b**2, cross * b**2, auto * b**2]
+        f"TE, {label}", workspaces[0], estimates[0], cross, [tt * b**2, cross * b**2, auto * b**2]
     )
-    for title, k, spectrum in (("EE", 1, 0), ("BB", 1, 3), ("pure BB", 2, 3)):
-        report(f"{title}, {f_sky}", workspaces[k], estimates[k], auto, [auto * b**2], spectrum)
+    for name, k, spectrum in (("EE", 1, 0), ("BB", 1, 3), ("pure BB", 2, 3)):
+        report(f"{name}, {label}", workspaces[k], estimates[k], auto, [auto * b**2], spectrum)
 
 
 def main(args):
@@ -99,7 +99,9 @@ def main(args):
     temperature("cut", [apodised_cut(NSIDE, 10, 10), apodised_cut(NSIDE, 12, 6)], n_skies)
     temperature("cut", [apodised_cut(NSIDE, 34, 10), apodised_cut(NSIDE, 36, 6)], n_skies)
     temperature("cap", [apodised_patch(NSIDE, 0.405, 10), apodised_patch(NSIDE, 0.39, 6)], n_skies)
-    polarisation(apodised_cut(NSIDE, 8, 15), n_skies)
+    polarisation("cut", apodised_cut(NSIDE, 8, 15), n_skies)
     # The same multipoles on finer pixels, where no scale reaches above 2 NSIDE.
     finer = [apodised_cut(2 * NSIDE, 10, 10), apodised_cut(2 * NSIDE, 12, 6)]
     temperature(f"NSIDE {2 * NSIDE}", finer, n_skies)
+    np.random.seed(128)
+    polarisation(f"NSIDE {2 * NSIDE}", apodised_cut(2 * NSIDE, 8, 15), n_skies)

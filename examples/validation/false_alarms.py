@@ -178,7 +178,7 @@ def plot(results, path):
                 if cell.startswith(kind)
             ]
             ax.plot(*np.reshape(points, (-1, 2)).T, ".", markersize=4, label=kind)
-        ax.set_xlabel(f"skies with p < {alpha} (%); grey: the bounds for 4,000 skies")
+        ax.set_xlabel(f"skies with p < {alpha} (%)")
     axes[0].set_yticks(range(len(results)), [CASES[n].title.replace("`", "") for n in results])
     axes[0].invert_yaxis()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
