@@ -13,11 +13,18 @@ from .grids import Grid, defect_grid
 
 _DEFECT_NSIDE = 256
 _SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
+_THREADED_POINTS = 2**14
+
+
+def _threads(maps: Array, nthreads: int) -> int:
+    """Small transforms gain nothing from threads, whose timing can change ducc0's last digit."""
+    return nthreads if maps.size >= _THREADED_POINTS else 1
 
 
 def synthesis(alm: Array, grid: Grid, nthreads: int, spin: int = 0) -> Array:
     """The field at the grid's points."""
     out = np.empty((*alm.shape[:-1], grid.size), alm.real.dtype)
+    nthreads = _threads(out, nthreads)
     return ducc0.sht.synthesis(
         alm=alm, map=out, lmax=alm_lmax(alm), spin=spin, nthreads=nthreads, **grid.ducc_arguments
     )
@@ -31,6 +38,7 @@ def adjoint(
     if grid.nside >= _DEFECT_NSIDE and maps.ndim == 2:
         occupied = _occupied_rings(maps, grid)
         rings = {name: v if v is None else v[occupied] for name, v in rings.items()}
+    nthreads = _threads(maps, nthreads)
     return ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=spin, nthreads=nthreads, **rings)
 
 
@@ -46,8 +54,9 @@ def _occupied_rings(maps: Array, grid: Grid) -> Array:
 
 def _round_trip(alm: Array, grid: Grid, lmax: int, mmax: int, nthreads: int, spin: int) -> Array:
     """Synthesis, then the weighted adjoint, of the orders up to `mmax`."""
-    plan = {"lmax": lmax, "mmax": mmax, "spin": spin, "nthreads": nthreads, **grid.ducc_arguments}
     maps = np.empty((*alm.shape[:-1], grid.size), alm.real.dtype)
+    nthreads = _threads(maps, nthreads)
+    plan = {"lmax": lmax, "mmax": mmax, "spin": spin, "nthreads": nthreads, **grid.ducc_arguments}
     ducc0.sht.synthesis(alm=alm, map=maps, **plan)
     return ducc0.sht.adjoint_synthesis(map=maps, ringfactor=grid.area, **plan)
 
