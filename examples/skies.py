@@ -14,6 +14,11 @@ def planck_spectra(lmax):
     return cl[: lmax + 1].T.copy()
 
 
+def vectors(nside):
+    """Each pixel's unit vector, shape (3, npix)."""
+    return np.array(hp.pix2vec(nside, np.arange(hp.nside2npix(nside))))
+
+
 def latitude(nside):
     """Each pixel's latitude in degrees."""
     return hp.pix2ang(nside, np.arange(hp.nside2npix(nside)), lonlat=True)[1]
@@ -40,14 +45,13 @@ def apodised_cut(nside, degrees, width):
 
 def apodised_patch(nside, f_sky, width, lonlat=(30.0, -55.0)):
     """A cap that covers `f_sky` of the sphere, apodised inwards over `width` degrees."""
-    vectors = np.array(hp.pix2vec(nside, np.arange(hp.nside2npix(nside))))
-    angle = np.degrees(np.arccos(np.clip(hp.ang2vec(*lonlat, lonlat=True) @ vectors, -1, 1)))
+    cosine = hp.ang2vec(*lonlat, lonlat=True) @ vectors(nside)
+    angle = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
     return taper(np.degrees(np.arccos(1 - 2 * f_sky)) - angle, width)
 
 
 def scan_variance(nside, rms):
     """Pixel variances of a survey that scans deeper towards a tilted pole, by up to 10 times."""
-    vectors = np.array(hp.pix2vec(nside, np.arange(hp.nside2npix(nside))))
-    height = hp.ang2vec(96.4, 29.8, lonlat=True) @ vectors
+    height = hp.ang2vec(96.4, 29.8, lonlat=True) @ vectors(nside)
     variance = np.sqrt(1.02 - height**2) * (1 + 0.3 * height)
     return variance * rms**2 / variance.mean()

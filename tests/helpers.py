@@ -28,10 +28,6 @@ def iqu(nside, seed=0, lmax=None, beam=1.0):
     return hp.synfast(planck_spectra(lmax or 3 * nside - 1) * beam**2, nside, new=True)
 
 
-def vectors(nside):
-    return np.array(hp.pix2vec(nside, np.arange(12 * nside**2)))
-
-
 def estimator(field, cl=None, B=2.0, n_draws=200, **options):
     cl = tt(field.nside) if cl is None else cl
     bank = ndl.NeedletBank(field.lmax, B)

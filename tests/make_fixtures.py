@@ -4,7 +4,7 @@ release has to open these very bytes. A new format version adds files of its own
 from pathlib import Path
 
 import numpy as np
-from helpers import vectors
+from skies import vectors
 
 import needlet_plugin as ndl
 

@@ -7,10 +7,10 @@ import pickle
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import assert_close, estimator, iqu, sky, tt, vectors
+from helpers import assert_close, estimator, iqu, sky, tt
 from numpy.polynomial import hermite_e, legendre
 from scipy import stats
-from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance
+from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance, vectors
 
 import needlet_plugin as ndl
 from needlet_plugin._stats import walk

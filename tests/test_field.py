@@ -5,8 +5,8 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.table import Column, MaskedColumn
-from helpers import assert_close, iqu, sky, vectors
-from skies import apodised_cut, galactic_cut
+from helpers import assert_close, iqu, sky
+from skies import apodised_cut, galactic_cut, vectors
 
 import needlet_plugin as ndl
 

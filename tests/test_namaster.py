@@ -4,8 +4,8 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.wcs import WCS
-from helpers import assert_close, estimator, iqu, run_python, sky, tt, vectors
-from skies import apodised_cut, apodised_patch, planck_spectra
+from helpers import assert_close, estimator, iqu, run_python, sky, tt
+from skies import apodised_cut, apodised_patch, planck_spectra, vectors
 
 import needlet_plugin as ndl
 

@@ -2,8 +2,9 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import assert_close, run_python, vectors
+from helpers import assert_close, run_python
 from scipy.special import eval_jacobi, factorial
+from skies import vectors
 
 import needlet_plugin as ndl
 from needlet_plugin._sphere import alm, grids, harmonics, healpix, legendre, threads

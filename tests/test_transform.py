@@ -1,11 +1,11 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import assert_close, iqu, sky, vectors
+from helpers import assert_close, iqu, sky
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import eval_legendre
-from skies import apodised_cut
+from skies import apodised_cut, vectors
 
 import needlet_plugin as ndl
 

@@ -4,7 +4,7 @@ import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
-from skies import apodised_cut, planck_spectra
+from skies import apodised_cut, planck_spectra, vectors
 
 import needlet_plugin as ndl
 
@@ -27,7 +27,7 @@ class Study:
         self.estimator = ndl.NeedletEstimator.from_field(
             self.template, ndl.NeedletBank(LMAX), self.cl
         )
-        self.along_axis = AXIS @ hp.pix2vec(NSIDE, np.arange(hp.nside2npix(NSIDE)))
+        self.along_axis = AXIS @ vectors(NSIDE)
 
         field = nmt.NmtField(self.mask, None, spin=0, beam=self.beam)
         bins = nmt.NmtBin.from_nside_linear(NSIDE, 16)

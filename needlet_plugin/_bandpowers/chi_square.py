@@ -70,10 +70,14 @@ class BandPowers(Result):
         names = ("chi2", "dof", "pvalue", "z", "amplitude", "amplitude_error", "amplitude_z")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
+    def _tested(self) -> list[str]:
+        """The spectra that enter the chi-square."""
+        return np.compress(self.used.any(axis=1), self.spectra).tolist()
+
     def _summary(self) -> str:
         if self.pvalue is None:
             return "no theory, so no chi-square"
-        tested = ", ".join(np.compress(self.used.any(axis=1), self.spectra))
+        tested = ", ".join(self._tested())
         return (
             f"chi2 = {self.chi2:.4g} for {self.dof} band powers of {tested}, {state_p(self.pvalue)}"
         )

@@ -180,9 +180,12 @@ class NeedletWorkspace:
         coupled : bool
             Give the covariance of ``bank.power(pcl)`` instead.
         """
-        observed = self._observed(cl_11, cl_12, cl_22)
+        return self._covariance(self._observed(cl_11, cl_12, cl_22), coupled)[0]
+
+    def _covariance(self, observed: list[Array], coupled: bool) -> tuple[Array, list[Array], bool]:
+        """The covariance, the effective spectra behind it, and whether it is doubtful for B."""
         spectra = effective_spectra(self._coupling, self._masks, observed)
-        if self._b_is_doubtful(observed, spectra):
+        if doubtful := self._b_is_doubtful(observed, spectra):
             warn(
                 "the analytic errors of spectra with B (BB, EB, TB) can be far too small "
                 "here, since E leaks into B or the field is purified; TE and EE hold. For B, "
@@ -195,7 +198,7 @@ class NeedletWorkspace:
             )
         size = cov.shape[0] * cov.shape[1]
         matrix = cov.transpose(1, 0, 3, 2).reshape(size, size)
-        return (matrix + matrix.T) / 2
+        return (matrix + matrix.T) / 2, spectra, doubtful
 
     def _b_is_doubtful(self, observed: list[Array], spectra: list[Array]) -> bool:
         """Whether the analytic covariance can fail for the spectra with B."""

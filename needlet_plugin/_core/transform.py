@@ -182,9 +182,8 @@ class NeedletCoefficients(Mapping[int, Array]):
         A scale at a lower NSIDE is iterated further, to the same accuracy.
         """
         threads, duals = thread_count(nthreads), self._dual_windows()
-        n_iter = whole_number(
-            self._frame.n_iter + 2 if n_iter is None else n_iter, "n_iter", 0, 102
-        )
+        default = self._frame.n_iter + 2
+        n_iter = default if n_iter is None else whole_number(n_iter, "n_iter", 0, 100)
         kind = np.result_type(self._maps[0].dtype, np.complex64)
         alm = np.zeros((len(self._frame.lowest), alm_size(self.bank.lmax)), kind)
         add_alm(alm, filter_alm(self._frame.lowest, np.where(duals[:, :2].any(axis=0), 0, 1)))

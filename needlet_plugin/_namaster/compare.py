@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._bandpowers.chi_square import MIN_ELL, BandPowers, band_powers
-from .._bandpowers.covariance import effective_spectra
 from .._bandpowers.workspace import NeedletWorkspace, Spectra, compute_coupled_cell, field_pair
 from .._core.bank import NeedletBank, require_bank
 from .._core.field import NeedletField
@@ -73,7 +72,7 @@ def compare_pseudo_cl(
     ours = [_as_nmt(nmt, f1)]
     ours.append(ours[0] if f2 is f1 else _as_nmt(nmt, f2))
     for field, theirs in zip((first, second), ours, strict=True):
-        theirs.get_mask_alms(), field._mask.alm
+        theirs.get_mask_alms(), field._mask.alm  # computed now, so neither side is timed for them
 
     start = time.perf_counter()
     workspace = NeedletWorkspace.from_fields(first, second, bank)
@@ -87,14 +86,11 @@ def compare_pseudo_cl(
         bias = bias + workspace._coupling.apply(extra)
     values = workspace.decouple_cell(compute_coupled_cell(first, second), bias)
     observed = _observed_spectra(workspace, first, second, theory, extra)
-    cov = workspace.gaussian_covariance(observed[0], observed[1], observed[2])
-    middle = time.perf_counter()
-
-    effective = effective_spectra(workspace._coupling, workspace._masks, observed)
-    without_b = workspace._b_is_doubtful(observed, effective)
+    cov, effective, without_b = workspace._covariance(workspace._observed(*observed), coupled=False)
     tested = [name for name in names if not (without_b and "B" in name)]
     needlet = workspace._test(values, cov, workspace._testable(MIN_ELL, None), tested, theory)
-    restart = time.perf_counter()
+    middle = time.perf_counter()
+
     pseudo_cl = _run_namaster(nmt, ours, bins, names, tested, bias, effective, theory)
     end = time.perf_counter()
 
@@ -107,7 +103,7 @@ def compare_pseudo_cl(
         needlet=needlet,
         pseudo_cl=pseudo_cl,
         needlet_seconds=middle - start,
-        pseudo_cl_seconds=end - restart,
+        pseudo_cl_seconds=end - middle,
     )
 
 

@@ -41,8 +41,8 @@ def plot_comparison(comparison: Comparison, spectrum: str | None, ax: Axes | Non
     for name, (side, seconds) in zip(
         ("needlets", r"pseudo-$C_\ell$"), comparison._sides().values(), strict=True
     ):
-        fit, tested = "", np.compress(side.used.any(axis=1), side.spectra)
-        if side.pvalue is not None and (spectrum or side.spectra[0]) in tested:
+        fit = ""
+        if side.pvalue is not None and (spectrum or side.spectra[0]) in side._tested():
             fit = rf"$\chi^2$ = {side.chi2:.3g} for {side.dof}, {state_p(side.pvalue)}, "
         sides[f"{name} ({fit}{seconds:.2g} s)"] = side
     return plot_band_powers(sides, spectrum, ax)
