@@ -7,10 +7,9 @@ from ._bandpowers.chi_square import BandPowers
 from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
-from ._core.transform import NeedletCoefficients, inverse, transform
-from ._files.beams import read_beam
-from ._files.coefficients import transform_to_file
-from ._files.spectra import read_spectrum
+from ._core.transform import NeedletCoefficients, inverse, transform, transform_to_file
+from ._io.beams import read_beam
+from ._io.spectra import read_spectrum
 from ._namaster.compare import compare_pseudo_cl
 from ._namaster.comparison import Comparison
 from ._sphere.pixwin import pixel_window

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from .._core.bank import NeedletBank
+from .._core.bank import NeedletBank, power_weights
 from .._support.types import Array
 
 # The share of its power that the mask leaves to the worst combination of scales.
@@ -65,7 +65,7 @@ def decoupling(
     """
     n_cls, lmax = len(rows), rows.shape[-1] - 1
     present = np.arange(lmax + 1) >= lowest
-    all_weights, squares = padded(bank._power_weights(), lmax), padded(bank.windows**2, lmax)
+    all_weights, squares = padded(power_weights(bank), lmax), padded(bank.windows**2, lmax)
     weights, basis = all_weights * present, squares * present / np.maximum(squares.sum(0), 1e-300)
 
     retention = _retention(rows / mean_weight, weights, basis, 0)

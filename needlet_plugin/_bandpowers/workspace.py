@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.bank import NeedletBank, require_bank
+from .._core.bank import NeedletBank, power_weights, require_bank, window_tops
 from .._core.field import NeedletField, as_field
-from .._core.pixels import real_array
 from .._core.spectra import spectra_named
 from .._sphere.alm import cross_spectrum, mode_density
 from .._sphere.coupling import Coupling, Polarisation, spectrum_names
+from .._sphere.pixels import real_array
 from .._support.types import Array, PathLike, frozen
 from .._support.warn import warn
 from .chi_square import MIN_ELL, BandPowers, band_powers
@@ -78,7 +78,7 @@ class NeedletWorkspace:
             raise TypeError("make a workspace with NeedletWorkspace.from_fields(f1, f2, bank)")
         self._pairing, spectrum = pairing, pairing.mask_spectrum
         self._coupling = Coupling(spectrum, self.lmax, *pairing.polarisations)
-        self._weights = padded(self.bank._power_weights(), self.lmax)
+        self._weights = padded(power_weights(self.bank), self.lmax)
         self._rows = self._coupling.binned(self._weights)
         lowest = max(field.spin for field in pairing.polarisations)
         mean_weight = float(spectrum @ mode_density(len(spectrum) - 1))
@@ -220,7 +220,7 @@ class NeedletWorkspace:
 
     def _testable(self, lmin: float, lmax: float | None) -> Array:
         top = 2 * self._pairing.nside if lmax is None else lmax
-        in_range = (self.bank.get_effective_ells() >= lmin) & (self.bank._tops() <= top)
+        in_range = (self.bank.get_effective_ells() >= lmin) & (window_tops(self.bank) <= top)
         return (
             in_range & self._solved.independent & (np.arange(len(in_range)) >= self._solved.n_weak)
         )

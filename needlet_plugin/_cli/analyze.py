@@ -5,8 +5,8 @@ from typing import Any
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
+from .._core.field_files import read_variance
 from .._core.transform import transform
-from .._files.fields import read_variance
 from .._stats.build import NothingToTest
 from .._stats.estimator import NeedletEstimator
 from .console import Console, as_record

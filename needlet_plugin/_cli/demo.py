@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
-from .._files.spectra import read_spectrum
+from .._io.spectra import read_spectrum
 from .._sphere.alm import filter_alm, gaussian_beam, random_alm
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint, synthesis

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from .._files.atomic import atomic_write, require_free
+from .._io.atomic import atomic_write, require_free
 from .._support.result import Result
 from .console import Console
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import NeedletBank
-from .._core.field import NeedletField
-from .._files.beams import describe_beam
-from .._files.fields import read_field
-from .._files.maps import survey
-from .._files.spectra import read_spectrum
+from .._core.field import NeedletField, field_from
+from .._core.field_files import read_field
+from .._io.beams import describe_beam
+from .._io.maps import survey
+from .._io.spectra import read_spectrum
 from .._sphere.alm import gaussian_beam
 from .._support.limits import MAX_LMAX
 from .._support.types import Array
@@ -121,7 +121,7 @@ class Inputs:
     def field(self, spin: int, *, remove_dipole: bool = False) -> NeedletField:
         args = self._args
         passed = ["hdu", "ordering", "mask_column", "mask_hdu", "mask_ordering", "resample_mask"]
-        field, how = read_field(
+        files = read_field(
             args.map,
             args.mask,
             args.unit,
@@ -138,10 +138,10 @@ class Inputs:
             nthreads=args.threads,
             **{name: getattr(args, name) for name in passed},
         )
-        self._console.read("polarisation" if spin else "map", args.map, how["map"])
-        if "mask" in how:
-            self._console.read("mask", args.mask, how["mask"])
-        return field
+        self._console.read("polarisation" if spin else "map", args.map, files.how["map"])
+        if "mask" in files.how:
+            self._console.read("mask", args.mask, files.how["mask"])
+        return field_from(files)
 
     def _spectra(self, role: str) -> dict[str, Array] | None:
         if (path := getattr(self._args, role)) is None:

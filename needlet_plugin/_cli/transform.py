@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from .._files.atomic import require_free
-from .._files.coefficients import transform_to_file
+from .._core.transform import transform_to_file
+from .._io.atomic import require_free
 from .console import Console
 from .inputs import Inputs, add_field_arguments
 

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._drawing.axes import axes_or_new
+from .._io.container import Stored, Writer
 from .._sphere.alm import mode_density
 from .._sphere.legendre import to_angle
+from .._sphere.pixels import real_array
 from .._support.limits import MAX_LMAX, MAX_SCALES, check_nside, whole_number
 from .._support.result import format_columns
 from .._support.types import Array, frozen
 from . import windows as families
-from .pixels import real_array
 from .spectra import by_multipole
 
 if TYPE_CHECKING:
@@ -121,7 +123,7 @@ class NeedletBank:
 
     def merge_coarse(self, j: int) -> NeedletBank:
         """A bank in which all scales up to `j` are one, labelled `j`, with their summed squares."""
-        last = self._index(j)
+        last = scale_index(self._j, j, "the bank")
         windows, whole = self._windows[last:].copy(), self._whole[last:].copy()
         windows[0] = np.sqrt((self._windows[: last + 1] ** 2).sum(axis=0))
         whole[0] = self._whole[: last + 1].all()
@@ -159,24 +161,13 @@ class NeedletBank:
     def __len__(self) -> int:
         return len(self._j)
 
-    def _index(self, j: int) -> int:
-        return scale_index(self._j, j, "the bank")
-
-    def _tops(self) -> Array:
-        """The multipole at which each window has become negligible."""
-        size = np.abs(self._windows)
-        return np.array([np.flatnonzero(row > NEGLIGIBLE * row.max())[-1] for row in size])
-
-    def _power_weights(self) -> Array:
-        return self._windows**2 * mode_density(self.lmax)
-
     def power(self, cl: ArrayLike) -> Array:
         """sum_l (2l+1)/(4 pi) b_j(l)**2 C_l over the last axis: each filtered map's variance."""
-        return by_multipole(cl, "cl", self.lmax) @ self._power_weights().T
+        return by_multipole(cl, "cl", self.lmax) @ power_weights(self).T
 
     def bin_cell(self, cl: ArrayLike) -> Array:
         """The mean of C_l in each scale, with the weights of `power`."""
-        return self.power(cl) / self._power_weights().sum(axis=1)
+        return self.power(cl) / power_weights(self).sum(axis=1)
 
     def get_effective_ells(self) -> Array:
         """The mean multipole of each scale, with the weights of `power`."""
@@ -194,7 +185,7 @@ class NeedletBank:
         angles = np.asarray(theta, np.float64)
         if not (angles.size and ((angles >= 0) & (angles <= np.pi)).all()):
             raise ValueError("theta must lie from 0 to pi: give it in radians")
-        return to_angle(self._windows[self._index(j)], angles.ravel()).reshape(angles.shape)
+        return to_angle(window_of(self, j), angles.ravel()).reshape(angles.shape)
 
     def get_angular_sizes(self) -> Array:
         """The full width at half maximum of each needlet's central peak, in radians."""
@@ -208,9 +199,18 @@ class NeedletBank:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the squared windows."""
-        from .._plots.banks import plot_windows
-
-        return plot_windows(self, ax)
+        ax, ell, squares = axes_or_new(ax), np.arange(1, self.lmax + 1), self._windows[:, 1:] ** 2
+        for j, square in zip(self._j, squares, strict=True):
+            (line,) = ax.plot(ell, square)
+            if len(self) <= 24:
+                style: dict[str, Any] = {"ha": "center", "color": line.get_color()}
+                peak = ell[square.argmax()], square.max()
+                ax.annotate(str(j), peak, (0, 4), textcoords="offset points", **style)
+        ax.plot(ell, squares.sum(axis=0), ":", color="0.3", label="sum")
+        ax.set(xscale="log", xlabel=r"multipole $\ell$", ylabel=r"$b_j^2(\ell)$")
+        ax.set(title="Needlet windows, by scale $j$", ylim=(0, 1.25 * squares.sum(axis=0).max()))
+        ax.legend(loc="upper right")
+        return ax
 
     def __repr__(self) -> str:
         ranges = self.ell_ranges
@@ -246,3 +246,40 @@ def require_bank(bank: Any, lmax: int) -> NeedletBank:
             f"the bank's lmax ({bank.lmax}) is above the field's ({lmax}): give them the same lmax"
         )
     return bank
+
+
+def window_of(bank: NeedletBank, j: int) -> Array:
+    return bank.windows[scale_index(bank.j, j, "the bank")]
+
+
+def window_tops(bank: NeedletBank) -> Array:
+    """The multipole at which each window has become negligible."""
+    size = np.abs(bank.windows)
+    return np.array([np.flatnonzero(row > NEGLIGIBLE * row.max())[-1] for row in size])
+
+
+def whole_windows(bank: NeedletBank) -> Array:
+    """Whether each window ends by the bank's lmax, and so is not cut short."""
+    return bank._whole
+
+
+def power_weights(bank: NeedletBank) -> Array:
+    """The weight of C_l in the variance of each filtered map."""
+    return bank.windows**2 * mode_density(bank.lmax)
+
+
+def store_bank(writer: Writer, bank: NeedletBank) -> dict[str, Any]:
+    """Write the windows, and return the settings that go with them."""
+    writer.add("WINDOWS", bank.windows)
+    return {
+        "family": bank._family,
+        "B": bank.B,
+        "j": bank.j.tolist(),
+        "whole": bank._whole.tolist(),
+    }
+
+
+def load_bank(stored: Stored) -> NeedletBank:
+    bank = stored.settings["bank"]
+    labels, whole = np.array(bank["j"]), np.array(bank["whole"])
+    return NeedletBank._of_parts(labels, stored["WINDOWS"], whole, bank["family"], bank["B"])

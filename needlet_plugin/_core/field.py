@@ -11,22 +11,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._sphere.alm import alm_size
 from .._sphere.coupling import Polarisation
 from .._sphere.healpix import check_nestable, nside_of, reorder
+from .._sphere.pixels import float_type, plain_maps, require_ordinary
 from .._sphere.pixwin import pixel_window
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, whole_number
 from .._support.types import Array, PathLike, frozen
 from .._support.warn import warn
+from .field_files import FieldFiles, read_field
 from .mask import Mask, plain_weights
+from .missing import cut_missing, warn_about_map
 from .nmt import NmtMask, check_nmt_field
-from .observed import cut_missing, warn_about_map
-from .pixels import plain_maps, require_ordinary
 from .spectra import plain_beam
-
-
-def float_type(dtype: DTypeLike) -> np.dtype[Any]:
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float64 or float32, not {np.dtype(dtype)}")
-    return np.dtype(dtype)
 
 
 class NeedletField:
@@ -205,9 +200,7 @@ class NeedletField:
         **options
             The constructor's other options. `beam` may be the path of a beam file.
         """
-        from .._files.fields import read_field
-
-        return read_field(map_path, mask_path, unit, **options)[0]
+        return field_from(read_field(map_path, mask_path, unit, **options))
 
     def with_maps(self, maps: ArrayLike, *, masked_on_input: bool = False) -> NeedletField:
         """A field of other maps with this mask, beam and settings, which it need not redo."""
@@ -321,6 +314,12 @@ class NeedletField:
 
     def __repr__(self) -> str:
         return f"NeedletField(nside={self.nside}, spin={self.spin}, lmax={self.lmax})"
+
+
+def field_from(files: FieldFiles) -> NeedletField:
+    field = NeedletField(files.mask, files.maps, **files.options)
+    field._coordinates = files.coordinates
+    return field
 
 
 def as_field(field: Any) -> NeedletField:

@@ -10,9 +10,9 @@ import numpy as np
 from .._sphere.alm import alm_size
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import analysis
+from .._sphere.pixels import plain_pixels
 from .._sphere.weighting import Weighting
 from .._support.types import Array
-from .pixels import plain_pixels
 
 _ROUND_OFF = 1e-3  # negative weights down to this share of the peak come from smoothing
 _CHUNK = 2**15

@@ -12,12 +12,6 @@ _UNIT_MISTAKES = {
 }
 
 
-def dl_to_cl(dl: Array) -> Array:
-    """C_l from D_l = l(l+1) C_l / 2 pi, over the last axis; 0 at l = 0."""
-    ell = np.arange(dl.shape[-1])
-    return dl * 2 * np.pi * (ell > 0) / np.maximum(ell * (ell + 1), 1)
-
-
 def convention_problem(measured: Array, model: Array, model_as_dl: Array) -> str | None:
     """What is wrong with the units or the kind of spectrum, going by the power in each scale.
 

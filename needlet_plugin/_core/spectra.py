@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._sphere.pixels import real_array
 from .._support.types import Array
-from .pixels import real_array
-from .units import quantity_factor
+from .._support.units import quantity_factor
 
 
 def by_multipole(values: Any, what: str, lmax: int, keep: int | None = None) -> Array:

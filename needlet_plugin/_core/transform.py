@@ -4,46 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._sphere.alm import add_alm, alm_size, filter_alm, truncate_alm
+from .._drawing.sky import draw_sky
+from .._io.atomic import require_free
+from .._sphere.alm import add_alm, alm_size, filter_alm
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import analysis, synthesis
 from .._sphere.healpix import nside_of, power_of_two, reorder
+from .._sphere.pixels import float_type
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, whole_number
 from .._support.types import Array, PathLike, Progress, no_progress
 from .bank import NeedletBank, require_bank, scale_index
-from .field import NeedletField, as_field, float_type
+from .field import NeedletField, as_field
+from .frame import Frame, read_coefficients, write_coefficients
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _UNCOVERED = 1e-6  # below this sum of squared windows, the dual would amplify round-off
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """What coefficient maps need beside them to be read and inverted."""
-
-    bank: NeedletBank
-    nside: int
-    spin: int
-    nest: bool
-    n_iter: int
-    lowest: Array  # the alms with l <= 1, which a bank need not cover
-    coordinates: str | None
-    made_with: dict[str, Any]  # the field's options, for the record
-
-    @classmethod
-    def of(cls, field: NeedletField, bank: NeedletBank) -> Frame:
-        lowest = truncate_alm(field.get_alms(), 1).astype(np.complex128)
-        shape = field.nside, field.spin, field.nest
-        return cls(bank, *shape, field.n_iter, lowest, field._coordinates, field._settings())
 
 
 def _root_weight(nside: int) -> float:
@@ -206,22 +189,48 @@ class NeedletCoefficients(Mapping[int, Array]):
         mode: str = "E",
     ) -> Axes:
         """Draw scale `j`, greyed outside `scale_mask`. For spin 2, `mode` is "E" or "B"."""
-        from .._plots.maps import plot_coefficients
-
-        return plot_coefficients(self, j, ax, scale_mask, mode)
+        values = self.filtered(j)
+        if self.spin:
+            if mode not in ("E", "B"):
+                raise ValueError(f"mode must be 'E' or 'B', not {mode!r}")
+            values = values["EB".index(mode)]
+        kept = None if scale_mask is None else np.asarray(scale_mask)
+        label = "filtered map, in the map's unit"
+        ax = draw_sky(ax, values, kept, nest=self.nest, centre=0.0, label=label)
+        low, high = self.bank.ell_ranges[scale_index(self.j, j, "the transform")]
+        name = f"{mode}, scale" if self.spin else "Scale"
+        grey = "" if kept is None or kept.all() else "; grey points are not tested"
+        ax.set_title(rf"{name} $j$ = {j} ($\ell$ = {low}–{high}){grey}")
+        return ax
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store as FITS, one HEALPix table a scale: ``healpy.read_map(path, hdu="J5")``."""
-        from .._files.coefficients import write_coefficients
-
         write_coefficients(path, self._frame, self._maps, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike) -> NeedletCoefficients:
         """Load what `write_to` or `transform_to_file` stored."""
-        from .._files.coefficients import read_coefficients
-
-        return read_coefficients(path)
+        return cls(*read_coefficients(path))
 
     def __repr__(self) -> str:
         return f"NeedletCoefficients(j={self.j.tolist()}, nside={self.nside}, spin={self.spin})"
+
+
+def transform_to_file(
+    field: NeedletField | Any,
+    bank: NeedletBank,
+    path: PathLike,
+    *,
+    multiresolution: bool = False,
+    dtype: DTypeLike | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> None:
+    """`transform`, then ``write_to``, but one scale at a time: no scale waits in memory."""
+    field = as_field(field)
+    bank = require_bank(bank, field.lmax)
+    require_free(path, overwrite)
+    kind = field._dtype if dtype is None else float_type(dtype)
+    nsides = scale_nsides(bank, field.nside, multiresolution)
+    maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress)
+    write_coefficients(path, Frame.of(field, bank), maps, overwrite)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._sphere.alm import gaussian_beam
+from .._sphere.pixels import real_array
 from .._support.limits import MAX_SCALES
 from .._support.types import Array
-from .pixels import real_array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 

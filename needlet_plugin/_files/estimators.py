@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._core.bank import load_bank, store_bank
 from .._core.field import NeedletField
 from .._core.mask import Mask
+from .._io.container import Stored, opening, writing
 from .._sphere.coupling import Polarisation
 from .._sphere.grids import Grid
 from .._sphere.threads import thread_count
@@ -16,7 +18,6 @@ from .._stats.model import SkyModel
 from .._stats.scales import Scale
 from .._stats.setting import Setting
 from .._support.types import Array, PathLike
-from .container import Stored, opening, writing
 
 _KIND = "estimator"
 _OPTIONS = ("mode", "own_spectrum", "uses_footprint", "max_discrepancy", "n_draws", "seed")
@@ -53,7 +54,7 @@ def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
             writer.add(name, array)
         settings.update(
             values,
-            bank=writer.add_bank(state.setting.bank),
+            bank=store_bank(writer, state.setting.bank),
             kept_fraction={scale.j: scale.kept_fraction for scale in state.scales},
             discrepancy=list(state.discrepancy),
             left_out=state.left_out,
@@ -71,7 +72,7 @@ def _setting(stored: Stored, nthreads: int | None) -> Setting:
     field = NeedletField._blank(mask, polarisation, s["lmax"], s["n_iter"], stored["BEAM"])
     field._nest, field._remove_dipole = s["nest"], s["remove_dipole"]
     model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), s["nside"])
-    return Setting(field, stored.bank(), model, **{name: s[name] for name in _OPTIONS})
+    return Setting(field, load_bank(stored), model, **{name: s[name] for name in _OPTIONS})
 
 
 def _scale(stored: Stored, j: int, kept_fraction: float) -> Scale:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from .._core.field import NeedletField
+from .._core.field_files import read_in_microkelvin
+from .._io.atomic import atomic_write
+from .._io.fits_access import reading
 from .._sphere.healpix import reorder
 from .._stats.build import State
 from .._stats.simulations import Key
 from .._support.types import Array, PathLike
-from .atomic import atomic_write
 from .estimators import setting_parts
-from .fields import read_in_microkelvin
-from .fits_access import reading
 
 _FORMAT, _VERSION = "needlet_plugin checkpoint", 1
 

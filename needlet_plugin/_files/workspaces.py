@@ -5,9 +5,10 @@ import dataclasses
 from .._bandpowers.decoupling import Decoupling
 from .._bandpowers.masks import CovarianceSpectra
 from .._bandpowers.workspace import Pairing
+from .._core.bank import load_bank, store_bank
+from .._io.container import opening, writing
 from .._sphere.coupling import Polarisation
 from .._support.types import PathLike
-from .container import opening, writing
 
 _KIND = "workspace"
 _MASK_SPECTRA = {
@@ -30,7 +31,7 @@ def write_workspace(
         writer.add("DECOUPLING", solved.matrix)
         writer.add("INDEPENDENT", solved.independent)
         settings.update(
-            bank=writer.add_bank(pairing.bank),
+            bank=store_bank(writer, pairing.bank),
             nside=pairing.nside,
             fields=[dataclasses.asdict(field) for field in pairing.polarisations],
             n_weak=solved.n_weak,
@@ -43,7 +44,7 @@ def read_workspace(path: PathLike) -> tuple[Pairing, Decoupling]:
         first, second = (Polarisation(f["spin"], tuple(f["pure"])) for f in settings["fields"])
         masks = CovarianceSpectra(**{key: stored[name] for key, name in _MASK_SPECTRA.items()})
         pairing = Pairing(
-            stored.bank(),
+            load_bank(stored),
             settings["nside"],
             (first, second),
             stored["BEAMS"],

@@ -10,8 +10,9 @@ from .._bandpowers.chi_square import MIN_ELL, BandPowers, band_powers
 from .._bandpowers.workspace import NeedletWorkspace, Spectra, compute_coupled_cell, field_pair
 from .._core.bank import NeedletBank, require_bank
 from .._core.field import NeedletField
-from .._core.plausibility import convention_problem, dl_to_cl
+from .._core.plausibility import convention_problem
 from .._core.spectra import spectra_named
+from .._sphere.alm import dl_to_cl
 from .._support.types import Array
 from .._support.warn import warn
 from .comparison import Comparison

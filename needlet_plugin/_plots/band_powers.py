@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._bandpowers.chi_square import BandPowers
+from .._drawing.axes import axes_or_new
 from .._namaster.comparison import Comparison
 from .._support.result import state_p
-from .axes import axes_or_new
 
 
 def plot_band_powers(

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._drawing.axes import axes_or_new, label_scales
 from .._stats.results import FitResult, ScaleResult, SupTest
 from .._support.result import state_p
 from .._support.types import Array
-from .axes import axes_or_new, label_scales
 
 
 def _title(ax: Axes, result: ScaleResult) -> None:

@@ -97,3 +97,9 @@ def gaussian_beam(fwhm: float, lmax: int, spin: int = 0) -> Array:
     """The transfer function of a Gaussian beam whose FWHM is in radians."""
     ell = np.arange(lmax + 1)
     return np.exp(-np.maximum(ell * (ell + 1) - spin**2, 0) * fwhm**2 / (16 * math.log(2)))
+
+
+def dl_to_cl(dl: Array) -> Array:
+    """C_l from D_l = l(l+1) C_l / 2 pi, over the last axis; 0 at l = 0."""
+    ell = np.arange(dl.shape[-1])
+    return dl * 2 * np.pi * (ell > 0) / np.maximum(ell * (ell + 1), 1)

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from .._core.bank import NeedletBank, scale_index
 from .._core.field import NeedletField, as_field
-from .._sphere.healpix import check_nestable, power_of_two
+from .._drawing.sky import draw_sky
+from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
 from .._support.limits import MAX_DRAWS, check_nside, check_seed, whole_number
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
 from . import pixel_maps
@@ -218,12 +219,13 @@ class NeedletEstimator:
         self, field: NeedletField | Any, j: int, ax: Axes | None = None, *, fwhm_deg: float = 20.0
     ) -> Axes:
         """Draw `local_power`."""
-        from .._plots.maps import plot_local_power
-
         template = self._state.setting.field
         nside = power_of_two(min(template.nside, 128))
         power = self.local_power(field, j, fwhm_deg=fwhm_deg, nside=nside)
-        return plot_local_power(power, template.nest, f"{self.mode}, j = {j}", ax)
+        label = "local power over its mean"
+        ax = draw_sky(ax, power, power > UNSEEN / 2, nest=template.nest, centre=1.0, label=label)
+        ax.set_title(f"Local power ({self.mode}, j = {j})")
+        return ax
 
     def calibrate(
         self,

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._core.field import NeedletField
-from .._core.pixels import plain_pixels
-from .._core.plausibility import dl_to_cl
 from .._core.spectra import require_power, spectra_named
-from .._core.units import quantity_factor
-from .._sphere.alm import filter_alm, mode_density, random_alm, truncate_alm
+from .._sphere.alm import dl_to_cl, filter_alm, mode_density, random_alm, truncate_alm
 from .._sphere.grids import Grid, gauss_nodes, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix import power_of_two, reorder, resample
 from .._sphere.legendre import to_angle, to_spectrum
+from .._sphere.pixels import plain_pixels
 from .._support.types import Array
+from .._support.units import quantity_factor
 
 
 class SkyModel:

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.pixels import real_array
+from .._core.bank import window_of
 from .._sphere.alm import alm_size, filter_alm, gaussian_beam
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix import UNSEEN, resample
+from .._sphere.pixels import real_array
 from .._support.limits import MAX_HERMITE_ORDER, check_memory
 from .._support.types import Array
 from .build import State, discrepancy_on
@@ -51,7 +52,7 @@ def hermite_sums(state: State, scale: Scale, alm: Array, weights: Array) -> Arra
     setting = state.setting
     grid, threads = healpix_grid(setting.field.nside), setting.field.nthreads
     # The bank's own window, with the negligible tail that the tests leave off.
-    window = np.trim_zeros(setting.bank.windows[setting.bank._index(scale.j)], "b")
+    window = np.trim_zeros(window_of(setting.bank, scale.j), "b")
     peak = np.abs(scale.window).argmax()
     window = window * scale.window[peak] / window[peak]
     values = synthesis(filter_alm(alm[None], window), grid, threads)[0]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.bank import require_bank
+from .._core.bank import require_bank, window_tops
 from .._core.field import NeedletField
 from .._core.plausibility import convention_problem
 from .._sphere.alm import cross_spectrum, mode_density
@@ -36,7 +36,7 @@ def prepare(
             f"max_discrepancy must be positive (0.1 is usual), not {max_discrepancy!r}"
         )
     n_draws, seed = whole_number(n_draws, "n_draws", 100, MAX_DRAWS), check_seed(seed)
-    check_build_memory(field.nside, field.spin, bank._tops())
+    check_build_memory(field.nside, field.spin, window_tops(bank))
     variance = None if noise_variance is None else plain_variance(field, noise_variance)
     cut = footprint(field._mask) if lacks_plateau(field) else None
     masked = None

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.bank import whole_windows, window_tops
 from .._sphere.alm import filter_alm, mode_density
 from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import synthesis
@@ -118,7 +119,7 @@ def usable_windows(
     bank, model, limit = setting.bank, setting.model, 2 * setting.field.nside
     usable, left_out = {}, {}
     for j, full, top, whole in zip(
-        bank.j.tolist(), bank.windows, bank._tops(), bank._whole, strict=True
+        bank.j.tolist(), bank.windows, window_tops(bank), whole_windows(bank), strict=True
     ):
         weights = full[: top + 1] ** 2 * mode_density(top)
         if weights[:3].sum() > 1e-2 * weights.sum():

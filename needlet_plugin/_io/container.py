@@ -9,7 +9,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._core.bank import NeedletBank
 from .._support.limits import check_memory
 from .._support.types import Array, PathLike
 from .._support.version import VERSION
@@ -56,11 +55,6 @@ class Writer:
         data = np.ascontiguousarray(array, stored) if array.size else None
         self.add_hdu(fits.ImageHDU(data, name=name), data)
 
-    def add_bank(self, bank: NeedletBank) -> dict[str, Any]:
-        self.add("WINDOWS", bank.windows)
-        labels = {"j": bank.j.tolist(), "whole": bank._whole.tolist()}
-        return {"family": bank._family, "B": bank.B, **labels}
-
     def finish(self, settings: Mapping[str, Any]) -> None:
         text = json.dumps({**settings, "arrays": self.arrays}, allow_nan=False)
         self.add("SETTINGS", np.frombuffer(text.encode("ascii"), np.uint8))
@@ -100,11 +94,6 @@ class Stored:
 
     def get(self, name: str) -> Array | None:
         return self[name] if name in self.settings["arrays"] else None
-
-    def bank(self) -> NeedletBank:
-        bank = self.settings["bank"]
-        labels, whole = np.array(bank["j"]), np.array(bank["whole"])
-        return NeedletBank._of_parts(labels, self["WINDOWS"], whole, bank["family"], bank["B"])
 
 
 def _verify(path: Path) -> None:

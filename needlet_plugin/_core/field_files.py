@@ -1,20 +1,30 @@
-"""A field from its files."""
+"""The arguments of a field, from its files."""
 
 import os
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._core.field import NeedletField, float_type
 from .._core.mask import plain_weights
-from .._core.units import is_unitless, to_microkelvin, to_microkelvin_squared
+from .._io.beams import read_beam
+from .._io.maps import Choice, MapFile, read_maps
 from .._sphere.healpix import nside_of, reorder, resample
+from .._sphere.pixels import float_type
 from .._support.types import Array, PathLike
+from .._support.units import is_unitless, to_microkelvin, to_microkelvin_squared
 from .._support.warn import warn
-from .beams import read_beam
-from .maps import Choice, MapFile, read_maps
 
 _UNIT_OPTION = "pass unit='K', 'mK' or 'uK', or 'none' to use the values as they are (--unit)"
+
+
+@dataclass(frozen=True, eq=False)
+class FieldFiles:
+    mask: Array | None
+    maps: list[Array]
+    options: dict[str, Any]  # the constructor's
+    coordinates: str | None
+    how: dict[str, str]  # for "map" and "mask", how the file was read
 
 
 def unit_factor(path: PathLike, stated: str, given: str | None) -> tuple[float, str]:
@@ -70,8 +80,7 @@ def read_field(
     mask_ordering: str | None = None,
     resample_mask: bool = False,
     **options: Any,
-) -> tuple[NeedletField, dict[str, str]]:
-    """The field, and for "map" and "mask" how each file was read."""
+) -> FieldFiles:
     dtype, spin = float_type(options.get("dtype", np.float64)), options.get("spin")
     sky, words = read_in_microkelvin(
         map_path, unit, column=column, hdu=hdu, ordering=ordering, spin=spin, dtype=dtype
@@ -91,9 +100,7 @@ def read_field(
         mask = None if mask is None else reorder(mask, to_nest=True)
     if isinstance(options.get("beam"), str | os.PathLike):
         options["beam"] = read_beam(options["beam"], spin=2 * (len(maps) - 1))
-    field = NeedletField(mask, maps, **options)
-    field._coordinates = sky.coordinates
-    return field, how
+    return FieldFiles(mask, maps, options, sky.coordinates, how)
 
 
 def read_variance(path: PathLike, unit: str | None, column: Choice) -> tuple[Array, str]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core.pixels import plain_pixels
 from .._sphere.healpix import nside_of, reorder
+from .._sphere.pixels import plain_pixels
 from .._support.limits import check_memory, check_nside
 from .._support.types import Array, PathLike
 from .fits_access import column_index, is_table, keyword, open_fits, reading

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._sphere.pixels import all_ordinary, require_ordinary
 from .._support.types import Array
 from .._support.warn import warn
 from .mask import Mask
-from .pixels import all_ordinary, require_ordinary
 
 _SAMPLE = 200_000  # pixels enough to judge a map by
 

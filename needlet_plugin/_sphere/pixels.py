@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from .._sphere.healpix import UNSEEN, nside_of
 from .._support.limits import check_memory
 from .._support.types import Array
-from .units import quantity_factor
+from .._support.units import quantity_factor
 
 _ABSURD = 1e20  # no measured pixel is this large in any unit
 
@@ -94,3 +94,9 @@ def require_ordinary(maps: Array) -> None:
             f"{count} observed pixels of the map are infinite, NaN or beyond {_ABSURD:g}: "
             "mask them, or set them to healpy.UNSEEN"
         )
+
+
+def float_type(dtype: DTypeLike) -> np.dtype[Any]:
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float64 or float32, not {np.dtype(dtype)}")
+    return np.dtype(dtype)

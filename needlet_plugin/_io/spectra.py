@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.plausibility import dl_to_cl
-from .._core.units import T_CMB, is_unitless, to_microkelvin, to_microkelvin_squared
+from .._sphere.alm import dl_to_cl
 from .._support.limits import MAX_LMAX, whole_number
 from .._support.types import Array, PathLike
+from .._support.units import T_CMB, is_unitless, to_microkelvin, to_microkelvin_squared
 from .._support.warn import warn
 from .fits_access import reading
 from .spectrum_columns import OPTION, Layout, explicit_layout, find_layout

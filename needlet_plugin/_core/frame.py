@@ -1,20 +1,42 @@
-"""Coefficient maps in FITS: one HEALPix table for each scale."""
+"""What goes with coefficient maps, and their file: one HEALPix table for each scale."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from .._core.bank import NeedletBank, require_bank
-from .._core.field import NeedletField, as_field, float_type
-from .._core.transform import Frame, NeedletCoefficients, coefficient_maps, scale_nsides
+from .._core.bank import NeedletBank
+from .._io.container import Writer, opening, writing
+from .._sphere.alm import truncate_alm
 from .._sphere.healpix import nside_of
-from .._support.types import Array, PathLike, Progress, no_progress
-from .atomic import require_free
-from .container import Writer, opening, writing
+from .._support.types import Array, PathLike
+from .bank import load_bank, store_bank
+from .field import NeedletField
 
 _KIND = "coefficients"
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What coefficient maps need beside them to be read and inverted."""
+
+    bank: NeedletBank
+    nside: int
+    spin: int
+    nest: bool
+    n_iter: int
+    lowest: Array  # the alms with l <= 1, which a bank need not cover
+    coordinates: str | None
+    made_with: dict[str, Any]  # the field's options, for the record
+
+    @classmethod
+    def of(cls, field: NeedletField, bank: NeedletBank) -> Frame:
+        lowest = truncate_alm(field.get_alms(), 1).astype(np.complex128)
+        shape = field.nside, field.spin, field.nest
+        return cls(bank, *shape, field.n_iter, lowest, field._coordinates, field._settings())
 
 
 def _add_scale(writer: Writer, frame: Frame, index: int, maps: Array) -> None:
@@ -50,41 +72,21 @@ def write_coefficients(
         for index, values in enumerate(maps):
             _add_scale(writer, frame, index, values)
         writer.add("LOWEST", frame.lowest)
-        settings["bank"] = writer.add_bank(frame.bank)
+        settings["bank"] = store_bank(writer, frame.bank)
         settings |= {name: getattr(frame, name) for name in _SETTINGS}
 
 
 _SETTINGS = ("nside", "spin", "nest", "n_iter", "coordinates", "made_with")
 
 
-def read_coefficients(path: PathLike) -> NeedletCoefficients:
+def read_coefficients(path: PathLike) -> tuple[Frame, list[Array]]:
     with opening(path, _KIND) as stored:
         settings = {name: stored.settings[name] for name in _SETTINGS}
-        frame, maps = Frame(stored.bank(), lowest=stored["LOWEST"], **settings), []
+        frame, maps = Frame(load_bank(stored), lowest=stored["LOWEST"], **settings), []
         for j in frame.bank.j:
             table = stored.hdus[f"J{j}"].data
             values = np.array(
                 [table[name] for name in table.names], table.dtype[0].newbyteorder("=")
             )
             maps.append(values if frame.spin else values[0])
-    return NeedletCoefficients(frame, maps)
-
-
-def transform_to_file(
-    field: NeedletField | Any,
-    bank: NeedletBank,
-    path: PathLike,
-    *,
-    multiresolution: bool = False,
-    dtype: DTypeLike | None = None,
-    overwrite: bool = False,
-    progress: Progress | None = None,
-) -> None:
-    """`transform`, then ``write_to``, but one scale at a time: no scale waits in memory."""
-    field = as_field(field)
-    bank = require_bank(bank, field.lmax)
-    require_free(path, overwrite)
-    kind = field._dtype if dtype is None else float_type(dtype)
-    nsides = scale_nsides(bank, field.nside, multiresolution)
-    maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress)
-    write_coefficients(path, Frame.of(field, bank), maps, overwrite)
+    return frame, maps

@@ -1,9 +1,13 @@
 """What all figures share."""
 
-from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from .._support.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -23,5 +27,5 @@ def label_scales(ax: Axes, j: Array, ell_ranges: Array) -> None:
     else:
         ax.set_xticks(j[:: 1 + len(j) // 16])
         ax.set_xlabel(r"scale $j$")
-    ax.xaxis.set_minor_locator(NullLocator())
+    ax.set_xticks([], minor=True)
     ax.set_xlim(j[0] - 0.5, j[-1] + 0.5)

@@ -1,0 +1,1 @@
+"""Readers, and the FITS container. They deal in plain arrays and settings."""
