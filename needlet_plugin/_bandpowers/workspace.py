@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.bank import NeedletBank, power_weights, require_bank, window_tops
-from .._core.field import NeedletField, as_field
+from .._core.field import NeedletField, observation_of
+from .._core.observation import Observation
 from .._core.spectra import spectra_named
 from .._sphere.alm import cross_spectrum, mode_density
 from .._sphere.coupling import Coupling, Polarisation, spectrum_names
@@ -28,9 +29,9 @@ Spectra = ArrayLike | Mapping[str, ArrayLike]
 _LEAK = 0.05  # with more of BB's pseudo-power leaked from E, its analytic errors are doubtful
 
 
-def field_pair(f1: Any, f2: Any) -> tuple[NeedletField, NeedletField]:
-    first = as_field(f1)
-    second = first if f2 is f1 else as_field(f2)
+def field_pair(f1: Any, f2: Any) -> tuple[Observation, Observation]:
+    first = observation_of(f1)
+    second = first if f2 is f1 else observation_of(f2)
     for name in ("nside", "lmax"):
         if (a := getattr(first, name)) != (b := getattr(second, name)):
             label = "NSIDE" if name == "nside" else name
@@ -44,7 +45,7 @@ def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Arra
     The rows are NaMaster's: TT; TE, TB; or EE, EB, BE, BB.
     """
     first, second = field_pair(f1, f2)
-    return np.array([cross_spectrum(a, b) for a in first.get_alms() for b in second.get_alms()])
+    return np.array([cross_spectrum(a, b) for a in first.alms() for b in second.alms()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +95,12 @@ class NeedletWorkspace:
     ) -> NeedletWorkspace:
         """The workspace of two fields, which may be ``NmtField`` objects or mask-only."""
         first, second = field_pair(f1, f2)
-        bank, u, v = require_bank(bank, first.lmax), first._mask, second._mask
+        bank, u, v = require_bank(bank, first.lmax), first.mask, second.mask
         require_overlap(u, v)
-        polarisations, beam = (first._polarisation, second._polarisation), first.beam * second.beam
+        polarisations, beam = (
+            (first.polarisation, second.polarisation),
+            first.band_beam * second.band_beam,
+        )
         masks = mask_spectrum(u, v), deferred_spectra(u, v)
         return cls(Pairing(bank, first.nside, polarisations, beam, *masks))
 

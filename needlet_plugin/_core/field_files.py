@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._core.mask import plain_weights
 from .._io.beams import read_beam
 from .._io.maps import Choice, MapFile, read_maps
 from .._sphere.healpix import nside_of, reorder, resample
@@ -14,6 +13,7 @@ from .._sphere.pixels import float_type
 from .._support.types import Array, PathLike
 from .._support.units import is_unitless, to_microkelvin, to_microkelvin_squared
 from .._support.warn import warn
+from .mask import plain_weights
 
 _UNIT_OPTION = "pass unit='K', 'mK' or 'uK', or 'none' to use the values as they are (--unit)"
 

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.bank import NeedletBank
 from .._io.container import Writer, opening, writing
 from .._sphere.alm import truncate_alm
 from .._sphere.healpix import nside_of
 from .._support.types import Array, PathLike
-from .bank import load_bank, store_bank
-from .field import NeedletField
+from .bank import NeedletBank, load_bank, store_bank
+from .observation import Observation
 
 _KIND = "coefficients"
 
@@ -33,10 +32,10 @@ class Frame:
     made_with: dict[str, Any]  # the field's options, for the record
 
     @classmethod
-    def of(cls, field: NeedletField, bank: NeedletBank) -> Frame:
-        lowest = truncate_alm(field.get_alms(), 1).astype(np.complex128)
+    def of(cls, field: Observation, bank: NeedletBank) -> Frame:
+        lowest = truncate_alm(field.alms(), 1).astype(np.complex128)
         shape = field.nside, field.spin, field.nest
-        return cls(bank, *shape, field.n_iter, lowest, field._coordinates, field._settings())
+        return cls(bank, *shape, field.n_iter, lowest, field.coordinates, field.settings())
 
 
 def _add_scale(writer: Writer, frame: Frame, index: int, maps: Array) -> None:

@@ -45,7 +45,7 @@ class Mask:
         self, weights: Array | None, nside: int, lmax: int, n_iter: int, nthreads: int
     ) -> None:
         self.weights, self.nside, self.lmax, self.n_iter = weights, nside, lmax, n_iter
-        self.nthreads = nthreads
+        self.nthreads, self.grid = nthreads, healpix_grid(nside)
         self.peak = 1.0 if weights is None else float(weights.max())
         if not self.peak > 0:
             raise ValueError(
@@ -74,14 +74,12 @@ class Mask:
             alm = np.zeros(alm_size(self.lmax), np.complex128)
             alm[0] = np.sqrt(4 * np.pi)
             return alm
-        grid = healpix_grid(self.nside)
-        return analysis(self.weights[None], grid, self.lmax, self.n_iter, self.nthreads)[0]
+        return analysis(self.weights[None], self.grid, self.lmax, self.n_iter, self.nthreads)[0]
 
     def weighting(self, *, pure: bool = False) -> Weighting:
         if pure not in self._weightings:
             alm = self.alm if pure else None
-            grid = healpix_grid(self.nside)
-            self._weightings[pure] = Weighting(grid, self.weights, self.nthreads, alm)
+            self._weightings[pure] = Weighting(self.grid, self.weights, self.nthreads, alm)
         return self._weightings[pure]
 
     def matches(self, other: Mask) -> bool:

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._sphere.coupling import Polarisation
 from .._sphere.healpix import nside_of
+from .._sphere.pixels import require_ordinary
 from .._support.types import Array, frozen
 from .mask import Mask
+from .observation import Observation
+from .spectra import plain_beam
 
 
 def check_nmt_field(field: Any) -> None:
@@ -47,3 +51,26 @@ class NmtMask(Mask):
     @functools.cached_property
     def alm(self) -> Array:
         return super().alm if self._known_alm is None else frozen(self._known_alm)
+
+
+def nmt_observation(field: Any, nthreads: int) -> Observation:
+    """The view of an ``NmtField``, which shares its arrays."""
+    check_nmt_field(field)
+    mask, lmax = NmtMask(field, nthreads), int(field.ainfo.lmax)
+    keep = max(lmax, 3 * mask.nside - 1)
+    beam = plain_beam(field.beam, lmax, keep)
+    if (beam == 1).all():  # NaMaster's way to say that there is no beam
+        beam = plain_beam(None, lmax, keep)
+    alms = None if field.alm is None else frozen(field.get_alms())
+    if alms is not None:
+        require_ordinary(alms[:, : lmax + 1].real)
+    return Observation(
+        mask,
+        Polarisation(int(field.spin), (bool(field.pure_e), bool(field.pure_b))),
+        lmax,
+        int(field.n_iter),
+        beam,
+        n_templates=int(field.n_temp),
+        maps=None if field.maps is None else frozen(field.get_maps()),
+        given_alms=alms,
+    )

@@ -20,8 +20,9 @@ from .._sphere.threads import thread_count
 from .._support.limits import check_memory, whole_number
 from .._support.types import Array, PathLike, Progress, no_progress
 from .bank import NeedletBank, require_bank, scale_index
-from .field import NeedletField, as_field
+from .field import NeedletField, observation_of
 from .frame import Frame, read_coefficients, write_coefficients
+from .observation import Observation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,15 +42,15 @@ def scale_nsides(bank: NeedletBank, nside: int, multiresolution: bool) -> list[i
 
 
 def coefficient_maps(
-    field: NeedletField, bank: NeedletBank, nsides: list[int], dtype: DTypeLike, progress: Progress
+    field: Observation, bank: NeedletBank, nsides: list[int], dtype: DTypeLike, progress: Progress
 ) -> Iterator[Array]:
     """Each scale's map in turn, synthesised only up to the scale's own top multipole."""
-    alm = field.get_alms().astype(np.result_type(dtype, np.complex64), copy=False)
+    alm = field.alms().astype(np.result_type(dtype, np.complex64), copy=False)
     scales = zip(bank.windows, bank.ell_ranges[:, 1], nsides, strict=True)
     for done, (window, top, nside) in enumerate(scales, 1):
         filtered = filter_alm(alm, window[: top + 1] * _root_weight(nside))
         maps = synthesis(filtered[:, None], healpix_grid(nside), field.nthreads)[:, 0]
-        yield field._ordered(maps if field.spin else maps[0])
+        yield field.ordered(maps if field.spin else maps[0])
         progress("coefficient maps", done, len(bank))
 
 
@@ -83,9 +84,9 @@ def transform(
     >>> coefficients[3].shape
     (3072,)
     """
-    field = as_field(field)
+    field = observation_of(field)
     bank = require_bank(bank, field.lmax)
-    kind = field._dtype if dtype is None else float_type(dtype)
+    kind = field.dtype if dtype is None else float_type(dtype)
     nsides = scale_nsides(bank, field.nside, multiresolution)
     check_memory(
         12 * sum(n**2 for n in nsides) * kind.itemsize * (2 if field.spin else 1),
@@ -227,10 +228,10 @@ def transform_to_file(
     progress: Progress | None = None,
 ) -> None:
     """`transform`, then ``write_to``, but one scale at a time: no scale waits in memory."""
-    field = as_field(field)
+    field = observation_of(field)
     bank = require_bank(bank, field.lmax)
     require_free(path, overwrite)
-    kind = field._dtype if dtype is None else float_type(dtype)
+    kind = field.dtype if dtype is None else float_type(dtype)
     nsides = scale_nsides(bank, field.nside, multiresolution)
     maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress)
     write_coefficients(path, Frame.of(field, bank), maps, overwrite)

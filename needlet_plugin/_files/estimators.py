@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import load_bank, store_bank
-from .._core.field import NeedletField
-from .._core.mask import Mask
+from .._core.observation import observation_from
 from .._io.container import Stored, opening, writing
-from .._sphere.coupling import Polarisation
 from .._sphere.grids import Grid
 from .._sphere.threads import thread_count
 from .._stats.build import State
@@ -26,8 +24,8 @@ _OPTIONS = ("mode", "own_spectrum", "uses_footprint", "max_discrepancy", "n_draw
 def setting_parts(setting: Setting) -> tuple[dict[str, Any], dict[str, Array | None]]:
     """What an estimator was built from, but for its bank: plain values, and arrays."""
     field, model = setting.field, setting.model
-    values = {name: getattr(setting, name) for name in _OPTIONS} | field._settings()
-    arrays = {"MASK": field._mask.weights, "BEAM": field._beam, "SIGNAL": model.signal}
+    values = {name: getattr(setting, name) for name in _OPTIONS} | field.settings()
+    arrays = {"MASK": field.mask.weights, "BEAM": field.beam, "SIGNAL": model.signal}
     return values, arrays | {"NOISE": model.noise, "NOISE_VARIANCE": model.pixel_variance}
 
 
@@ -65,12 +63,7 @@ def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
 
 def _setting(stored: Stored, nthreads: int | None) -> Setting:
     s = stored.settings
-    mask = Mask(
-        stored.get("MASK"), s["nside"], s["lmax_mask"], s["n_iter_mask"], thread_count(nthreads)
-    )
-    polarisation = Polarisation(s["spin"], (s["purify_e"], s["purify_b"]))
-    field = NeedletField._blank(mask, polarisation, s["lmax"], s["n_iter"], stored["BEAM"])
-    field._nest, field._remove_dipole = s["nest"], s["remove_dipole"]
+    field = observation_from(s, stored.get("MASK"), stored["BEAM"], thread_count(nthreads))
     model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), s["nside"])
     return Setting(field, load_bank(stored), model, **{name: s[name] for name in _OPTIONS})
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.field import NeedletField
 from .._core.field_files import read_in_microkelvin
+from .._core.observation import Observation
 from .._io.atomic import atomic_write
 from .._io.fits_access import reading
 from .._sphere.healpix import reorder
@@ -27,7 +27,7 @@ _FORMAT, _VERSION = "needlet_plugin checkpoint", 1
 class MapFiles:
     """Reads a simulation's file into maps for a field."""
 
-    def __init__(self, field: NeedletField, unit: str | None) -> None:
+    def __init__(self, field: Observation, unit: str | None) -> None:
         self.spin, self.nest, self.unit = field.spin, field.nest, unit
 
     def keys(self, files: Sequence[PathLike]) -> list[str]:

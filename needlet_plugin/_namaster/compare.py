@@ -9,7 +9,8 @@ import numpy as np
 from .._bandpowers.chi_square import MIN_ELL, BandPowers, band_powers
 from .._bandpowers.workspace import NeedletWorkspace, Spectra, compute_coupled_cell, field_pair
 from .._core.bank import NeedletBank, require_bank
-from .._core.field import NeedletField
+from .._core.field import NeedletField, observation_of
+from .._core.observation import Observation
 from .._core.plausibility import convention_problem
 from .._core.spectra import spectra_named
 from .._sphere.alm import dl_to_cl
@@ -69,11 +70,11 @@ def compare_pseudo_cl(
         )
     if first.nside & (first.nside - 1):
         raise ValueError(f"NaMaster needs an NSIDE that is a power of 2, not {first.nside}")
-    first.get_alms(), second.get_alms()
+    first.alms(), second.alms()
     ours = [_as_nmt(nmt, f1)]
     ours.append(ours[0] if f2 is f1 else _as_nmt(nmt, f2))
     for field, theirs in zip((first, second), ours, strict=True):
-        theirs.get_mask_alms(), field._mask.alm  # computed now, so neither side is timed for them
+        theirs.get_mask_alms(), field.mask.alm  # computed now, so neither side is timed for them
 
     start = time.perf_counter()
     workspace = NeedletWorkspace.from_fields(first, second, bank)
@@ -117,19 +118,20 @@ def _default_bins(nmt: Any, bank: NeedletBank, lmax: int) -> Any:
 def _as_nmt(nmt: Any, field: Any) -> Any:
     if not isinstance(field, NeedletField):
         return field
-    if field._maps is None:
+    field = observation_of(field)
+    if field.maps is None:
         raise ValueError("this field came from a lite NmtField: pass that NmtField itself")
-    if field._is_pure and field._unweighted is None and field._mask.weights is not None:
+    if field.is_pure and field.unweighted is None and field.mask.weights is not None:
         raise ValueError("this field came from a purified NmtField: pass that NmtField itself")
-    weights, (pure_e, pure_b) = field._mask.weights, field._polarisation.pure
+    weights, (pure_e, pure_b) = field.mask.weights, field.polarisation.pure
     return nmt.NmtField(
         np.ones(12 * field.nside**2) if weights is None else weights,
-        field._maps,
+        field.maps,
         masked_on_input=True,
-        beam=field.beam.copy(),
+        beam=field.band_beam.copy(),
         lmax=field.lmax,
         # NaMaster purifies only when the mask's band limit is the field's.
-        lmax_mask=field.lmax if field._is_pure else field._mask.lmax,
+        lmax_mask=field.lmax if field.is_pure else field.mask.lmax,
         n_iter=field.n_iter,
         purify_e=pure_e,
         purify_b=pure_b,
@@ -138,8 +140,8 @@ def _as_nmt(nmt: Any, field: Any) -> Any:
 
 def _observed_spectra(
     workspace: NeedletWorkspace,
-    first: NeedletField,
-    second: NeedletField,
+    first: Observation,
+    second: Observation,
     theory: Array | None,
     noise: Array | None,
 ) -> list[Array]:
@@ -147,9 +149,7 @@ def _observed_spectra(
     modelled = None
     if theory is not None:
         modelled = theory * workspace._pairing.beam + (0 if noise is None else noise)
-    if modelled is not None and (
-        first is second or np.array_equal(first.get_alms(), second.get_alms())
-    ):
+    if modelled is not None and (first is second or np.array_equal(first.alms(), second.alms())):
         return [modelled] * 3
     # A cross-spectrum's model is not used here: beside measured auto-spectra it could make a
     # correlation above 1.

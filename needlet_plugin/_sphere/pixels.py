@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._sphere.healpix import UNSEEN, nside_of
 from .._support.limits import check_memory
 from .._support.types import Array
 from .._support.units import quantity_factor
+from .healpix import UNSEEN, nside_of
 
 _ABSURD = 1e20  # no measured pixel is this large in any unit
 

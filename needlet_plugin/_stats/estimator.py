@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.bank import NeedletBank, scale_index
-from .._core.field import NeedletField, as_field
+from .._core.field import NeedletField, observation_of
 from .._drawing.sky import draw_sky
 from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
 from .._support.limits import MAX_DRAWS, check_nside, check_seed, whole_number
@@ -91,7 +91,9 @@ class NeedletEstimator:
             Called as ``progress(stage, done, total)``.
         """
         options = max_discrepancy, n_draws, seed
-        setting, masked = prepare(as_field(field), bank, cl, noise, noise_variance, mode, *options)
+        setting, masked = prepare(
+            observation_of(field), bank, cl, noise, noise_variance, mode, *options
+        )
         return cls(build(setting, masked, progress or no_progress))
 
     @property
@@ -126,12 +128,12 @@ class NeedletEstimator:
         """D_jk of equation 17 as a healpy map, smoothed over a needlet's width and capped at 4."""
         self._require(j, self._state.discrepancy)
         values = pixel_maps.discrepancy_map(self._state, j).astype(np.float64)
-        return self._state.setting.field._ordered(values)
+        return self._state.setting.field.ordered(values)
 
     def get_scale_mask(self, j: int) -> Array:
         """A boolean healpy map of the observed pixels whose discrepancy is small enough."""
         self._require(j, self._state.discrepancy)
-        return self._state.setting.field._ordered(pixel_maps.scale_mask(self._state, j))
+        return self._state.setting.field.ordered(pixel_maps.scale_mask(self._state, j))
 
     def hermite(self, field: NeedletField | Any, weights: ArrayLike | None = None) -> Array:
         """The statistics h_u of equation 12 on the kept pixels, shape (n_scales, U).
@@ -139,7 +141,10 @@ class NeedletEstimator:
         `weights` has shape (U, Q) and multiplies H_1 ... H_Q; by default it gives the paper's
         h1, h2 and h3. Nothing is corrected for the mask; for p-values use `functional_test`.
         """
-        w, alm = pixel_maps.hermite_weights(weights), self._state.setting.alm_of(as_field(field))
+        w, alm = (
+            pixel_maps.hermite_weights(weights),
+            self._state.setting.alm_of(observation_of(field)),
+        )
         return np.array(
             [pixel_maps.hermite_sums(self._state, s, alm, w) for s in self._state.scales]
         )
@@ -152,11 +157,11 @@ class NeedletEstimator:
         return pixel_maps.omega(self._state, self._scale(j), pixel_maps.hermite_weights(weights))
 
     def _measure(self, field: Any, order: int = BASE_ORDER) -> Array:
-        field, key = as_field(field), f"{self._key}, order {order}"
+        field, key = observation_of(field), f"{self._key}, order {order}"
         alm = self._state.setting.alm_of(field)
-        if key not in field._cache:
-            field._cache[key] = self._state.moments(alm, order, field.nthreads)
-        return field._cache[key]
+        if key not in field.cache:
+            field.cache[key] = self._state.moments(alm, order, field.nthreads)
+        return field.cache[key]
 
     def goodness_of_fit(self, field: NeedletField | Any) -> FitResult:
         """Test whether the map's power is the model's, by scale and overall."""
@@ -211,9 +216,9 @@ class NeedletEstimator:
         nside = template.nside if nside is None else check_nside(nside)
         if template.nest:
             check_nestable(nside)
-        scale, alm = self._scale(j), self._state.setting.alm_of(as_field(field))
+        scale, alm = self._scale(j), self._state.setting.alm_of(observation_of(field))
         power = pixel_maps.local_power(self._state, scale, alm, np.radians(fwhm_deg), nside)
-        return template._ordered(power)
+        return template.ordered(power)
 
     def plot_local_power(
         self, field: NeedletField | Any, j: int, ax: Axes | None = None, *, fwhm_deg: float = 20.0

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.field import NeedletField
+from .._core.observation import Observation
 from .._core.spectra import require_power, spectra_named
 from .._sphere.alm import dl_to_cl, filter_alm, mode_density, random_alm, truncate_alm
 from .._sphere.grids import Grid, gauss_nodes, healpix_grid
@@ -86,13 +86,13 @@ class SkyModel:
         return np.maximum(variance, 1e-12 * variance.max(), out=variance)
 
 
-def observed_model(field: NeedletField, cl: Any, noise: Any, variance: Array | None) -> SkyModel:
+def observed_model(field: Observation, cl: Any, noise: Any, variance: Array | None) -> SkyModel:
     """The model for a user's spectra: as far in l as they and the beam go."""
     reach = functools.partial(_auto_spectra, field.spin, 3 * field.nside - 1)
     signal = reach(cl, "cl")
     extra = np.zeros_like(signal) if noise is None else reach(noise, "noise")
-    end = min(signal.shape[1], extra.shape[1], len(field._beam))
-    return SkyModel(signal[:, :end] * field._beam[:end] ** 2, extra[:, :end], variance, field.nside)
+    end = min(signal.shape[1], extra.shape[1], len(field.beam))
+    return SkyModel(signal[:, :end] * field.beam[:end] ** 2, extra[:, :end], variance, field.nside)
 
 
 def _auto_spectra(spin: int, keep: int, cl: Any, what: str) -> Array:
@@ -114,7 +114,7 @@ def _auto_spectra(spin: int, keep: int, cl: Any, what: str) -> Array:
     return spectra
 
 
-def plain_variance(field: NeedletField, variance: Any) -> Array:
+def plain_variance(field: Observation, variance: Any) -> Array:
     """A user's noise variance map in RING order. Unobserved pixels get the observed mean."""
     values = plain_pixels(variance, "noise_variance") * quantity_factor(
         variance, 2, "noise_variance"
@@ -125,7 +125,7 @@ def plain_variance(field: NeedletField, variance: Any) -> Array:
             "give the variance of each of the map's pixels"
         )
     values = reorder(values, to_nest=False) if field.nest else values
-    weights = field._mask.weights
+    weights = field.mask.weights
     observed = np.ones(len(values), bool) if weights is None else weights > 0
     seen = values[observed]
     if not (np.isfinite(seen).all() and seen.min() >= 0 and seen.max() > 0):

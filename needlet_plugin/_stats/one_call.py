@@ -3,16 +3,17 @@
 from typing import Any
 
 from .._core.bank import NeedletBank
-from .._core.field import NeedletField, as_field
+from .._core.field import NeedletField, observation_of
+from .._core.observation import Observation
 from .estimator import NeedletEstimator, Spectra
 from .results import FitResult, GaussianityResult, IsotropyResult
 
 
 def _estimator(
-    field: NeedletField, cl: Spectra | None, bank: NeedletBank | None, options: dict[str, Any]
+    field: Observation, cl: Spectra | None, bank: NeedletBank | None, options: dict[str, Any]
 ) -> NeedletEstimator:
-    if not field._has_data:
-        field.get_alms()  # raises the error that says so, before the estimator is built
+    if not field.has_data:
+        field.alms()  # raises the error that says so, before the estimator is built
     bank = NeedletBank(field.lmax) if bank is None else bank
     return NeedletEstimator.from_field(field, bank, cl, **options)
 
@@ -27,7 +28,7 @@ def goodness_of_fit(
     """
     if cl is None:
         raise ValueError("a goodness of fit needs a model: pass cl")
-    field = as_field(field)
+    field = observation_of(field)
     return _estimator(field, cl, bank, options).goodness_of_fit(field)
 
 
@@ -38,7 +39,7 @@ def gaussianity(
     **options: Any,
 ) -> GaussianityResult:
     """Test whether a map is Gaussian; without `cl`, given its own smoothed spectrum."""
-    field = as_field(field)
+    field = observation_of(field)
     return _estimator(field, cl, bank, options).gaussianity(field)
 
 
@@ -49,5 +50,5 @@ def isotropy(
     **options: Any,
 ) -> IsotropyResult:
     """Test a map for a dipole in its local power; without `cl`, given its own spectrum."""
-    field = as_field(field)
+    field = observation_of(field)
     return _estimator(field, cl, bank, options).isotropy(field)

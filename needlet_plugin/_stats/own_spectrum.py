@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._core.field import NeedletField
 from .._core.mask import Mask
+from .._core.observation import Observation
 from .._sphere.alm import cross_spectrum, mode_density
 from .._sphere.coupling import Coupling
 from .._sphere.grids import healpix_grid
@@ -15,7 +15,7 @@ _STEPS = 40
 
 
 def own_model(
-    field: NeedletField, mask: Mask, alm: Array, variance: Array | None
+    field: Observation, mask: Mask, alm: Array, variance: Array | None
 ) -> tuple[SkyModel, Array]:
     """The model whose masked spectrum follows that of `alm`, and that masked spectrum.
 
@@ -33,7 +33,7 @@ def own_model(
         mask_alm = adjoint(mask.weights[None], healpix_grid(mask.nside), lmax, mask.nthreads)[0]
         mask_spectrum = cross_spectrum(mask_alm, mask_alm) / mask.peak**2
     mean_square = (mask_spectrum * mode_density(len(mask_spectrum) - 1)).sum()
-    coupling = Coupling(mask_spectrum, lmax, field._polarisation, field._polarisation)
+    coupling = Coupling(mask_spectrum, lmax, field.polarisation, field.polarisation)
     autos = [0, -1] if field.spin else [0]
 
     # log C_l is linear between knots about 15% apart. Each step rescales every knot by the mean

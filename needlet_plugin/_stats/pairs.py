@@ -43,7 +43,7 @@ class PairSimulator:
         self._setting, self.scales, self._progress = setting, scales, progress
         field, model = setting.field, setting.model
         levels = [top for top in _LEVELS if top == COARSEST or 4 * top <= field.nside]
-        if field._is_pure or setting.mask.is_uniform:  # their errors come from the pixels
+        if field.is_pure or setting.mask.is_uniform:  # their errors come from the pixels
             levels = []
         self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
         self._top = max(scale.top for scale in scales)
@@ -62,7 +62,7 @@ class PairSimulator:
         setting, mask = self._setting, self._setting.mask
         grid, threads = healpix_grid(mask.nside), mask.nthreads
         weights = None if mask.weights is None else (mask.weights / mask.peak).astype(np.float32)
-        alm = mask.alm / mask.peak if setting.field._is_pure else None
+        alm = mask.alm / mask.peak if setting.field.is_pure else None
         weightings = {_FULL: Weighting(grid, weights, threads, alm)}
         for top in set(self.levels) - {_FULL}:
             # A sky up to 2 top meets the mask's multipoles up to 3 top, and this grid is exact.
@@ -83,12 +83,12 @@ class PairSimulator:
         else:
             lmax, n_iter = self._top, min(field.n_iter, 1)
         unweighted = None
-        if field._is_pure and weighting.weights is not None:
+        if field.is_pure and weighting.weights is not None:
             unweighted = maps * (weighting.weights > 0)
         maps = weighting.apply(maps)
         if not field.spin:
             maps = weighting.without_dipole(maps, nthreads)
-        alm = weighting.analyse(maps, field._polarisation, lmax, n_iter, nthreads, unweighted)
+        alm = weighting.analyse(maps, field.polarisation, lmax, n_iter, nthreads, unweighted)
         return alm[self._setting.component]
 
     def observe_low(self, alm: Array, level: int, nthreads: int) -> Array:

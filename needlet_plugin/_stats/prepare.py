@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import require_bank, window_tops
-from .._core.field import NeedletField
+from .._core.observation import Observation
 from .._core.plausibility import convention_problem
 from .._sphere.alm import cross_spectrum, mode_density
 from .._support.limits import MAX_DRAWS, check_seed, whole_number
@@ -19,7 +19,7 @@ from .setting import Setting, footprint, lacks_plateau, tested_alms
 
 
 def prepare(
-    field: NeedletField,
+    field: Observation,
     bank: Any,
     cl: Any,
     noise: Any,
@@ -38,17 +38,17 @@ def prepare(
     n_draws, seed = whole_number(n_draws, "n_draws", 100, MAX_DRAWS), check_seed(seed)
     check_build_memory(field.nside, field.spin, window_tops(bank))
     variance = None if noise_variance is None else plain_variance(field, noise_variance)
-    cut = footprint(field._mask) if lacks_plateau(field) else None
+    cut = footprint(field.mask) if lacks_plateau(field) else None
     masked = None
     if cl is not None:
         model = observed_model(field, cl, noise, variance)
     elif noise is not None:
         raise ValueError("with cl=None the noise is part of the map's own spectrum: drop noise")
     else:
-        model, spectra = own_model(field, cut or field._mask, tested_alms(field, cut), variance)
+        model, spectra = own_model(field, cut or field.mask, tested_alms(field, cut), variance)
         masked = spectra[int(mode == "B")]
     setting = Setting(
-        field._without_maps(),
+        field.without_maps(),
         bank,
         model,
         mode,
@@ -58,22 +58,22 @@ def prepare(
         n_draws=n_draws,
         seed=seed,
     )
-    if max_discrepancy > 0.2 and not field._mask.is_uniform:
+    if max_discrepancy > 0.2 and not field.mask.is_uniform:
         warn(
             "p-values are validated for max_discrepancy = 0.1; with points that the mask disturbs "
             "more, calibrate on full simulations"
         )
-    if field._n_templates:
+    if field.n_templates:
         warn(
-            f"the tests do not allow for the {field._n_templates} deprojected template(s), which "
+            f"the tests do not allow for the {field.n_templates} deprojected template(s), which "
             "take power from scales with few modes"
         )
-    if cl is not None and (field._maps is not None or (field._has_data and cut is None)):
+    if cl is not None and (field.maps is not None or (field.has_data and cut is None)):
         _warn_about_model(setting, setting.alm_of(field))
     return setting, masked
 
 
-def _tested_mode(field: NeedletField, mode: str | None) -> str:
+def _tested_mode(field: Observation, mode: str | None) -> str:
     if not field.spin and mode in (None, "T"):
         return "T"
     if not field.spin:

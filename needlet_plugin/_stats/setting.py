@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.bank import NeedletBank
-from .._core.field import NeedletField
 from .._core.mask import Mask
+from .._core.observation import Observation
 from .._support.types import Array
 from .model import SkyModel
 
@@ -18,7 +18,7 @@ from .model import SkyModel
 class Setting:
     """The mask, beam, bank, model and options behind an estimator."""
 
-    field: NeedletField  # without maps
+    field: Observation  # without maps
     bank: NeedletBank
     model: SkyModel
     mode: str  # "T", "E" or "B"
@@ -31,7 +31,7 @@ class Setting:
     @functools.cached_property
     def mask(self) -> Mask:
         """The mask that the tests apply."""
-        return footprint(self.field._mask) if self.uses_footprint else self.field._mask
+        return footprint(self.field.mask) if self.uses_footprint else self.field.mask
 
     @property
     def component(self) -> int:
@@ -41,7 +41,7 @@ class Setting:
         """A generator that depends only on the seed and on what it is for."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
-    def alm_of(self, field: NeedletField) -> Array:
+    def alm_of(self, field: Observation) -> Array:
         """The tested mode's alms, for a field that matches this setting."""
         require_same(self.field, field)
         return tested_alms(field, self.mask if self.uses_footprint else None)[self.component]
@@ -51,10 +51,10 @@ def _typical_weight(weights: Array) -> float:
     return float(np.einsum("i,i", weights, weights) / weights.sum())
 
 
-def lacks_plateau(field: NeedletField) -> bool:
+def lacks_plateau(field: Observation) -> bool:
     """Whether the mask is a weight map (hit counts), whose points near its peak are too few."""
-    weights, peak = field._mask.weights, field._mask.peak
-    if weights is None or field._is_pure:
+    weights, peak = field.mask.weights, field.mask.peak
+    if weights is None or field.is_pure:
         return False
     return bool(weights.sum(where=weights >= 0.9 * peak) < 0.25 * weights.sum())
 
@@ -65,57 +65,57 @@ def footprint(mask: Mask) -> Mask:
     return mask.with_weights(1.0 * (mask.weights > 1e-3 * _typical_weight(mask.weights)))
 
 
-def tested_alms(field: NeedletField, cut: Mask | None) -> Array:
+def tested_alms(field: Observation, cut: Mask | None) -> Array:
     """The field's alms with its mask scaled to a peak of 1, or replaced by its footprint `cut`,
     and with no monopole or dipole. The field keeps them for the next test."""
     key = "plain" if cut is None else "footprint"
-    if key not in field._cache:
+    if key not in field.cache:
         alm = _on_mask(field) if cut is None else _on_footprint(field, cut)
-        scale = field._mask.peak if cut is None else 1
-        field._cache[key] = alm if scale == 1 else alm / scale
-    return field._cache[key]
+        scale = field.mask.peak if cut is None else 1
+        field.cache[key] = alm if scale == 1 else alm / scale
+    return field.cache[key]
 
 
-def _on_mask(field: NeedletField) -> Array:
-    if field.spin or field._remove_dipole or not field._has_data:
-        return field.get_alms()
-    weighting = field._mask.weighting()
-    if field._maps is not None:
-        return field._analyse(weighting.without_dipole(field._maps, field.nthreads), field._mask)
-    alm = field.get_alms()  # a lite NmtField; the second pass takes out the first one's error
+def _on_mask(field: Observation) -> Array:
+    if field.spin or field.remove_dipole or not field.has_data:
+        return field.alms()
+    weighting = field.mask.weighting()
+    if field.maps is not None:
+        return field.analyse(weighting.without_dipole(field.maps, field.nthreads), field.mask)
+    alm = field.alms()  # a lite NmtField; the second pass takes out the first one's error
     for _ in range(2):
         dipole = weighting.fitted_dipole(alm, alm.real.dtype, field.nthreads)
-        alm = alm - field._analyse(dipole, field._mask)
+        alm = alm - field.analyse(dipole, field.mask)
     return alm
 
 
-def _on_footprint(field: NeedletField, cut: Mask) -> Array:
-    if field._maps is None:
+def _on_footprint(field: Observation, cut: Mask) -> Array:
+    if field.maps is None:
         raise ValueError(
             "the mask is a weight map with no plateau, so the tests need the maps themselves, "
             "and this field is lite or mask-only: make it with maps and lite=False"
         )
-    maps = np.zeros_like(field._maps)
-    assert cut.weights is not None and field._mask.weights is not None
-    np.divide(field._maps, field._mask.weights, out=maps, where=cut.weights > 0)
+    maps = np.zeros_like(field.maps)
+    assert cut.weights is not None and field.mask.weights is not None
+    np.divide(field.maps, field.mask.weights, out=maps, where=cut.weights > 0)
     if not field.spin:
         maps = cut.weighting().without_dipole(maps, field.nthreads)
-    return field._analyse(maps, cut)
+    return field.analyse(maps, cut)
 
 
-def require_same(built: NeedletField, field: NeedletField) -> None:
+def require_same(built: Observation, field: Observation) -> None:
     """Refuse a field that the estimator was not built for, naming what differs."""
     pairs = {
         "NSIDE": (built.nside, field.nside),
         "spin": (built.spin, field.spin),
-        "purification (E, B)": (built._polarisation.pure, field._polarisation.pure),
+        "purification (E, B)": (built.polarisation.pure, field.polarisation.pure),
         "lmax": (built.lmax, field.lmax),
         "n_iter": (built.n_iter, field.n_iter),
     }
     found = next((f"{k} is {b}, not {a}" for k, (a, b) in pairs.items() if a != b), None)
-    if not found and not np.allclose(built.beam, field.beam, rtol=1e-6, atol=1e-12):
+    if not found and not np.allclose(built.band_beam, field.band_beam, rtol=1e-6, atol=1e-12):
         found = "beam (or pixel window) differs"
-    if not found and not built._mask.matches(field._mask):
+    if not found and not built.mask.matches(field.mask):
         found = "mask differs (missing pixels count as masked)"
     if found:
         raise ValueError(

@@ -46,7 +46,7 @@ class Worker:
         setting, template = self.setting, self.setting.field
         if self.source is None:
             rng = setting.rng(_OWN_SKIES, int(key))
-            maps = template._ordered(setting.model.draw_maps(rng, template.nthreads)[0])
+            maps = template.ordered(setting.model.draw_maps(rng, template.nthreads)[0])
         else:
             maps = self.source(key)
         alm = setting.alm_of(template.with_maps(maps))

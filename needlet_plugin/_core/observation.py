@@ -1,0 +1,164 @@
+"""What lies behind a field: the interface through which the other folders use one."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._sphere.alm import alm_size
+from .._sphere.coupling import Polarisation
+from .._sphere.healpix import reorder
+from .._sphere.pixels import plain_maps
+from .._support.limits import check_memory
+from .._support.types import Array, frozen
+from .mask import Mask
+from .missing import cut_missing, warn_about_map
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """A mask, a beam and the settings of an analysis, with or without a sky. Maps are RING."""
+
+    mask: Mask
+    polarisation: Polarisation
+    lmax: int
+    n_iter: int
+    beam: Array  # as far as it is known, which may be beyond lmax
+    nest: bool = False  # the ordering of maps from and to the user
+    remove_dipole: bool = False
+    dtype: np.dtype[Any] = dataclasses.field(default_factory=lambda: np.dtype(np.float64))
+    coordinates: str | None = None  # as the map's file states them
+    n_templates: int = 0  # that NaMaster has deprojected
+    maps: Array | None = None  # times the mask
+    unweighted: Array | None = None  # what pure modes need besides
+    given_alms: Array | None = None  # NaMaster's
+    #: What has been derived from the maps. A copy with other maps starts with an empty one.
+    cache: dict[str, Array] = dataclasses.field(default_factory=dict, init=False)
+
+    @property
+    def nside(self) -> int:
+        return self.mask.nside
+
+    @property
+    def npix(self) -> int:
+        return self.mask.grid.size
+
+    @property
+    def spin(self) -> int:
+        return self.polarisation.spin
+
+    @property
+    def nthreads(self) -> int:
+        return self.mask.nthreads
+
+    @property
+    def band_beam(self) -> Array:
+        return self.beam[: self.lmax + 1]
+
+    @property
+    def is_pure(self) -> bool:
+        return any(self.polarisation.pure)
+
+    @property
+    def has_data(self) -> bool:
+        return self.maps is not None or self.given_alms is not None
+
+    def ordered(self, maps: Array) -> Array:
+        """RING maps in the user's ordering."""
+        return reorder(maps, to_nest=True) if self.nest else maps
+
+    def settings(self) -> dict[str, Any]:
+        """The options, as stored files record them."""
+        return {
+            "nside": self.nside,
+            "spin": self.spin,
+            "nest": self.nest,
+            "lmax": self.lmax,
+            "n_iter": self.n_iter,
+            "lmax_mask": self.mask.lmax,
+            "n_iter_mask": int(self.mask.n_iter),
+            "remove_dipole": self.remove_dipole,
+            "purify_e": self.polarisation.pure[0],
+            "purify_b": self.polarisation.pure[1],
+        }
+
+    def without_maps(self) -> Observation:
+        return dataclasses.replace(self, maps=None, unweighted=None, given_alms=None, n_templates=0)
+
+    def with_maps(self, maps: Any, masked_on_input: bool = False) -> Observation:
+        """This observation of a user's maps, which are copied."""
+        if self.n_templates:
+            raise ValueError(
+                "this field's templates were deprojected by NaMaster: "
+                "make an NmtField for each new map, so that they are deprojected there too"
+            )
+        pixels = plain_maps(maps, self.dtype)
+        expected = (len(self.polarisation.modes), self.npix)
+        if pixels.shape != expected:
+            raise ValueError(
+                f"the maps have shape {pixels.shape}, but this spin-{self.spin} field at "
+                f"NSIDE {self.nside} needs {expected}"
+            )
+        return self.with_pixels(pixels, masked_on_input)
+
+    def with_pixels(self, pixels: Array, masked_on_input: bool) -> Observation:
+        """The same for the output of `plain_maps`, which is masked in place."""
+        if self.nest:
+            pixels = reorder(pixels, to_nest=False)
+        mask = cut_missing(pixels, self.mask)
+        warn_about_map(pixels, mask, masked_on_input)
+        return dataclasses.replace(self, mask=mask).observe(pixels, masked_on_input)
+
+    def observe(self, pixels: Array, masked_on_input: bool = False) -> Observation:
+        """This observation of finite RING maps, which are masked in place."""
+        unweighted = None
+        if (weights := self.mask.weights) is not None:
+            if masked_on_input or self.is_pure:
+                np.copyto(pixels, 0, where=weights == 0)
+            if self.is_pure:
+                unweighted = pixels.copy()
+                if masked_on_input:
+                    np.divide(pixels, weights, out=unweighted, where=weights > 0)
+            if not masked_on_input:
+                pixels *= weights
+        if self.remove_dipole:
+            pixels = self.mask.weighting().without_dipole(pixels, self.nthreads)
+        return dataclasses.replace(self, maps=pixels, unweighted=unweighted, given_alms=None)
+
+    def alms(self) -> Array:
+        """The alms of the masked maps, shape (1 or 2, n_alm), computed once."""
+        if self.given_alms is not None:
+            return self.given_alms
+        if self.maps is None:
+            raise ValueError("this field is mask-only, and has no data: make it with maps")
+        if "alms" not in self.cache:
+            self.cache["alms"] = frozen(self.analyse(self.maps, self.mask, self.unweighted))
+        return self.cache["alms"]
+
+    def analyse(self, weighted: Array, mask: Mask, unweighted: Array | None = None) -> Array:
+        """The alms of any maps that are multiplied by `mask`, with these settings."""
+        work = weighted.size + 8 * len(weighted) * alm_size(self.lmax)
+        check_memory(
+            (2 * weighted.size + work) * weighted.itemsize,
+            f"the harmonic analysis at NSIDE {self.nside}",
+            "lower NSIDE or lmax, or use dtype=numpy.float32",
+        )
+        return mask.weighting(pure=self.is_pure).analyse(
+            weighted, self.polarisation, self.lmax, self.n_iter, self.nthreads, unweighted
+        )
+
+
+def observation_from(
+    settings: Mapping[str, Any], weights: Array | None, beam: Array, nthreads: int
+) -> Observation:
+    """The observation that has these `Observation.settings`."""
+    s = settings
+    mask = Mask(weights, s["nside"], s["lmax_mask"], s["n_iter_mask"], nthreads)
+    polarisation = Polarisation(s["spin"], (s["purify_e"], s["purify_b"]))
+    return Observation(
+        mask, polarisation, s["lmax"], s["n_iter"], beam, s["nest"], s["remove_dipole"]
+    )
