@@ -4,14 +4,14 @@ The names in ``__all__`` are the public interface. The folders are private.
 """
 
 from ._bandpowers.chi_square import BandPowers
+from ._bandpowers.compare import compare_pseudo_cl
+from ._bandpowers.comparison import Comparison
 from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
 from ._core.transform import NeedletCoefficients, inverse, transform, transform_to_file
 from ._io.beams import read_beam
 from ._io.spectra import read_spectrum
-from ._namaster.compare import compare_pseudo_cl
-from ._namaster.comparison import Comparison
 from ._sphere.pixwin import pixel_window
 from ._stats.estimator import NeedletEstimator
 from ._stats.one_call import gaussianity, goodness_of_fit, isotropy

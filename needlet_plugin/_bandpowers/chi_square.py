@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
+from .._core.spectra import GivenSpectra
+from .._drawing.axes import axes_or_new
+from .._sphere.pixels import real_array
 from .._support.result import Result, state_p
 from .._support.types import Array
+from .pairing import Pairing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,8 +98,6 @@ class BandPowers(Result):
 
     def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
         """Draw one spectrum, by default the first, as D_l, up to the last band that is used."""
-        from .._plots.band_powers import plot_band_powers
-
         return plot_band_powers({"band powers": self}, spectrum, ax)
 
 
@@ -164,3 +167,63 @@ def band_powers(
         theory=theory,
         **test,
     )
+
+
+def judge_bands(
+    pairing: Pairing,
+    values: ArrayLike,
+    cov: ArrayLike,
+    scales: Array,
+    spectra: Sequence[str] | None,
+    cl: GivenSpectra | None,
+    template: GivenSpectra | None = None,
+) -> BandPowers:
+    shape = len(pairing.names), len(pairing.bank)
+    measured = _finite(values, shape, "band_powers", "decouple_cell")
+    matrix = _finite(cov, (measured.size,) * 2, "cov", "gaussian_covariance")
+    chosen = [spectra] if isinstance(spectra, str) else spectra or pairing.names
+    if not set(chosen) <= set(pairing.names):
+        raise ValueError(f"spectra must be among {pairing.names}, not {spectra!r}")
+    theory, model = (
+        None
+        if spectrum is None
+        else np.tensordot(pairing.windows, pairing.spectra(spectrum, "cl"), 2)
+        for spectrum in (cl, template)
+    )
+    used = np.outer(np.isin(pairing.names, chosen), scales)
+    ells = pairing.bank.get_effective_ells()
+    return band_powers(pairing.names, ells, measured, matrix, used, theory, model)
+
+
+def _finite(values: ArrayLike, shape: tuple[int, ...], what: str, maker: str) -> Array:
+    array = np.atleast_2d(real_array(values, what)).astype(np.float64)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(
+            f"{what} must be finite and of shape {shape}, as {maker} gives it, not {array.shape}"
+        )
+    return array
+
+
+def plot_band_powers(
+    sides: Mapping[str, BandPowers], spectrum: str | None, ax: Axes | None
+) -> Axes:
+    names = next(iter(sides.values())).spectra
+    if (spectrum := spectrum or names[0]) not in names:
+        raise ValueError(f"spectrum must be one of {names}, not {spectrum!r}")
+    ax, row = axes_or_new(ax), names.index(spectrum)
+    for k, (label, side) in enumerate(sides.items()):
+        # Bands beyond the tested ones carry HEALPix's error over the beam, and would set the axes.
+        tested = side.ell_eff[side.used.any(axis=0)]
+        shown = (side.ell_eff >= 2) & (side.ell_eff <= (tested.max() if len(tested) else np.inf))
+        ell = side.ell_eff[shown]
+        to_dl = ell * (ell + 1) / (2 * np.pi)
+        values, errors = (to_dl * table[row, shown] for table in (side.values, side.errors))
+        ax.errorbar(ell, values, errors, fmt="os"[k % 2], color=f"C{k}", markersize=4, label=label)
+        if side.theory is not None:
+            theory = to_dl * side.theory[row, shown]
+            ax.plot(ell, theory, "_:", color=f"C{k}", label="theory through its windows")
+    ylabel = rf"$\ell(\ell+1)\,C_\ell^{{{spectrum}}}/2\pi$ at the effective $\ell$"
+    ax.set(xscale="log", xlabel=r"multipole $\ell$", ylabel=ylabel)
+    handles, labels = ax.get_legend_handles_labels()
+    ax.legend(handles[::-1], labels[::-1], fontsize="small")
+    return ax

@@ -2,41 +2,23 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.bank import NeedletBank, power_weights, require_bank, window_tops
-from .._core.field import NeedletField, observation_of
-from .._core.observation import Observation
-from .._core.spectra import spectra_named
-from .._sphere.alm import cross_spectrum, mode_density
-from .._sphere.coupling import Coupling, Polarisation, spectrum_names
-from .._sphere.pixels import real_array
-from .._support.types import Array, PathLike, frozen
+from .._core.bank import NeedletBank
+from .._core.field import NeedletField
+from .._core.spectra import GivenSpectra
+from .._sphere.alm import cross_spectrum
+from .._support.types import Array, PathLike
 from .._support.warn import warn
-from .chi_square import MIN_ELL, BandPowers, band_powers
-from .covariance import coupled_covariance, effective_spectra
-from .decoupling import Decoupling, decoupling, padded, small_mask_message
-from .masks import CovarianceSpectra, deferred_spectra, mask_spectrum, require_overlap
-
-Spectra = ArrayLike | Mapping[str, ArrayLike]
-
-_LEAK = 0.05  # with more of BB's pseudo-power leaked from E, its analytic errors are doubtful
-
-
-def field_pair(f1: Any, f2: Any) -> tuple[Observation, Observation]:
-    first = observation_of(f1)
-    second = first if f2 is f1 else observation_of(f2)
-    for name in ("nside", "lmax"):
-        if (a := getattr(first, name)) != (b := getattr(second, name)):
-            label = "NSIDE" if name == "nside" else name
-            raise ValueError(f"the two fields differ in {label} ({a} and {b}): make them equal")
-    return first, second
+from .chi_square import MIN_ELL, BandPowers, judge_bands
+from .covariance import observed_spectra, quick_covariance
+from .decoupling import small_mask_message
+from .pairing import Pairing, field_pair
+from .stored import read_workspace, write_workspace
 
 
 def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Array:
@@ -46,18 +28,6 @@ def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Arra
     """
     first, second = field_pair(f1, f2)
     return np.array([cross_spectrum(a, b) for a in first.alms() for b in second.alms()])
-
-
-@dataclass(frozen=True, eq=False)
-class Pairing:
-    """All that a workspace is computed from."""
-
-    bank: NeedletBank
-    nside: int
-    polarisations: tuple[Polarisation, Polarisation]
-    beam: Array  # the product of the two fields' beams, up to their lmax
-    mask_spectrum: Array
-    covariance_spectra: Callable[[], CovarianceSpectra] | CovarianceSpectra
 
 
 class NeedletWorkspace:
@@ -74,35 +44,19 @@ class NeedletWorkspace:
     (1, 7)
     """
 
-    def __init__(self, pairing: Pairing, solved: Decoupling | None = None) -> None:
+    def __init__(self, pairing: Pairing) -> None:
         if not isinstance(pairing, Pairing):
             raise TypeError("make a workspace with NeedletWorkspace.from_fields(f1, f2, bank)")
-        self._pairing, spectrum = pairing, pairing.mask_spectrum
-        self._coupling = Coupling(spectrum, self.lmax, *pairing.polarisations)
-        self._weights = padded(power_weights(self.bank), self.lmax)
-        self._rows = self._coupling.binned(self._weights)
-        lowest = max(field.spin for field in pairing.polarisations)
-        mean_weight = float(spectrum @ mode_density(len(spectrum) - 1))
-        self._solved = solved or decoupling(
-            self.bank, self._rows, pairing.beam, lowest, mean_weight
-        )
-        if self._solved.n_weak:
-            warn(small_mask_message(self.bank, self._solved.n_weak))
+        self._pairing = pairing
+        if pairing.solved.n_weak:
+            warn(small_mask_message(self.bank, pairing.solved.n_weak))
 
     @classmethod
     def from_fields(
         cls, f1: NeedletField | Any, f2: NeedletField | Any, bank: NeedletBank
     ) -> NeedletWorkspace:
         """The workspace of two fields, which may be ``NmtField`` objects or mask-only."""
-        first, second = field_pair(f1, f2)
-        bank, u, v = require_bank(bank, first.lmax), first.mask, second.mask
-        require_overlap(u, v)
-        polarisations, beam = (
-            (first.polarisation, second.polarisation),
-            first.band_beam * second.band_beam,
-        )
-        masks = mask_spectrum(u, v), deferred_spectra(u, v)
-        return cls(Pairing(bank, first.nside, polarisations, beam, *masks))
+        return cls(Pairing.of(*field_pair(f1, f2), bank))
 
     @property
     def bank(self) -> NeedletBank:
@@ -110,22 +64,22 @@ class NeedletWorkspace:
 
     @property
     def lmax(self) -> int:
-        return len(self._pairing.beam) - 1
+        return self._pairing.lmax
 
     @property
     def spectra(self) -> tuple[str, ...]:
         """The names of the n_cls rows, such as ("TE", "TB")."""
-        return tuple(self._coupling.names)
+        return self._pairing.names
 
-    def _spectra(self, cl: Spectra, what: str) -> Array:
-        return spectra_named(cl, self.spectra, what, self.lmax)
-
-    def couple_cell(self, cl: Spectra) -> Array:
+    def couple_cell(self, cl: GivenSpectra) -> Array:
         """The pseudo-spectra that true spectra give, beams applied: shape (n_cls, lmax+1)."""
-        return self._coupling.apply(self._spectra(cl, "cl") * self._pairing.beam)
+        return self._pairing.coupling.apply(self._pairing.spectra(cl, "cl") * self._pairing.beam)
 
     def decouple_cell(
-        self, pcl: Spectra, cl_bias: Spectra | None = None, cl_noise: Spectra | None = None
+        self,
+        pcl: GivenSpectra,
+        cl_bias: GivenSpectra | None = None,
+        cl_noise: GivenSpectra | None = None,
     ) -> Array:
         """Band powers, shape (n_cls, n_scales), from pseudo-spectra.
 
@@ -133,43 +87,21 @@ class NeedletWorkspace:
         are subtracted first. A scale that holds only l < 2 has no polarisation, and gives 0.
         Scales that reach above ``2 * nside`` carry HEALPix's own error, as NaMaster's bins do.
         """
-        net = self._spectra(pcl, "pcl")
+        net = self._pairing.spectra(pcl, "pcl")
         for name, extra in (("cl_bias", cl_bias), ("cl_noise", cl_noise)):
             if extra is not None:
-                net -= self._spectra(extra, name)
-        return np.einsum("aibk,bk->ai", self._solved.matrix, net @ self._weights.T)
-
-    @functools.cached_property
-    def _windows(self) -> Array:
-        return frozen(np.tensordot(self._solved.matrix, self._rows, 2) * self._pairing.beam)
+                net -= self._pairing.spectra(extra, name)
+        return self._pairing.decouple(net)
 
     def get_bandpower_windows(self) -> Array:
         """The response of band powers to true spectra: (n_cls, n_scales, n_cls, lmax+1)."""
-        return self._windows.copy()
-
-    @functools.cached_property
-    def _masks(self) -> CovarianceSpectra:
-        spectra = self._pairing.covariance_spectra
-        return spectra() if callable(spectra) else spectra
-
-    def _observed(
-        self, cl_11: Spectra, cl_12: Spectra | None, cl_22: Spectra | None
-    ) -> list[Array]:
-        first, second = self._pairing.polarisations
-        if (cl_12 is None) != (cl_22 is None) or (cl_12 is None and first.spin != second.spin):
-            raise ValueError("the covariance of a cross-spectrum needs cl_11, cl_12 and cl_22")
-        given = {"cl_11": (cl_11, first, first), "cl_12": (cl_12, first, second)}
-        given["cl_22"] = (cl_22, second, second)
-        return [
-            spectra_named(cl_11 if cl is None else cl, spectrum_names(a, b), what, self.lmax)
-            for what, (cl, a, b) in given.items()
-        ]
+        return self._pairing.windows.copy()
 
     def gaussian_covariance(
         self,
-        cl_11: Spectra,
-        cl_12: Spectra | None = None,
-        cl_22: Spectra | None = None,
+        cl_11: GivenSpectra,
+        cl_12: GivenSpectra | None = None,
+        cl_22: GivenSpectra | None = None,
         coupled: bool = False,
     ) -> Array:
         """The analytic covariance of the band powers, shape (n_scales * n_cls,) * 2.
@@ -184,80 +116,13 @@ class NeedletWorkspace:
         coupled : bool
             Give the covariance of ``bank.power(pcl)`` instead.
         """
-        return self._covariance(self._observed(cl_11, cl_12, cl_22), coupled)[0]
-
-    def _covariance(self, observed: list[Array], coupled: bool) -> tuple[Array, list[Array], bool]:
-        """The covariance, the effective spectra behind it, and whether it is doubtful for B."""
-        spectra = effective_spectra(self._coupling, self._masks, observed)
-        if doubtful := self._b_is_doubtful(observed, spectra):
-            warn(
-                "the analytic errors of spectra with B (BB, EB, TB) can be far too small "
-                "here, since E leaks into B or the field is purified; TE and EE hold. For B, "
-                "take the covariance of band powers of simulated skies (docs/band-powers.md)"
-            )
-        cov = coupled_covariance(self._weights, self._masks, spectra)
-        if not coupled:
-            cov = np.tensordot(
-                np.tensordot(self._solved.matrix, cov, 2), self._solved.matrix, ((2, 3), (2, 3))
-            )
-        size = cov.shape[0] * cov.shape[1]
-        matrix = cov.transpose(1, 0, 3, 2).reshape(size, size)
-        return (matrix + matrix.T) / 2, spectra, doubtful
-
-    def _b_is_doubtful(self, observed: list[Array], spectra: list[Array]) -> bool:
-        """Whether the analytic covariance can fail for the spectra with B."""
-        for field, true, masked, mask in zip(
-            self._pairing.polarisations,
-            observed[::2],
-            spectra[::2],
-            (self._masks.first, self._masks.second),
-            strict=True,
-        ):
-            if not field.spin or len(mask) == 1:
-                continue
-            without_e = Coupling(mask, self.lmax, field, field).apply(true * [[0], [0], [0], [1]])
-            own = self._weights @ without_e[3] / (mask @ mode_density(len(mask) - 1))
-            leaky = own < (1 - _LEAK) * (self._weights @ masked[3])
-            if any(field.pure) or leaky[self._testable(MIN_ELL, None)].any():
-                return True
-        return False
-
-    def _testable(self, lmin: float, lmax: float | None) -> Array:
-        top = 2 * self._pairing.nside if lmax is None else lmax
-        in_range = (self.bank.get_effective_ells() >= lmin) & (window_tops(self.bank) <= top)
-        return (
-            in_range & self._solved.independent & (np.arange(len(in_range)) >= self._solved.n_weak)
-        )
-
-    def _test(
-        self,
-        values: ArrayLike,
-        cov: ArrayLike,
-        scales: Array,
-        spectra: Sequence[str] | None,
-        cl: Spectra | None,
-        template: Spectra | None = None,
-    ) -> BandPowers:
-        shape = len(self.spectra), len(self.bank)
-        measured = _finite(values, shape, "band_powers", "decouple_cell")
-        matrix = _finite(cov, (measured.size,) * 2, "cov", "gaussian_covariance")
-        chosen = [spectra] if isinstance(spectra, str) else spectra or self.spectra
-        if not set(chosen) <= set(self.spectra):
-            raise ValueError(f"spectra must be among {self.spectra}, not {spectra!r}")
-        theory, model = (
-            None
-            if spectrum is None
-            else np.tensordot(self._windows, self._spectra(spectrum, "cl"), 2)
-            for spectrum in (cl, template)
-        )
-        used = np.outer(np.isin(self.spectra, chosen), scales)
-        ells = self.bank.get_effective_ells()
-        return band_powers(self.spectra, ells, measured, matrix, used, theory, model)
+        observed = observed_spectra(self._pairing, cl_11, cl_12, cl_22)
+        return quick_covariance(self._pairing, observed, coupled)[0]
 
     def chi_square(
         self,
         band_powers: ArrayLike,
-        cl: Spectra,
+        cl: GivenSpectra,
         cov: ArrayLike,
         *,
         lmin: float = MIN_ELL,
@@ -277,14 +142,16 @@ class NeedletWorkspace:
         spectra : sequence of str, optional
             Test only these, such as ``["EE"]``.
         """
-        return self._test(band_powers, cov, self._testable(lmin, lmax), spectra, cl)
+        return judge_bands(
+            self._pairing, band_powers, cov, self._pairing.testable(lmin, lmax), spectra, cl
+        )
 
     def significance(
         self,
         band_powers: ArrayLike,
         cov: ArrayLike,
         *,
-        template: Spectra | None = None,
+        template: GivenSpectra | None = None,
         lmin: float = MIN_ELL,
         lmax: float | None = None,
         spectra: Sequence[str] | None = None,
@@ -295,31 +162,26 @@ class NeedletWorkspace:
         the result also has its amplitude, whose ``amplitude_z`` is the sharper test.
         """
         zero = np.zeros((len(self.spectra), self.lmax + 1))
-        return self._test(band_powers, cov, self._testable(lmin, lmax), spectra, zero, template)
+        return judge_bands(
+            self._pairing,
+            band_powers,
+            cov,
+            self._pairing.testable(lmin, lmax),
+            spectra,
+            zero,
+            template,
+        )
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the workspace as FITS, with all that its covariance needs."""
-        from .._files.workspaces import write_workspace
-
-        write_workspace(path, self._pairing, self._masks, self._solved, overwrite)
+        write_workspace(path, self._pairing, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike) -> NeedletWorkspace:
         """Load what `write_to` stored."""
-        from .._files.workspaces import read_workspace
-
-        return cls(*read_workspace(path))
+        return cls(read_workspace(path))
 
     def __repr__(self) -> str:
         return (
             f"NeedletWorkspace(spectra={self.spectra}, lmax={self.lmax}, j={self.bank.j.tolist()})"
         )
-
-
-def _finite(values: ArrayLike, shape: tuple[int, ...], what: str, maker: str) -> Array:
-    array = np.atleast_2d(real_array(values, what)).astype(np.float64)
-    if array.shape != shape or not np.isfinite(array).all():
-        raise ValueError(
-            f"{what} must be finite and of shape {shape}, as {maker} gives it, not {array.shape}"
-        )
-    return array

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from .._namaster.compare import compare_pseudo_cl, import_pymaster
+from .._bandpowers.compare import compare_pseudo_cl, import_pymaster
 from .._support.limits import whole_number
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments

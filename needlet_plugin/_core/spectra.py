@@ -1,13 +1,17 @@
 """The one place where users' spectra and beams are checked and cut to length."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._sphere.pixels import real_array
 from .._support.types import Array
 from .._support.units import quantity_factor
+
+#: Spectra as users give them: rows in a stated order, or a mapping by name.
+GivenSpectra: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
 
 def by_multipole(values: Any, what: str, lmax: int, keep: int | None = None) -> Array:

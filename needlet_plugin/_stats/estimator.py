@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._core.bank import NeedletBank, scale_index
 from .._core.field import NeedletField, observation_of
+from .._core.spectra import GivenSpectra
 from .._drawing.sky import draw_sky
 from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
 from .._support.limits import MAX_DRAWS, check_nside, check_seed, whole_number
@@ -28,8 +29,6 @@ from .simulations import MIN_SIMULATIONS, Key, run_simulations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Spectra = ArrayLike | Mapping[str, ArrayLike]
 
 
 class NeedletEstimator:
@@ -54,9 +53,9 @@ class NeedletEstimator:
         cls,
         field: NeedletField | Any,
         bank: NeedletBank,
-        cl: Spectra | None,
+        cl: GivenSpectra | None,
         *,
-        noise: Spectra | None = None,
+        noise: GivenSpectra | None = None,
         noise_variance: ArrayLike | None = None,
         mode: str | None = None,
         max_discrepancy: float = 0.1,

@@ -5,12 +5,13 @@ from typing import Any
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField, observation_of
 from .._core.observation import Observation
-from .estimator import NeedletEstimator, Spectra
+from .._core.spectra import GivenSpectra
+from .estimator import NeedletEstimator
 from .results import FitResult, GaussianityResult, IsotropyResult
 
 
 def _estimator(
-    field: Observation, cl: Spectra | None, bank: NeedletBank | None, options: dict[str, Any]
+    field: Observation, cl: GivenSpectra | None, bank: NeedletBank | None, options: dict[str, Any]
 ) -> NeedletEstimator:
     if not field.has_data:
         field.alms()  # raises the error that says so, before the estimator is built
@@ -19,7 +20,7 @@ def _estimator(
 
 
 def goodness_of_fit(
-    field: NeedletField | Any, cl: Spectra, bank: NeedletBank | None = None, **options: Any
+    field: NeedletField | Any, cl: GivenSpectra, bank: NeedletBank | None = None, **options: Any
 ) -> FitResult:
     """Test whether the spectrum `cl` fits a map.
 
@@ -34,7 +35,7 @@ def goodness_of_fit(
 
 def gaussianity(
     field: NeedletField | Any,
-    cl: Spectra | None = None,
+    cl: GivenSpectra | None = None,
     bank: NeedletBank | None = None,
     **options: Any,
 ) -> GaussianityResult:
@@ -45,7 +46,7 @@ def gaussianity(
 
 def isotropy(
     field: NeedletField | Any,
-    cl: Spectra | None = None,
+    cl: GivenSpectra | None = None,
     bank: NeedletBank | None = None,
     **options: Any,
 ) -> IsotropyResult:

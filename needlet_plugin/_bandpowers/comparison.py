@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._bandpowers.chi_square import CAVEAT, BandPowers
-from .._support.result import Result
+from .._support.result import Result, state_p
+from .chi_square import CAVEAT, BandPowers, plot_band_powers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,6 +58,12 @@ class Comparison(Result):
 
     def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
         """Draw both estimates of one spectrum, as `BandPowers.plot` does."""
-        from .._plots.band_powers import plot_comparison
-
-        return plot_comparison(self, spectrum, ax)
+        sides = {}
+        for name, (side, seconds) in zip(
+            ("needlets", r"pseudo-$C_\ell$"), self._sides().values(), strict=True
+        ):
+            fit = ""
+            if side.pvalue is not None and (spectrum or side.spectra[0]) in side._tested():
+                fit = rf"$\chi^2$ = {side.chi2:.3g} for {side.dof}, {state_p(side.pvalue)}, "
+            sides[f"{name} ({fit}{seconds:.2g} s)"] = side
+        return plot_band_powers(sides, spectrum, ax)

@@ -2,13 +2,13 @@
 
 import dataclasses
 
-from .._bandpowers.decoupling import Decoupling
-from .._bandpowers.masks import CovarianceSpectra
-from .._bandpowers.workspace import Pairing
 from .._core.bank import load_bank, store_bank
 from .._io.container import opening, writing
 from .._sphere.coupling import Polarisation
 from .._support.types import PathLike
+from .decoupling import Decoupling
+from .masks import CovarianceSpectra
+from .pairing import Pairing
 
 _KIND = "workspace"
 _MASK_SPECTRA = {
@@ -20,9 +20,8 @@ _MASK_SPECTRA = {
 }
 
 
-def write_workspace(
-    path: PathLike, pairing: Pairing, masks: CovarianceSpectra, solved: Decoupling, overwrite: bool
-) -> None:
+def write_workspace(path: PathLike, pairing: Pairing, overwrite: bool) -> None:
+    masks, solved = pairing.masks, pairing.solved
     with writing(path, _KIND, overwrite) as (writer, settings):
         writer.add("BEAMS", pairing.beam)
         writer.add("MASK_12", pairing.mask_spectrum)
@@ -38,17 +37,17 @@ def write_workspace(
         )
 
 
-def read_workspace(path: PathLike) -> tuple[Pairing, Decoupling]:
+def read_workspace(path: PathLike) -> Pairing:
     with opening(path, _KIND) as stored:
         settings = stored.settings
         first, second = (Polarisation(f["spin"], tuple(f["pure"])) for f in settings["fields"])
         masks = CovarianceSpectra(**{key: stored[name] for key, name in _MASK_SPECTRA.items()})
-        pairing = Pairing(
+        return Pairing(
             load_bank(stored),
             settings["nside"],
             (first, second),
             stored["BEAMS"],
             stored["MASK_12"],
             masks,
+            Decoupling(stored["DECOUPLING"], stored["INDEPENDENT"], settings["n_weak"]),
         )
-        return pairing, Decoupling(stored["DECOUPLING"], stored["INDEPENDENT"], settings["n_weak"])

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._bandpowers.chi_square import MIN_ELL, BandPowers, band_powers
-from .._bandpowers.workspace import NeedletWorkspace, Spectra, compute_coupled_cell, field_pair
 from .._core.bank import NeedletBank, require_bank
 from .._core.field import NeedletField, observation_of
 from .._core.observation import Observation
 from .._core.plausibility import convention_problem
-from .._core.spectra import spectra_named
+from .._core.spectra import GivenSpectra, spectra_named
 from .._sphere.alm import dl_to_cl
 from .._support.types import Array
 from .._support.warn import warn
+from .chi_square import MIN_ELL, BandPowers, band_powers, judge_bands
 from .comparison import Comparison
+from .covariance import observed_spectra, quick_covariance
+from .pairing import Pairing, field_pair
+from .workspace import NeedletWorkspace, compute_coupled_cell
 
 
 def import_pymaster() -> Any:
@@ -35,10 +37,10 @@ def compare_pseudo_cl(
     f2: NeedletField | Any,
     bank: NeedletBank,
     bins: Any = None,
-    cl: Spectra | None = None,
+    cl: GivenSpectra | None = None,
     *,
-    noise: Spectra | None = None,
-    cl_bias: Spectra | None = None,
+    noise: GivenSpectra | None = None,
+    cl_bias: GivenSpectra | None = None,
 ) -> Comparison:
     """Needlet and NaMaster band powers of the same fields, with errors, fits and timings.
 
@@ -77,7 +79,8 @@ def compare_pseudo_cl(
         theirs.get_mask_alms(), field.mask.alm  # computed now, so neither side is timed for them
 
     start = time.perf_counter()
-    workspace = NeedletWorkspace.from_fields(first, second, bank)
+    pairing = Pairing.of(first, second, bank)
+    workspace = NeedletWorkspace(pairing)
     names, lmax = workspace.spectra, workspace.lmax
     theory, extra, bias = (
         None if spectra is None else spectra_named(spectra, names, what, lmax)
@@ -85,19 +88,21 @@ def compare_pseudo_cl(
     )
     bias = np.zeros((len(names), lmax + 1)) if bias is None else bias
     if extra is not None:
-        bias = bias + workspace._coupling.apply(extra)
+        bias = bias + pairing.coupling.apply(extra)
     values = workspace.decouple_cell(compute_coupled_cell(first, second), bias)
-    observed = _observed_spectra(workspace, first, second, theory, extra)
-    cov, effective, without_b = workspace._covariance(workspace._observed(*observed), coupled=False)
+    observed = _observed_spectra(pairing, first, second, theory, extra)
+    cov, effective, without_b = quick_covariance(
+        pairing, observed_spectra(pairing, *observed), coupled=False
+    )
     tested = [name for name in names if not (without_b and "B" in name)]
-    needlet = workspace._test(values, cov, workspace._testable(MIN_ELL, None), tested, theory)
+    needlet = judge_bands(pairing, values, cov, pairing.testable(MIN_ELL, None), tested, theory)
     middle = time.perf_counter()
 
     pseudo_cl = _run_namaster(nmt, ours, bins, names, tested, bias, effective, theory)
     end = time.perf_counter()
 
     if theory is not None and needlet.theory is not None and names[0] in ("TT", "EE"):
-        as_dl = np.tensordot(workspace._windows, dl_to_cl(theory), 2)
+        as_dl = np.tensordot(pairing.windows, dl_to_cl(theory), 2)
         powers = (table[0, needlet.used[0]] for table in (values, needlet.theory, as_dl))
         if problem := convention_problem(*powers):
             warn(problem)
@@ -139,7 +144,7 @@ def _as_nmt(nmt: Any, field: Any) -> Any:
 
 
 def _observed_spectra(
-    workspace: NeedletWorkspace,
+    pairing: Pairing,
     first: Observation,
     second: Observation,
     theory: Array | None,
@@ -148,7 +153,7 @@ def _observed_spectra(
     """The spectra 11, 12 and 22 for the covariance: the model's where it says what they are."""
     modelled = None
     if theory is not None:
-        modelled = theory * workspace._pairing.beam + (0 if noise is None else noise)
+        modelled = theory * pairing.beam + (0 if noise is None else noise)
     if modelled is not None and (first is second or np.array_equal(first.alms(), second.alms())):
         return [modelled] * 3
     # A cross-spectrum's model is not used here: beside measured auto-spectra it could make a
@@ -156,7 +161,7 @@ def _observed_spectra(
     pairs = [(first, first), (first, second), (second, second)]
     return [
         _smoothed(compute_coupled_cell(*pair)) / mean
-        for pair, mean in zip(pairs, workspace._masks.means, strict=True)
+        for pair, mean in zip(pairs, pairing.masks.means, strict=True)
     ]
 
 

@@ -1,1 +1,0 @@
-"""The comparison with NaMaster. The only layer that imports pymaster."""
