@@ -10,12 +10,13 @@ from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
 from ._core.transform import NeedletCoefficients, inverse, transform, transform_to_file
+from ._inference.simulations import SimulationError
 from ._io.beams import read_beam
 from ._io.spectra import read_spectrum
 from ._sphere.pixwin import pixel_window
-from ._stats.estimator import NeedletEstimator
-from ._stats.one_call import gaussianity, goodness_of_fit, isotropy
-from ._stats.results import (
+from ._statistics.estimator import NeedletEstimator
+from ._statistics.one_call import gaussianity, goodness_of_fit, isotropy
+from ._statistics.results import (
     FitResult,
     FunctionalTest,
     GaussianityResult,
@@ -23,7 +24,6 @@ from ._stats.results import (
     MomentTest,
     SupTest,
 )
-from ._stats.simulations import SimulationError
 from ._support.version import VERSION
 from ._support.warn import NeedletWarning
 

@@ -13,7 +13,7 @@ from scipy import stats
 from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance, vectors
 
 import needlet_plugin as ndl
-from needlet_plugin._stats import walk
+from needlet_plugin._inference import walk
 
 PAPER = np.array([[0, 1, 0, 0], [3, 0, 1, 0], [0, 6, 0, 1]])
 MASK = galactic_cut(16, 12) * (vectors(16)[0] < 0.97)

@@ -7,8 +7,9 @@ from .._core.bank import NeedletBank
 from .._core.field import NeedletField
 from .._core.field_files import read_variance
 from .._core.transform import transform
-from .._stats.build import NothingToTest
-from .._stats.estimator import NeedletEstimator
+from .._sky.kept_points import NothingToTest
+from .._statistics.estimator import NeedletEstimator
+from .._statistics.results import plot_paths
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
 from .inputs import Inputs, add_field_arguments, add_model_arguments
@@ -117,17 +118,12 @@ def _report(
     walks |= {"skewness": shape.skewness.sup_test, "kurtosis": shape.kurtosis.sup_test}
     j = int(estimator.j[max(0, (shape.ell_ranges[:, 1] <= _SHOWN_LMAX).sum() - 1)])
 
-    def draw_walks(ax: Any) -> None:
-        from .._plots.tests import plot_paths
-
-        plot_paths(walks, ax)
-
     def draw_coefficients(ax: Any) -> None:
         bank = estimator.bank
         one = NeedletBank.from_windows(bank.windows[bank.j == j], j=[j])
         transform(field, one).plot(j, ax, scale_mask=estimator.get_scale_mask(j), mode=mode)
 
-    folder.figure(_file_name("sup_test", mode, "png"), draw_walks)
+    folder.figure(_file_name("sup_test", mode, "png"), lambda ax: plot_paths(walks, ax))
     folder.figure(_file_name("coefficients", mode, "png"), draw_coefficients)
     folder.figure(
         _file_name("local_power", mode, "png"), lambda ax: estimator.plot_local_power(field, j, ax)

@@ -14,7 +14,7 @@ from .._sphere.alm import filter_alm, gaussian_beam, random_alm
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import thread_count
-from .._stats.estimator import NeedletEstimator
+from .._statistics.estimator import NeedletEstimator
 from .._support.limits import check_seed
 from .._support.types import Array
 from .console import Console, as_record

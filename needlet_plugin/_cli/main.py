@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._stats.simulations import SimulationError
+from .._inference.simulations import SimulationError
 from .._support.version import VERSION
 from .._support.warn import NeedletWarning
 from . import analyze, compare, demo, transform

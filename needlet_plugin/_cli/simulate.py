@@ -11,8 +11,8 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-from .._stats.estimator import NeedletEstimator
-from .._stats.simulations import MIN_SIMULATIONS
+from .._inference.simulations import MIN_SIMULATIONS
+from .._statistics.estimator import NeedletEstimator
 from .._support.limits import MAX_DRAWS, whole_number
 from .console import Console
 

@@ -7,15 +7,15 @@ import numpy as np
 from .._core.bank import load_bank, store_bank
 from .._core.observation import observation_from
 from .._io.container import Stored, opening, writing
+from .._sky.covariance import Covariances
+from .._sky.model import SkyModel
+from .._sky.scales import Scale
+from .._sky.setting import Setting
 from .._sphere.grids import Grid
 from .._sphere.threads import thread_count
-from .._stats.build import State
-from .._stats.calibration import Calibration
-from .._stats.covariance import Covariances
-from .._stats.model import SkyModel
-from .._stats.scales import Scale
-from .._stats.setting import Setting
 from .._support.types import Array, PathLike
+from .calibration import Calibration
+from .state import State
 
 _KIND = "estimator"
 _OPTIONS = ("mode", "own_spectrum", "uses_footprint", "max_discrepancy", "n_draws", "seed")

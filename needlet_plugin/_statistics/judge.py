@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._core.plausibility import convention_problem
+from .._inference.calibration import Calibration, modes_for_cumulants
+from .._inference.laws import Law, correlation_of, two_sided, upper_tail
+from .._inference.state import State
+from .._sky.covariance import overlap
+from .._sky.moments import POWERS, corrected, hermite_means, power
 from .._sphere.alm import mode_density
 from .._support.types import Array
 from .._support.warn import warn
-from .build import State
-from .calibration import Calibration, modes_for_cumulants
-from .covariance import overlap
-from .laws import Law, correlation_of, two_sided, upper_tail
-from .moments import POWERS, corrected, hermite_means, power
 from .null import Marginals, NullModel
 from .results import (
     FitResult,

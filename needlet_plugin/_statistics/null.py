@@ -6,10 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._support.types import Array
-from . import moments as stats
-from .calibration import Calibration
-from .laws import (
+from .._inference.calibration import Calibration
+from .._inference.laws import (
     GammaTail,
     HeavyTail,
     Law,
@@ -20,10 +18,11 @@ from .laws import (
     matrix_power,
     precision_of,
 )
-from .scales import Scale
-from .setting import Setting
-
-_ENSEMBLE = 4  # a random stream
+from .._sky import moments as stats
+from .._sky.scales import Scale
+from .._sky.setting import Setting
+from .._support.streams import Stream
+from .._support.types import Array
 
 # The excess kurtosis of the skewness and kurtosis statistics, over the squared skewness of the
 # latter, as full-sky draws show it.
@@ -108,7 +107,7 @@ class NullModel:
                     self.marginals(q).scores,
                     self._calibration.drawn,
                     correlation,
-                    self._setting.rng(_ENSEMBLE, q),
+                    self._setting.rng(Stream.ENSEMBLE, q),
                 )
                 for q, correlation in zip(orders, correlations, strict=True)
             ]
@@ -118,7 +117,7 @@ class NullModel:
 
     @functools.cached_property
     def dipoles(self) -> "DipoleModel":
-        return DipoleModel(self._scales, self._calibration, self._setting.rng(_ENSEMBLE, 0))
+        return DipoleModel(self._scales, self._calibration, self._setting.rng(Stream.ENSEMBLE, 0))
 
 
 def _of_moments(statistic: Callable[[Array], Array], moments: Array, scale: int) -> Array:

@@ -11,7 +11,7 @@ from .._sphere.alm import cross_spectrum, mode_density
 from .._support.limits import MAX_DRAWS, check_seed, whole_number
 from .._support.types import Array
 from .._support.warn import warn
-from .build import check_build_memory
+from .kept_points import check_build_memory
 from .model import observed_model, plain_variance
 from .own_spectrum import own_model
 from .scales import usable_windows

@@ -7,14 +7,14 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from .._sky.scales import Scale
+from .._sky.setting import Setting
+from .._support.streams import Stream
 from .._support.types import Array, Progress
-from .build import State, measure
 from .calibration import BASE_ORDER
-from .scales import Scale
-from .setting import Setting
+from .state import State, measure
 
 MIN_SIMULATIONS = 40
-_OWN_SKIES = 5  # a random stream
 
 #: A simulation's seed, or its file.
 Key: TypeAlias = int | str
@@ -45,7 +45,7 @@ class Worker:
     def moments(self, key: Key) -> Array:
         setting, template = self.setting, self.setting.field
         if self.source is None:
-            rng = setting.rng(_OWN_SKIES, int(key))
+            rng = setting.rng(Stream.OWN_SKIES, int(key))
             maps = template.ordered(setting.model.draw_maps(rng, template.nthreads)[0])
         else:
             maps = self.source(key)

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._sky.covariance import Covariances
+from .._sky.moments import DIPOLE, POWERS, bias_coordinates, corrected, power
+from .._sky.pairs import COARSEST, PairSimulator, measure_bias
+from .._sky.scales import Scale
+from .._sky.setting import Setting
 from .._sphere.threads import ordered_map
+from .._support.streams import Stream
 from .._support.types import Array, Progress
-from .covariance import Covariances
-from .moments import DIPOLE, POWERS, bias_coordinates, corrected, power
-from .pairs import COARSEST, PairSimulator, measure_bias
-from .scales import Scale
-from .setting import Setting
 
 BASE_ORDER = 4
 MAX_DRAWN_TOP = 512  # drawing a finer scale thousands of times would take minutes
 _ALWAYS_DRAWN_TOP = 64
 _ANALYTIC_MODES = 2000  # from here on, cumulants describe the statistics up to order 4
-_DRAWS = 3  # a random stream
 _BATCH = 16
 
 
@@ -78,7 +78,7 @@ def _draw_moments(
 
     def batch(start: int, nthreads: int) -> Array:
         count = min(_BATCH, setting.n_draws - start)
-        alms = setting.model.draw_alms(lmax, setting.rng(_DRAWS, start), count, nthreads)
+        alms = setting.model.draw_alms(lmax, setting.rng(Stream.DRAWS, start), count, nthreads)
         seen = {False: alms[:, setting.component]}
         if any(masked for _, masked in scales):
             seen[True] = simulator.observe_low(alms, COARSEST, nthreads)

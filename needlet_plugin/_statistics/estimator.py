@@ -14,18 +14,21 @@ from .._core.bank import NeedletBank, scale_index
 from .._core.field import NeedletField, observation_of
 from .._core.spectra import GivenSpectra
 from .._drawing.sky import draw_sky
+from .._inference.calibration import BASE_ORDER, calibrate, calibrate_on_simulations
+from .._inference.checkpoint import Checkpoint
+from .._inference.map_files import MapFiles
+from .._inference.simulations import MIN_SIMULATIONS, Key, run_simulations
+from .._inference.state import State, build
+from .._inference.stored import read_estimator, write_estimator
+from .._sky.arguments import prepare
+from .._sky.covariance import covariances
+from .._sky.scales import Scale
 from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
 from .._support.limits import MAX_DRAWS, check_nside, check_seed, whole_number
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
 from . import pixel_maps
-from .build import State, build
-from .calibration import BASE_ORDER, calibrate, calibrate_on_simulations
-from .covariance import covariances
 from .judge import FrozenReasons, Judge
-from .prepare import prepare
 from .results import FitResult, FunctionalTest, GaussianityResult, IsotropyResult
-from .scales import Scale
-from .simulations import MIN_SIMULATIONS, Key, run_simulations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -266,8 +269,6 @@ class NeedletEstimator:
         SimulationError
             If a simulation fails.
         """
-        from .._files.simulations import Checkpoint, MapFiles
-
         state, source = self._state, simulator
         keys: Sequence[Key]
         if files is None:
@@ -287,15 +288,11 @@ class NeedletEstimator:
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the estimator as FITS."""
-        from .._files.estimators import write_estimator
-
         write_estimator(path, self._state, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike, *, nthreads: int | None = None) -> NeedletEstimator:
         """Load what `write_to` stored."""
-        from .._files.estimators import read_estimator
-
         return cls(read_estimator(path, nthreads))
 
     def __repr__(self) -> str:

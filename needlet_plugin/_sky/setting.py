@@ -10,6 +10,7 @@ import numpy as np
 from .._core.bank import NeedletBank
 from .._core.mask import Mask
 from .._core.observation import Observation
+from .._support.streams import Stream, generator
 from .._support.types import Array
 from .model import SkyModel
 
@@ -37,9 +38,8 @@ class Setting:
     def component(self) -> int:
         return int(self.mode == "B")
 
-    def rng(self, *stream: int) -> np.random.Generator:
-        """A generator that depends only on the seed and on what it is for."""
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+    def rng(self, stream: Stream, *index: int) -> np.random.Generator:
+        return generator(self.seed, stream, *index)
 
     def alm_of(self, field: Observation) -> Array:
         """The tested mode's alms, for a field that matches this setting."""

@@ -17,6 +17,7 @@ from .._sphere.grids import gauss_grid, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import ordered_map
 from .._sphere.weighting import Weighting
+from .._support.streams import Stream
 from .._support.types import Array, Progress
 from .covariance import Covariances
 from .moments import DIPOLE, bias_coordinates, mean_of
@@ -26,7 +27,6 @@ from .setting import Setting
 COARSEST = 32
 _LEVELS = (COARSEST, 128, 512)  # the top multipoles that the cheap pairs serve
 _FULL = 0  # the level of full-resolution pairs
-_DISCREPANCY, _BIAS = 1, 2  # random streams
 _BRIGHT = 3e-2  # a scale with this share of the sky's rms is safe from the analysis' own error
 _BIAS_GOAL = 0.1  # the bias is measured to this share of each statistic's scatter ...
 _BIAS_ROUNDS = 4  # ... or for this many rounds
@@ -123,7 +123,7 @@ class PairSimulator:
 
     def run(
         self,
-        stream: int,
+        stream: Stream,
         level: int,
         indices: range,
         measure: Callable[[Scale, Array, int], Array],
@@ -135,7 +135,7 @@ class PairSimulator:
             return {i: measure(self.scales[i], alms, nthreads) for i, alms in pair.items()}
 
         field = self._setting.field
-        stage = "mask bias" if stream == _BIAS else "mask discrepancy"
+        stage = "mask bias" if stream == Stream.BIAS else "mask discrepancy"
         stage += f", l <= {level}" if level else ""
         small = (level or field.nside) <= 256
         self._weightings  # noqa: B018 - made once, before the threads start
@@ -153,7 +153,7 @@ def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
 
     totals = [np.zeros(scale.grid.size, np.float32) for scale in simulator.scales]
     for level, count in simulator.counts(4096, 8).items():
-        for gaps in simulator.run(_DISCREPANCY, level, range(count), squared_gap):
+        for gaps in simulator.run(Stream.DISCREPANCY, level, range(count), squared_gap):
             for i, gap in gaps.items():
                 gap /= count
                 totals[i] += gap
@@ -187,7 +187,7 @@ def measure_bias(
     for level, count in simulator.counts(6144, 6).items():
         rows: list[dict[int, Array]] = []
         for start in range(0, _BIAS_ROUNDS * count, count):
-            rows += simulator.run(_BIAS, level, range(start, start + count), shift)
+            rows += simulator.run(Stream.BIAS, level, range(start, start + count), shift)
             served, shifts = list(rows[0]), np.array([list(row.values()) for row in rows])
             power, fourth = mean_of(shifts, 2), mean_of(shifts, 4)
             tested = np.dstack([shifts[DIPOLE], power, fourth - 2 * power])

@@ -1,4 +1,4 @@
-"""Simulations as files, and the checkpoint of a run of simulations."""
+"""The checkpoint of a run of simulations."""
 
 import contextlib
 import hashlib
@@ -11,39 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.field_files import read_in_microkelvin
-from .._core.observation import Observation
 from .._io.atomic import atomic_write
-from .._io.fits_access import reading
-from .._sphere.healpix import reorder
-from .._stats.build import State
-from .._stats.simulations import Key
 from .._support.types import Array, PathLike
-from .estimators import setting_parts
+from .map_files import MapFiles
+from .simulations import Key
+from .state import State
+from .stored import setting_parts
 
 _FORMAT, _VERSION = "needlet_plugin checkpoint", 1
-
-
-class MapFiles:
-    """Reads a simulation's file into maps for a field."""
-
-    def __init__(self, field: Observation, unit: str | None) -> None:
-        self.spin, self.nest, self.unit = field.spin, field.nest, unit
-
-    def keys(self, files: Sequence[PathLike]) -> list[str]:
-        if isinstance(files, str | os.PathLike):
-            raise ValueError("files must be a list of paths, such as sorted(glob.glob(...))")
-        paths = []
-        for path in files:
-            with reading(path) as file:
-                paths.append(str(file.resolve()))
-        if len(set(paths)) < len(paths):
-            raise ValueError("a file is listed twice among the simulations: list each once")
-        return paths
-
-    def __call__(self, path: Any) -> list[Array]:
-        maps = read_in_microkelvin(path, self.unit, spin=self.spin)[0].maps
-        return [reorder(values, to_nest=True) for values in maps] if self.nest else maps
 
 
 def _digest(array: Array | None) -> str | None:

@@ -1,1 +1,0 @@
-"""Reading maps, masks, beams and spectra; storing and loading results."""

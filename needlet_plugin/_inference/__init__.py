@@ -1,0 +1,1 @@
+"""Null laws of any statistic, from the model or from simulations."""

@@ -1,1 +1,0 @@
-"""Figures of banks, maps and results."""

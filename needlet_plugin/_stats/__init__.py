@@ -1,1 +1,0 @@
-"""Tests of spectrum fit, Gaussianity and isotropy, and their null laws."""

@@ -1,0 +1,20 @@
+"""The one list of random streams, so that no two purposes share their random numbers."""
+
+import enum
+
+import numpy as np
+
+
+class Stream(enum.IntEnum):
+    """Results depend on these numbers: add to them, and never change one."""
+
+    DISCREPANCY = 1
+    BIAS = 2
+    DRAWS = 3
+    ENSEMBLE = 4
+    OWN_SKIES = 5
+
+
+def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:
+    """A generator that depends only on the seed and on what it is for."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), *index)))
