@@ -11,19 +11,17 @@ from ._core.bank import NeedletBank
 from ._core.field import NeedletField
 from ._core.transform import NeedletCoefficients, inverse, transform, transform_to_file
 from ._inference.simulations import SimulationError
+from ._inference.sup_test import SupTest
 from ._io.beams import read_beam
 from ._io.spectra import read_spectrum
 from ._sphere.pixwin import pixel_window
 from ._statistics.estimator import NeedletEstimator
+from ._statistics.fit import FitResult
+from ._statistics.functional import FunctionalTest
+from ._statistics.gaussianity import GaussianityResult
+from ._statistics.isotropy import IsotropyResult
+from ._statistics.moment_test import MomentTest
 from ._statistics.one_call import gaussianity, goodness_of_fit, isotropy
-from ._statistics.results import (
-    FitResult,
-    FunctionalTest,
-    GaussianityResult,
-    IsotropyResult,
-    MomentTest,
-    SupTest,
-)
 from ._support.version import VERSION
 from ._support.warn import NeedletWarning
 

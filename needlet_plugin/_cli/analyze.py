@@ -7,9 +7,9 @@ from .._core.bank import NeedletBank
 from .._core.field import NeedletField
 from .._core.field_files import read_variance
 from .._core.transform import transform
+from .._inference.sup_test import plot_paths
 from .._sky.kept_points import NothingToTest
 from .._statistics.estimator import NeedletEstimator
-from .._statistics.results import plot_paths
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
 from .inputs import Inputs, add_field_arguments, add_model_arguments

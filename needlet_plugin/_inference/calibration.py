@@ -1,7 +1,8 @@
 """All that an estimator measures about its null hypothesis."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,16 @@ class Calibration:
     drawn: Array  # (n_scales,): whose null law comes from `draws`, not from cumulants
     draws: Array  # (n_draws, n_drawn, 3 + order): corrected moments of null skies
     from_simulations: bool
+    #: The full simulations' other measurements, by name: (n_draws, n_scales, ...).
+    simulated: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+
+    def samples(self, measurement: str) -> tuple[Array, Array]:
+        """Which scales have draws of a measurement, and those draws."""
+        if measurement == "moments":
+            return self.drawn, self.draws
+        if measurement in self.simulated:
+            return self.drawn, self.simulated[measurement]
+        return np.zeros_like(self.drawn), self.draws[:, :0]
 
     @property
     def order(self) -> int:

@@ -41,6 +41,13 @@ class Setting:
     def rng(self, stream: Stream, *index: int) -> np.random.Generator:
         return generator(self.seed, stream, *index)
 
+    def require_model(self) -> None:
+        if self.own_spectrum:
+            raise ValueError(
+                "this estimator's spectrum was fitted to a map, so a test of power would mean "
+                "nothing: build it with a model cl"
+            )
+
     def alm_of(self, field: Observation) -> Array:
         """The tested mode's alms, for a field that matches this setting."""
         require_same(self.field, field)

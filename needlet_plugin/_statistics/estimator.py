@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
@@ -14,21 +13,24 @@ from .._core.bank import NeedletBank, scale_index
 from .._core.field import NeedletField, observation_of
 from .._core.spectra import GivenSpectra
 from .._drawing.sky import draw_sky
-from .._inference.calibration import BASE_ORDER, calibrate, calibrate_on_simulations
+from .._inference.calibration import calibrate_on_simulations
 from .._inference.checkpoint import Checkpoint
+from .._inference.ensemble import Ensemble
 from .._inference.map_files import MapFiles
+from .._inference.scale_result import FrozenReasons
 from .._inference.simulations import MIN_SIMULATIONS, Key, run_simulations
 from .._inference.state import State, build
 from .._inference.stored import read_estimator, write_estimator
 from .._sky.arguments import prepare
-from .._sky.covariance import covariances
 from .._sky.scales import Scale
 from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
 from .._support.limits import MAX_DRAWS, check_nside, check_seed, whole_number
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
 from . import pixel_maps
-from .judge import FrozenReasons, Judge
-from .results import FitResult, FunctionalTest, GaussianityResult, IsotropyResult
+from .fit import FitResult, judge_fit
+from .functional import FunctionalTest, judge_functional
+from .gaussianity import GaussianityResult, judge_gaussianity
+from .isotropy import IsotropyResult, judge_isotropy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,8 +47,7 @@ class NeedletEstimator:
         if not isinstance(state, State):
             raise TypeError("make an estimator with NeedletEstimator.from_field(field, bank, cl)")
         self._state = state
-        self._judges = {BASE_ORDER: Judge(state, state.calibration)}
-        self._key = uuid.uuid4().hex  # names this estimator's measurements in a field's cache
+        self._ensemble = Ensemble(state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NeedletEstimator, (self._state,)
@@ -158,32 +159,17 @@ class NeedletEstimator:
         """
         return pixel_maps.omega(self._state, self._scale(j), pixel_maps.hermite_weights(weights))
 
-    def _measure(self, field: Any, order: int = BASE_ORDER) -> Array:
-        field, key = observation_of(field), f"{self._key}, order {order}"
-        alm = self._state.setting.alm_of(field)
-        if key not in field.cache:
-            field.cache[key] = self._state.moments(alm, order, field.nthreads)
-        return field.cache[key]
-
     def goodness_of_fit(self, field: NeedletField | Any) -> FitResult:
         """Test whether the map's power is the model's, by scale and overall."""
-        self._require_model()
-        return self._judges[BASE_ORDER].goodness_of_fit(self._measure(field))
-
-    def _require_model(self) -> None:
-        if self._state.setting.own_spectrum:
-            raise ValueError(
-                "this estimator's spectrum was fitted to a map, so a test of power would mean "
-                "nothing: build it with a model cl"
-            )
+        return judge_fit(self._ensemble, observation_of(field))
 
     def gaussianity(self, field: NeedletField | Any) -> GaussianityResult:
         """Test the coefficients' skewness and kurtosis. The model's amplitude plays no part."""
-        return self._judges[BASE_ORDER].gaussianity(self._measure(field))
+        return judge_gaussianity(self._ensemble, observation_of(field))
 
     def isotropy(self, field: NeedletField | Any) -> IsotropyResult:
         """Test for a dipole in each scale's local power."""
-        return self._judges[BASE_ORDER].isotropy(self._measure(field))
+        return judge_isotropy(self._ensemble, observation_of(field))
 
     def functional_test(
         self, field: NeedletField | Any, weights: ArrayLike | None = None
@@ -192,21 +178,8 @@ class NeedletEstimator:
 
         An order above 4 is calibrated on first use, which can take minutes.
         """
-        self._require_model()
-        w, state = pixel_maps.hermite_weights(weights), self._state
-        order = max(w.shape[1], BASE_ORDER)
-        if order > BASE_ORDER and state.calibration.from_simulations:
-            raise ValueError(
-                f"simulations calibrate Hermite orders up to {BASE_ORDER}, not {order}: "
-                "use the estimator from before calibrate"
-            )
-        measured = self._measure(field, order)
-        if order not in self._judges:
-            cov = covariances(state.scales, order, state.setting.field.nthreads, no_progress)
-            self._judges[order] = Judge(
-                state, calibrate(state.setting, state.scales, cov, no_progress)
-            )
-        return self._judges[order].functional_test(measured, w)
+        w = pixel_maps.hermite_weights(weights)
+        return judge_functional(self._ensemble, observation_of(field), w)
 
     def local_power(
         self, field: NeedletField | Any, j: int, *, fwhm_deg: float = 20.0, nside: int | None = None

@@ -7,7 +7,9 @@ from .._core.field import NeedletField, observation_of
 from .._core.observation import Observation
 from .._core.spectra import GivenSpectra
 from .estimator import NeedletEstimator
-from .results import FitResult, GaussianityResult, IsotropyResult
+from .fit import FitResult
+from .gaussianity import GaussianityResult
+from .isotropy import IsotropyResult
 
 
 def _estimator(

@@ -39,7 +39,7 @@ def hermite_weights(weights: Any) -> Array:
 
 def discrepancy_map(state: State, j: int) -> Array:
     field = state.setting.field
-    return discrepancy_on(state.discrepancy[j], healpix_grid(field.nside), field.nthreads)
+    return discrepancy_on(state.discrepancy[j], field.mask.grid, field.nthreads)
 
 
 def scale_mask(state: State, j: int) -> Array:
@@ -51,7 +51,7 @@ def scale_mask(state: State, j: int) -> Array:
 def hermite_sums(state: State, scale: Scale, alm: Array, weights: Array) -> Array:
     """h_u of equation 12, over the kept pixels."""
     setting = state.setting
-    grid, threads = healpix_grid(setting.field.nside), setting.field.nthreads
+    grid, threads = setting.field.mask.grid, setting.field.nthreads
     # The bank's own window, with the negligible tail that the tests leave off.
     window = np.trim_zeros(window_of(setting.bank, scale.j), "b")
     peak = np.abs(scale.window).argmax()
@@ -77,7 +77,7 @@ def omega(state: State, scale: Scale, weights: Array) -> Array:
         "use a lower order or a coarser scale",
     )
     kept = scale_mask(state, scale.j).astype(np.float64)
-    grid = healpix_grid(field.nside)
+    grid = field.mask.grid
     variances = hermite_variances(kept, grid, scale.correlation, order, field.nthreads)
     return (weights * variances) @ weights.T / kept.sum()
 

@@ -1,0 +1,55 @@
+"""Is the map's power the model's?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from .._core.observation import Observation
+from .._drawing.axes import axes_or_new
+from .._inference.ensemble import Ensemble
+from .._inference.laws import Law
+from .._inference.notes import notes_on
+from .._inference.scale_result import finish_axes
+from .._sky.covariance import Covariances
+from .._sky.moments import power
+from .._support.types import Array
+from .moment_test import MomentTest, moment_statistic, moment_test
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitResult(MomentTest):
+    """The test of the spectrum: a `MomentTest` whose value is `ratio`."""
+
+    @property
+    def ratio(self) -> Array:
+        """The map's power over the model's, at each scale."""
+        return self.value
+
+    def _title(self) -> str:
+        return f"Goodness of fit ({self.mode}): power over model"
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw power over model, with error bars."""
+        ax = axes_or_new(ax)
+        ax.axhline(1, color="0.4", linewidth=1)
+        ax.errorbar(self.j, self.ratio, self.error, fmt="o", markersize=4, capsize=3)
+        ax.set_ylabel("power / model")
+        finish_axes(ax, self)
+        return ax
+
+
+def _power_law(cov: Covariances, i: int) -> tuple[Law, float]:
+    variance = cov.hermite[1, i, i]
+    return Law.gamma(1, variance), variance**0.5
+
+
+def judge_fit(ensemble: Ensemble, seen: Observation) -> FitResult:
+    ensemble.state.setting.require_model()
+    moments = ensemble.moments(seen)
+    statistic = moment_statistic(ensemble, "ratio", 2, power, _power_law)
+    notes = notes_on(ensemble, moments, of_shape=False)
+    return FitResult(**moment_test(ensemble, statistic, moments, notes))

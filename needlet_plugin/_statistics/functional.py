@@ -1,0 +1,137 @@
+"""The paper's process W_J: does the walk of any Hermite statistics stray too far?"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.observation import Observation
+from .._inference.calibration import BASE_ORDER, calibrate, modes_for_cumulants
+from .._inference.ensemble import Ensemble
+from .._inference.laws import Law, correlation_of
+from .._inference.notes import notes_on
+from .._inference.scale_result import ScaleResult
+from .._inference.state import State
+from .._inference.statistic import Statistic
+from .._inference.sup_test import SupTest, plot_paths
+from .._sky.covariance import Covariances, covariances
+from .._sky.moments import POWERS, hermite_means
+from .._support.result import state_p
+from .._support.types import Array, no_progress
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FunctionalTest(ScaleResult):
+    """The paper's process W_J, for U Hermite statistics.
+
+    Attributes
+    ----------
+    whitened : array, shape (n_scales, U)
+        h_j without its H_1 term or the mask's bias, times the inverse Cholesky root of Omega_j.
+    z : array, shape (n_scales, U)
+        Its normal deviates, which differ from it at coarse scales. They are the walk's steps.
+    sup_tests : tuple of SupTest
+        One for each component. `pvalue` is U times the least of theirs (Bonferroni).
+    """
+
+    whitened: Array
+    z: Array
+    sup_tests: tuple[SupTest, ...]
+
+    @property
+    def path(self) -> Array:
+        """W_J, shape (n_steps, U)."""
+        return np.column_stack([test.path for test in self.sup_tests])
+
+    def _title(self) -> str:
+        return f"Functional test ({self.mode})"
+
+    def _columns(self) -> dict[str, Any]:
+        return self._with_scales(**{f"z_{u}": z for u, z in enumerate(self.z.T, 1)})
+
+    def _meta(self) -> dict[str, Any]:
+        return {**super()._meta(), "sup_tests": [test._meta() for test in self.sup_tests]}
+
+    def _footer(self) -> list[str]:
+        lines = [f"Component {u}: {test._summary()}" for u, test in enumerate(self.sup_tests, 1)]
+        return [f"Overall {state_p(self.pvalue)} (Bonferroni)", *lines, *self._provenance()]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the paths and their thresholds."""
+        return plot_paths({f"$W_{{{u}}}$": t for u, t in enumerate(self.sup_tests, 1)}, ax)
+
+
+def _mixed(mix: Array, moments: Array, i: int) -> Array:
+    return hermite_means(moments[POWERS]) @ mix[i]
+
+
+def _whitened_statistics(cov: Covariances, weights: Array) -> list[Statistic]:
+    padded = np.pad(weights, [(0, 0), (0, len(cov.hermite) - weights.shape[1])])
+    # The sum of H_1 vanishes on the full sky. Under a mask it is all edge effect.
+    padded[:, 0] = 0
+    omegas = np.einsum("uq,qii,vq->iuv", padded, cov.hermite, padded)
+    if not padded.any(axis=1).all() or (
+        min(np.linalg.eigvalsh(correlation_of(omega))[0] for omega in omegas) < 1e-8
+    ):
+        raise ValueError(
+            "Omega_j is singular for these weights: the rows must be independent "
+            "polynomials, not counting H_1, whose mean vanishes"
+        )
+    # The triangular root of Omega keeps the first component a test of the first statistic.
+    mixes = np.linalg.solve(np.linalg.cholesky(omegas), padded[None])
+
+    def normal(i: int) -> tuple[Law, float]:
+        return Law.from_cumulants(0, 1, 0, 0, cov.n_modes[i]), 1.0
+
+    return [
+        Statistic(f"component {u} of {weights.tolist()}", functools.partial(_mixed, mix), normal)
+        for u, mix in enumerate(mixes.swapaxes(0, 1))
+    ]
+
+
+def _at_order(state: State, order: int) -> Ensemble:
+    if state.calibration.from_simulations:
+        raise ValueError(
+            f"simulations calibrate Hermite orders up to {BASE_ORDER}, not {order}: "
+            "use the estimator from before calibrate"
+        )
+    cov = covariances(state.scales, order, state.setting.field.nthreads, no_progress)
+    return Ensemble(
+        state.with_calibration(calibrate(state.setting, state.scales, cov, no_progress))
+    )
+
+
+def judge_functional(base: Ensemble, seen: Observation, weights: Array) -> FunctionalTest:
+    base.state.setting.require_model()
+    base.state.setting.alm_of(seen)  # a wrong field is refused before any costly work
+    ensemble, order = base, weights.shape[1]
+    if order > BASE_ORDER:
+        ensemble = base.keep(("order", order), lambda: _at_order(base.state, order))
+    calibration, moments = ensemble.calibration, ensemble.moments(seen)
+    key = "functional", weights.shape, weights.tobytes()
+    statistics = ensemble.keep(key, lambda: _whitened_statistics(calibration.cov, weights))
+    whitened, z = np.transpose([ensemble.marginals(s)(moments) for s in statistics], (1, 2, 0))
+    tests = tuple(map(ensemble.sup_test, statistics, z.T))
+    notes = notes_on(ensemble, moments, of_shape=False)
+    doubtful = ~calibration.drawn & (
+        calibration.cov.n_modes < modes_for_cumulants(calibration.order) / 2
+    )
+    if doubtful.any():
+        notes += (
+            f"At j = {ensemble.j[doubtful].tolist()} there are too few modes for the normal law "
+            "at this Hermite order, so the p-values are only indicative.",
+        )
+    return FunctionalTest(
+        **ensemble.description(statistics[0]),
+        whitened=whitened,
+        z=z,
+        sup_tests=tests,
+        pvalue=min(1.0, len(tests) * min(test.pvalue for test in tests)),
+        notes=notes,
+    )

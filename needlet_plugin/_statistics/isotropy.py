@@ -1,0 +1,167 @@
+"""Is there a dipole in the local power?"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._core.observation import Observation
+from .._inference.calibration import Calibration
+from .._inference.ensemble import Ensemble
+from .._inference.laws import (
+    Law,
+    QuadraticTest,
+    complete_ensemble,
+    matrix_power,
+    precision_of,
+    upper_tail,
+)
+from .._inference.notes import notes_on
+from .._inference.scale_result import ScaleResult, plot_z
+from .._inference.statistic import Statistic
+from .._inference.sup_test import SupTest
+from .._sky.moments import DIPOLE
+from .._sky.scales import Scale
+from .._sphere.directions import lonlat_of
+from .._support.result import state_p
+from .._support.streams import Stream
+from .._support.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class IsotropyResult(ScaleResult):
+    """A dipole in each scale's local power, which goes as 1 + amplitude * (direction . n).
+
+    A field modulated by 1 + A (p . n) has an amplitude of 2 A.
+
+    Attributes
+    ----------
+    amplitude, direction : arrays
+        By scale. Directions are unit vectors, shape (n_scales, 3), in the map's coordinates.
+    z, pvalues : arrays
+        One-sided: a small p-value is a large dipole.
+    common_amplitude, common_direction, common_pvalue
+        The one dipole that best fits every scale: the sharper test of a modulated sky.
+    sup_test : SupTest
+    """
+
+    amplitude: Array
+    direction: Array
+    z: Array
+    pvalues: Array
+    common_amplitude: float
+    common_direction: Array
+    common_pvalue: float
+    sup_test: SupTest
+
+    @property
+    def lonlat(self) -> Array:
+        """The directions as longitude and latitude in degrees, shape (n_scales, 2)."""
+        return lonlat_of(self.direction)
+
+    def _title(self) -> str:
+        return f"Isotropy ({self.mode}): dipole of the local power"
+
+    def _columns(self) -> dict[str, Any]:
+        lon, lat = self.lonlat.T
+        return self._with_scales(
+            amplitude=self.amplitude, lon_deg=lon, lat_deg=lat, z=self.z, pvalue=self.pvalues
+        )
+
+    def _meta(self) -> dict[str, Any]:
+        return {
+            **super()._meta(),
+            "common_amplitude": self.common_amplitude,
+            "common_lonlat_deg": lonlat_of(self.common_direction).tolist(),
+            "common_pvalue": self.common_pvalue,
+            "sup_test": self.sup_test._meta(),
+        }
+
+    def _footer(self) -> list[str]:
+        lon, lat = lonlat_of(self.common_direction)
+        return [
+            f"Overall {state_p(self.pvalue)}; {self.sup_test._summary()}",
+            f"One dipole for all scales: {self.common_amplitude:.3g} towards "
+            f"({lon:.0f}, {lat:.0f}) deg, {state_p(self.common_pvalue)}",
+            *self._provenance(),
+        ]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw z by scale."""
+        return plot_z(self, {"dipole": self.z}, ax)
+
+
+class DipoleModel:
+    """The dipole of each scale's local power: its size, its law, and tests across scales."""
+
+    def __init__(
+        self, scales: Sequence[Scale], calibration: Calibration, rng: np.random.Generator
+    ) -> None:
+        n, drawn, cov = len(scales), calibration.drawn, calibration.cov.dipole
+        self._whiten = np.array([matrix_power(cov[i, :, i], -0.5, 1e-300) for i in range(n)])
+        whitener = block_diag(*self._whiten)
+        correlation = whitener @ cov.reshape(3 * n, 3 * n) @ whitener
+
+        # A dipole relative to the measured power scatters less than the formula says.
+        scores = np.einsum("iab,nib->nia", self._whiten[drawn], calibration.draws[DIPOLE])
+        rms = np.sqrt((scores**2).mean(axis=(0, 2)))
+        self._whiten[drawn] /= rms[:, None, None]
+        scores = (scores / rms[:, None]).reshape(len(scores), -1)
+        ensemble = complete_ensemble(scores, np.repeat(drawn, 3), correlation, rng)
+
+        self.statistic = Statistic("dipole", self._size, _chi_square_3, positive=True)
+        precision = precision_of(correlation)
+        self._overall = QuadraticTest(precision, ensemble)
+
+        # A power that goes as 1 + a.n gives the dipole moment (covariance of n) a.
+        self._spread = np.array([scale.geometry[1] for scale in scales])
+        response = (self._whiten @ self._spread).reshape(3 * n, 3)
+        self._fit = np.linalg.solve(response.T @ precision @ response, response.T @ precision)
+        self._common = QuadraticTest(precision @ response @ self._fit, ensemble)
+
+    def _size(self, moments: Array, i: int) -> Array:
+        return ((moments[DIPOLE] @ self._whiten[i]) ** 2).sum(axis=-1)
+
+    def vectors(self, moments: Array) -> Array:
+        """The dipole a of each scale, shape (n_scales, 3)."""
+        return np.linalg.solve(self._spread, moments[DIPOLE][..., None])[..., 0]
+
+    def combine(self, moments: Array) -> tuple[float, Array, float]:
+        """The overall p-value; then the one dipole that fits all scales, and its p-value."""
+        x = np.einsum("iab,ib->ia", self._whiten, moments[DIPOLE]).ravel()
+        return self._overall.pvalue(x), self._fit @ x, self._common.pvalue(x)
+
+
+def _chi_square_3(scale: int) -> tuple[Law, float]:
+    return Law.gamma(3, 6), 6**0.5
+
+
+def judge_isotropy(ensemble: Ensemble, seen: Observation) -> IsotropyResult:
+    state, moments = ensemble.state, ensemble.moments(seen)
+    dipoles = ensemble.keep(
+        "dipoles",
+        lambda: DipoleModel(state.scales, state.calibration, state.setting.rng(Stream.ENSEMBLE, 0)),
+    )
+    z, vectors = ensemble.marginals(dipoles.statistic)(moments)[1], dipoles.vectors(moments)
+    pvalue, common, common_pvalue = dipoles.combine(moments)
+    amplitude = np.linalg.norm(vectors, axis=1)
+    return IsotropyResult(
+        **ensemble.description(dipoles.statistic),
+        amplitude=amplitude,
+        direction=vectors / amplitude[:, None],
+        z=z,
+        pvalues=upper_tail(z),
+        pvalue=pvalue,
+        common_amplitude=float(np.linalg.norm(common)),
+        common_direction=common / np.linalg.norm(common),
+        common_pvalue=common_pvalue,
+        sup_test=ensemble.sup_test(dipoles.statistic, z),
+        notes=notes_on(ensemble, moments, of_shape=True),
+    )

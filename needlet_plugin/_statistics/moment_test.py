@@ -1,0 +1,99 @@
+"""The test of one moment by scale, which the fit and the test of Gaussianity share."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .._inference.ensemble import Ensemble
+from .._inference.laws import Law, correlation_of, two_sided
+from .._inference.scale_result import ScaleResult, plot_z
+from .._inference.statistic import Statistic
+from .._inference.sup_test import SupTest
+from .._sky.covariance import Covariances
+from .._support.result import state_p
+from .._support.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MomentTest(ScaleResult):
+    """The test of one statistic by scale: the skewness or the kurtosis.
+
+    Attributes
+    ----------
+    value, error : arrays
+        The statistic with the mask's bias removed, and its scatter among true skies.
+    z, pvalues : arrays
+        The signed normal deviate and the two-sided p-value at each scale.
+    sup_test : SupTest
+    """
+
+    name: str
+    value: Array
+    error: Array
+    z: Array
+    pvalues: Array
+    sup_test: SupTest
+
+    def _title(self) -> str:
+        return f"{self.name.capitalize()} ({self.mode})"
+
+    def _columns(self) -> dict[str, Any]:
+        values = {self.name: self.value, "error": self.error}
+        return self._with_scales(**values, z=self.z, pvalue=self.pvalues)
+
+    def _meta(self) -> dict[str, Any]:
+        return {**super()._meta(), "sup_test": self.sup_test._meta()}
+
+    def _summary(self) -> str:
+        return f"{state_p(self.pvalue)}; {self.sup_test._summary()}"
+
+    def _footer(self) -> list[str]:
+        return [f"Overall {self._summary()}", *self._provenance()]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw z by scale."""
+        return plot_z(self, {self.name: self.z}, ax)
+
+
+def moment_statistic(
+    ensemble: Ensemble,
+    name: str,
+    order: int,
+    value: Callable[[Array], Array],
+    analytic: Callable[[Covariances, int], tuple[Law, float]],
+) -> Statistic:
+    """A statistic that correlates between scales as the means of H_order do."""
+    cov = ensemble.calibration.cov
+    return Statistic(
+        name,
+        lambda moments, i: value(moments),
+        functools.partial(analytic, cov),
+        positive=order == 2,
+        correlation=correlation_of(cov.hermite[order - 1]),
+        stream=order,
+    )
+
+
+def moment_test(
+    ensemble: Ensemble, statistic: Statistic, moments: Array, notes: tuple[str, ...]
+) -> dict[str, Any]:
+    """The fields of a `MomentTest`."""
+    marginals = ensemble.marginals(statistic)
+    value, z = marginals(moments)
+    return {
+        **ensemble.description(statistic),
+        "name": statistic.name,
+        "value": value,
+        "error": marginals.error,
+        "z": z,
+        "pvalues": two_sided(z),
+        "pvalue": ensemble.overall(statistic).pvalue(z),
+        "sup_test": ensemble.sup_test(statistic, z),
+        "notes": notes,
+    }
