@@ -16,7 +16,7 @@ import healpy as hp
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(ROOT / "examples"))
+sys.path.insert(0, str(ROOT / "studies"))
 
 from skies import apodised_cut, planck_spectra, scan_variance  # noqa: E402
 

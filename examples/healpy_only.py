@@ -2,12 +2,11 @@
 
 import healpy as hp
 import numpy as np
-from skies import planck_spectra
 
 import needlet_plugin as ndl
 
 nside, lmax = 128, 256
-cl = planck_spectra(lmax)[0]
+cl = ndl.planck_spectra()["TT"][: lmax + 1]
 np.random.seed(1)
 sky = hp.synfast(cl, nside)
 

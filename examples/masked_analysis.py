@@ -3,14 +3,14 @@
 import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
-from skies import galactic_cut, latitude, planck_spectra, scan_variance
 
 import needlet_plugin as ndl
 
 nside = 64
-cl = planck_spectra(3 * nside - 1)[0]
+cl = ndl.planck_spectra()["TT"][: 3 * nside]
 beam = hp.gauss_beam(np.radians(1.5), 3 * nside - 1)
-mask, variance = galactic_cut(nside, 15, n_holes=60, hole_degrees=1.5), scan_variance(nside, 30)
+latitude = hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1]
+mask, variance = np.abs(latitude) > 15, 900 * (0.2 + np.cos(np.radians(latitude)))
 np.random.seed(1)
 cmb = hp.synfast(cl * beam**2, nside)
 noise = np.sqrt(variance) * np.random.normal(size=len(cmb))
@@ -21,7 +21,7 @@ estimator = ndl.NeedletEstimator.from_field(field, bank, cl, noise_variance=vari
 fit = estimator.goodness_of_fit(field)
 print(fit, estimator.gaussianity(field), estimator.isotropy(field), sep="\n\n")
 
-modulated = field.with_maps(cmb * (1 + 0.15 * np.sin(np.radians(latitude(nside)))) + noise)
+modulated = field.with_maps(cmb * (1 + 0.15 * np.sin(np.radians(latitude))) + noise)
 print(
     "\nWith the CMB modulated by 15% towards the north pole:",
     estimator.isotropy(modulated),

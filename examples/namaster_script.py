@@ -3,15 +3,18 @@
 import healpy as hp
 import numpy as np
 import pymaster as nmt
-from skies import apodised_cut, planck_spectra
+
+import needlet_plugin as ndl
 
 nside = 128
-cl = planck_spectra(3 * nside - 1)[0]
+cl = ndl.planck_spectra()["TT"][: 3 * nside]
 beam = hp.gauss_beam(np.radians(1), 3 * nside - 1)
 np.random.seed(1)
 sky = hp.synfast(cl * beam**2, nside)
 
-field = nmt.NmtField(apodised_cut(nside, 15, 5), [sky], beam=beam)
+latitude = hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1]
+mask = nmt.mask_apodization(1.0 * (np.abs(latitude) > 15), 5.0)
+field = nmt.NmtField(mask, [sky], beam=beam)
 bins = nmt.NmtBin.from_nside_linear(nside, 32)
 workspace = nmt.NmtWorkspace.from_fields(field, field, bins)
 band_powers = workspace.decouple_cell(nmt.compute_coupled_cell(field, field))

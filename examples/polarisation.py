@@ -2,17 +2,18 @@
 
 import healpy as hp
 import numpy as np
-from skies import apodised_cut, planck_spectra
 
 import needlet_plugin as ndl
 
 nside, lmax = 64, 191
-tt, ee, bb, te = spectra = planck_spectra(lmax)
+tt, ee, bb, te = spectra = np.array([cl[: lmax + 1] for cl in ndl.planck_spectra().values()])
 beam = hp.gauss_beam(np.radians(1.5), lmax)
 np.random.seed(1)
 _, q, u = hp.synfast(spectra * beam**2, nside, new=True)
 
-field = ndl.NeedletField(apodised_cut(nside, 15, 15), [q, u], beam=beam, purify_b=True)
+latitude = hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1]
+mask = np.sin(np.pi / 2 * np.clip(np.abs(latitude) / 15 - 1, 0, 1)) ** 2
+field = ndl.NeedletField(mask, [q, u], beam=beam, purify_b=True)
 bank = ndl.NeedletBank(lmax)
 e_map, b_map = ndl.transform(field, bank).filtered(5)
 print(f"scale 5: E has an rms of {e_map.std():.3f} uK and B of {b_map.std():.3f} uK\n")

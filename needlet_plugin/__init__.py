@@ -14,6 +14,7 @@ from ._inference.simulations import SimulationError
 from ._inference.sup_test import SupTest
 from ._io.beams import read_beam
 from ._io.spectra import read_spectrum
+from ._sky.planck import planck_spectra
 from ._sphere.pixwin import pixel_window
 from ._statistics.estimator import NeedletEstimator
 from ._statistics.fit import FitResult
@@ -50,6 +51,7 @@ __all__ = [
     "inverse",
     "isotropy",
     "pixel_window",
+    "planck_spectra",
     "read_beam",
     "read_spectrum",
     "transform",

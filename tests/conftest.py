@@ -5,7 +5,10 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from helpers import SMALL_MASK, estimator, sky
 from hypothesis import HealthCheck, settings
+
+import needlet_plugin as ndl
 
 matplotlib.use("Agg")
 
@@ -57,3 +60,13 @@ def mpiexec():
     if not program:
         pytest.skip("mpiexec is not installed")
     return [program, "-n", "3", sys.executable, "-m", "mpi4py.futures"]
+
+
+@pytest.fixture(scope="session")
+def field():
+    return ndl.NeedletField(SMALL_MASK, sky(16))
+
+
+@pytest.fixture(scope="session")
+def built(field):
+    return estimator(field, n_draws=500)

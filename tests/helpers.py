@@ -7,7 +7,7 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
-from skies import planck_spectra
+from skies import galactic_cut, planck_spectra, vectors
 
 import needlet_plugin as ndl
 
@@ -41,8 +41,8 @@ def assert_close(found, expected, tolerance):
 
 
 def child_environment(**extra):
-    """For a new process that can import the tests' and the examples' modules."""
-    path = os.pathsep.join(str(ROOT / folder) for folder in ("", "tests", "examples"))
+    """For a new process that can import the tests' and the studies' modules."""
+    path = os.pathsep.join(str(ROOT / folder) for folder in ("", "tests", "studies"))
     return {**os.environ, "PYTHONPATH": path, "MPLBACKEND": "Agg", **extra}
 
 
@@ -55,3 +55,17 @@ def run_python(*arguments, cwd=None, **environment):
         text=True,
         timeout=600,
     )
+
+
+BANKS = {
+    "Mexican": lambda lmax: ndl.NeedletBank.mexican(lmax),
+    "cosine": lambda lmax: ndl.NeedletBank.cosine([0, 8, 20, lmax]),
+    "Gaussian": lambda lmax: ndl.NeedletBank.gaussian_differences(lmax, fwhm_arcmin=[900, 400]),
+    "merged": lambda lmax: ndl.NeedletBank(lmax).merge_coarse(2),
+    "array": lambda lmax: ndl.NeedletBank.from_windows(
+        [np.linspace(1, 2, lmax + 1), np.cos(np.arange(lmax + 1))]
+    ),
+}
+
+
+SMALL_MASK = galactic_cut(16, 12) * (vectors(16)[0] < 0.97)

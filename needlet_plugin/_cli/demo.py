@@ -2,14 +2,13 @@
 
 import argparse
 import math
-from importlib import resources
 from typing import Any
 
 import numpy as np
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
-from .._io.spectra import read_spectrum
+from .._sky.planck import planck_spectra
 from .._sphere.alm import filter_alm, gaussian_beam, random_alm
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
@@ -45,10 +44,7 @@ def _simulate(cl: Array, beam: Array, seed: int) -> tuple[Array, Array, Array]:
 
 def run(args: argparse.Namespace, console: Console) -> None:
     folder, lmax = Folder(args, ["demo.png"], console), 3 * _NSIDE - 1
-    with resources.as_file(
-        resources.files("needlet_plugin") / "data/planck2018_lensed.txt"
-    ) as path:
-        cl = read_spectrum(path)["TT"][: lmax + 1]
+    cl = planck_spectra()["TT"][: lmax + 1]
     beam = gaussian_beam(math.radians(_FWHM_ARCMIN / 60), lmax)
     sky, sources, mask = _simulate(cl, beam, check_seed(args.seed))
     console.record["simulated"] = True

@@ -1,23 +1,13 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import assert_close, iqu, sky
+from helpers import BANKS, assert_close, iqu, sky
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import eval_legendre
 from skies import apodised_cut, vectors
 
 import needlet_plugin as ndl
-
-BANKS = {
-    "Mexican": lambda lmax: ndl.NeedletBank.mexican(lmax),
-    "cosine": lambda lmax: ndl.NeedletBank.cosine([0, 8, 20, lmax]),
-    "Gaussian": lambda lmax: ndl.NeedletBank.gaussian_differences(lmax, fwhm_arcmin=[900, 400]),
-    "merged": lambda lmax: ndl.NeedletBank(lmax).merge_coarse(2),
-    "array": lambda lmax: ndl.NeedletBank.from_windows(
-        [np.linspace(1, 2, lmax + 1), np.cos(np.arange(lmax + 1))]
-    ),
-}
 
 
 def assert_inverts(coefficients, values):

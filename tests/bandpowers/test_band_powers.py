@@ -3,10 +3,9 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import assert_close, iqu, sky, tt
+from helpers import BANKS, assert_close, iqu, sky, tt
 from scipy import stats
 from skies import apodised_cut, apodised_patch, planck_spectra, vectors
-from test_transform import BANKS
 
 import needlet_plugin as ndl
 

@@ -1,6 +1,6 @@
 """Time needlet_plugin beside its peers, in one run and on the same threads.
 
-    python examples/benchmark.py --nside 128 256 512 1024 2048
+    python studies/benchmark.py --nside 128 256 512 1024 2048
 
 Needs pymaster and mtneedlet. Every job runs in a fresh process, which gives its peak memory
 (the input map and mask included). Jobs take turns, and each keeps its best time. B = 2, and the

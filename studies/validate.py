@@ -1,9 +1,9 @@
 """Show that the p-values and the errors hold, on simulated skies.
 
-    python examples/validate.py false-alarms --out results
-    python examples/validate.py high-resolution
-    python examples/validate.py detection --out results
-    python examples/validate.py band-powers
+    python studies/validate.py false-alarms --out results
+    python studies/validate.py high-resolution
+    python studies/validate.py detection --out results
+    python studies/validate.py band-powers
 
 Every sky comes from healpy.synfast. Tables are printed as Markdown. The case with the WMAP mask
 reads it from $NEEDLET_TEST_DATA, and `detection` needs pymaster.

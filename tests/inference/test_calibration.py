@@ -5,10 +5,9 @@ import dataclasses
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import estimator, sky, tt
+from helpers import BANKS, estimator, sky, tt
 from scipy import stats
 from skies import galactic_cut, scan_variance, vectors
-from test_transform import BANKS
 from validation import false_alarms
 
 import needlet_plugin as ndl
