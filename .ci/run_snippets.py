@@ -20,6 +20,7 @@ sys.path.insert(0, str(ROOT / "studies"))
 
 from skies import apodised_cut, planck_spectra, scan_variance  # noqa: E402
 
+LANGUAGES = {"python", "sh", "text", "{toctree}", "{eval-rst}"}
 NSIDE = 32
 SIMULATOR = f"""
 import healpy as hp, numpy as np, needlet_plugin as ndl
@@ -46,8 +47,8 @@ def write_inputs(folder):
 
 def main():
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
-        blocks = re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
-        if unknown := {language for language, _ in blocks} - {"python", "sh", "text"}:
+        blocks = re.findall(r"^```(\S*)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
+        if unknown := {language for language, _ in blocks} - LANGUAGES:
             sys.exit(f"{page.name}: mark each block as python, sh or text, not {unknown}")
         python = "\n".join(code for language, code in blocks if language == "python")
         shell = [c for language, c in blocks if language == "sh" and "python3 -m venv" not in c]

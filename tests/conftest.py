@@ -43,7 +43,7 @@ def close_figures():
 def data():
     folder = os.environ.get("NEEDLET_TEST_DATA")
     if not folder:
-        pytest.skip("NEEDLET_TEST_DATA is not set: docs/development.md says what it holds")
+        pytest.skip("NEEDLET_TEST_DATA is not set: docs/test-data.md says what it holds")
     return Path(folder).resolve()
 
 

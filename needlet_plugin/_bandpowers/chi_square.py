@@ -97,7 +97,19 @@ class BandPowers(Result):
         return lines + ([CAVEAT] if self.pvalue is not None else [])
 
     def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
-        """Draw one spectrum, by default the first, as D_l, up to the last band that is used."""
+        """Draw one spectrum, by default the first, as D_l, up to the last band that is used.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        spectrum : str, optional
+            Such as "BB".
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plot_band_powers({"band powers": self}, spectrum, ax)
 
 

@@ -60,6 +60,10 @@ def compare_pseudo_cl(
         The noise spectra that the two fields share, with no mask or beam. They are subtracted.
     cl_bias : array, optional
         The deprojection bias, as ``pymaster.deprojection_bias`` gives it.
+
+    Returns
+    -------
+    Comparison
     """
     nmt = import_pymaster()
     first, second = field_pair(f1, f2)

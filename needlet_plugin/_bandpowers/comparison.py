@@ -57,7 +57,19 @@ class Comparison(Result):
         return lines + ([] if self.needlet.pvalue is None else [CAVEAT])
 
     def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
-        """Draw both estimates of one spectrum, as `BandPowers.plot` does."""
+        """Draw both estimates of one spectrum, as `BandPowers.plot` does.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        spectrum : str, optional
+            Such as "BB".
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         sides = {}
         for name, (side, seconds) in zip(
             ("needlets", r"pseudo-$C_\ell$"), self._sides().values(), strict=True

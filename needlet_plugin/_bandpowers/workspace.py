@@ -22,9 +22,19 @@ from .stored import read_workspace, write_workspace
 
 
 def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Array:
-    """The pseudo-spectra of two masked fields, shape (n_cls, lmax+1).
+    r"""The pseudo-spectra of two masked fields.
 
-    The rows are NaMaster's: TT; TE, TB; or EE, EB, BE, BB.
+    .. math:: \tilde C_\ell = \frac{1}{2\ell+1} \sum_m a_{\ell m} b^*_{\ell m}
+
+    Parameters
+    ----------
+    f1, f2 : NeedletField or NmtField
+        The two fields. Pass one twice for an auto-spectrum.
+
+    Returns
+    -------
+    array of shape (n_cls, lmax+1)
+        The rows are NaMaster's: TT; TE, TB; or EE, EB, BE, BB.
     """
     first, second = field_pair(f1, f2)
     return np.array([cross_spectrum(a, b) for a in first.alms() for b in second.alms()])
@@ -55,15 +65,29 @@ class NeedletWorkspace:
     def from_fields(
         cls, f1: NeedletField | Any, f2: NeedletField | Any, bank: NeedletBank
     ) -> NeedletWorkspace:
-        """The workspace of two fields, which may be ``NmtField`` objects or mask-only."""
+        """The workspace of two fields, which may be ``NmtField`` objects or mask-only.
+
+        Parameters
+        ----------
+        f1, f2 : NeedletField or NmtField
+            The two fields. Pass one twice for an auto-spectrum.
+        bank : NeedletBank
+            The windows.
+
+        Returns
+        -------
+        NeedletWorkspace
+        """
         return cls(Pairing.of(*field_pair(f1, f2), bank))
 
     @property
     def bank(self) -> NeedletBank:
+        """The windows."""
         return self._pairing.bank
 
     @property
     def lmax(self) -> int:
+        """The fields' highest multipole."""
         return self._pairing.lmax
 
     @property
@@ -72,7 +96,17 @@ class NeedletWorkspace:
         return self._pairing.names
 
     def couple_cell(self, cl: GivenSpectra) -> Array:
-        """The pseudo-spectra that true spectra give, beams applied: shape (n_cls, lmax+1)."""
+        """The pseudo-spectra that true spectra give through the beams and masks.
+
+        Parameters
+        ----------
+        cl : spectra
+            The sky's, with no beam.
+
+        Returns
+        -------
+        array of shape (n_cls, lmax+1)
+        """
         return self._pairing.coupling.apply(self._pairing.spectra(cl, "cl") * self._pairing.beam)
 
     def decouple_cell(
@@ -81,11 +115,21 @@ class NeedletWorkspace:
         cl_bias: GivenSpectra | None = None,
         cl_noise: GivenSpectra | None = None,
     ) -> Array:
-        """Band powers, shape (n_cls, n_scales), from pseudo-spectra.
+        """Band powers from pseudo-spectra.
 
-        `cl_bias` (of deprojection) and `cl_noise` are pseudo-spectra too, as in NaMaster, and
-        are subtracted first. A scale that holds only l < 2 has no polarisation, and gives 0.
         Scales that reach above ``2 * nside`` carry HEALPix's own error, as NaMaster's bins do.
+
+        Parameters
+        ----------
+        pcl : spectra
+            As `compute_coupled_cell` gives them.
+        cl_bias, cl_noise : spectra, optional
+            The pseudo-spectra of the deprojection bias and of the noise, which are subtracted.
+
+        Returns
+        -------
+        array of shape (n_cls, n_scales)
+            In the unit of C_l. A scale that holds only l < 2 has no polarisation, and gives 0.
         """
         net = self._pairing.spectra(pcl, "pcl")
         for name, extra in (("cl_bias", cl_bias), ("cl_noise", cl_noise)):
@@ -94,7 +138,12 @@ class NeedletWorkspace:
         return self._pairing.decouple(net)
 
     def get_bandpower_windows(self) -> Array:
-        """The response of band powers to true spectra: (n_cls, n_scales, n_cls, lmax+1)."""
+        """The response of the band powers to the true spectra.
+
+        Returns
+        -------
+        array of shape (n_cls, n_scales, n_cls, lmax+1)
+        """
         return self._pairing.windows.copy()
 
     def gaussian_covariance(
@@ -115,6 +164,10 @@ class NeedletWorkspace:
             mask. For an auto-spectrum `cl_11` is enough.
         coupled : bool
             Give the covariance of ``bank.power(pcl)`` instead.
+
+        Returns
+        -------
+        array of shape (n_scales * n_cls, n_scales * n_cls)
         """
         observed = observed_spectra(self._pairing, cl_11, cl_12, cl_22)
         return quick_covariance(self._pairing, observed, coupled)[0]
@@ -141,6 +194,10 @@ class NeedletWorkspace:
             by `lmax`: by default ``2 * nside``, above which HEALPix analysis is off by percents.
         spectra : sequence of str, optional
             Test only these, such as ``["EE"]``.
+
+        Returns
+        -------
+        BandPowers
         """
         return judge_bands(
             self._pairing, band_powers, cov, self._pairing.testable(lmin, lmax), spectra, cl
@@ -160,6 +217,17 @@ class NeedletWorkspace:
 
         `cov` is that of uncorrelated fields, with ``cl_12`` zero. With a `template` spectrum
         the result also has its amplitude, whose ``amplitude_z`` is the sharper test.
+
+        Parameters
+        ----------
+        band_powers, cov : arrays
+        template : spectra, optional
+        lmin, lmax, spectra
+            As in `chi_square`.
+
+        Returns
+        -------
+        BandPowers
         """
         zero = np.zeros((len(self.spectra), self.lmax + 1))
         return judge_bands(
@@ -173,12 +241,28 @@ class NeedletWorkspace:
         )
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store the workspace as FITS, with all that its covariance needs."""
+        """Store the workspace as FITS, with all that its covariance needs.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+        overwrite : bool
+            Replace a file that exists.
+        """
         write_workspace(path, self._pairing, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike) -> NeedletWorkspace:
-        """Load what `write_to` stored."""
+        """Load what `write_to` stored.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+
+        Returns
+        -------
+        NeedletWorkspace
+        """
         return cls(read_workspace(path))
 
     def __repr__(self) -> str:

@@ -84,32 +84,93 @@ class NeedletBank:
 
     @classmethod
     def from_nside(cls, nside: int, B: float = 2.0) -> NeedletBank:
-        """The bank with ``lmax = 3 * nside - 1``."""
+        """The bank with ``lmax = 3 * nside - 1``.
+
+        Parameters
+        ----------
+        nside : int
+            The resolution of the maps.
+        B : float
+            The ratio of neighbouring scales, above 1.
+
+        Returns
+        -------
+        NeedletBank
+        """
         return cls(3 * check_nside(nside) - 1, B)
 
     @classmethod
     def mexican(cls, lmax: int, B: float = 2.0, *, p: int = 1) -> NeedletBank:
-        """Mexican needlets, u**p exp(-u) with u = l(l+1) / B**(2j): not quite a tight frame."""
+        """Mexican needlets, u**p exp(-u) with u = l(l+1) / B**(2j): not quite a tight frame.
+
+        Parameters
+        ----------
+        lmax : int
+            The highest multipole.
+        B : float
+            The ratio of neighbouring scales, above 1.
+        p : int
+            The order. A higher one gives narrower windows, and needlets with more rings.
+
+        Returns
+        -------
+        NeedletBank
+        """
         windows = families.mexican(_check_lmax(lmax), B, whole_number(p, "p", 1, 16))
         return cls._of_family(windows, "Mexican", B)
 
     @classmethod
     def cosine(cls, peaks: ArrayLike, *, lmax: int | None = None) -> NeedletBank:
-        """Cosine bands that peak at the rising multipoles `peaks`; by default to the last."""
+        """Cosine bands that peak at the rising multipoles `peaks`; by default to the last.
+
+        Parameters
+        ----------
+        peaks : array of shape (n_scales,)
+        lmax : int, optional
+            The highest multipole; by default the last peak.
+
+        Returns
+        -------
+        NeedletBank
+        """
         ells = families.ordered_list(peaks, "peaks", rising=True)
         lmax = _check_lmax(int(ells[-1]) if lmax is None else lmax)
         return cls._of_family(families.cosine(lmax, ells), "cosine", None)
 
     @classmethod
     def gaussian_differences(cls, lmax: int, *, fwhm_arcmin: ArrayLike) -> NeedletBank:
-        """Windows whose squares are differences of squared Gaussian beams of falling FWHM."""
+        """Windows whose squares are differences of squared Gaussian beams of falling FWHM.
+
+        Parameters
+        ----------
+        lmax : int
+            The highest multipole.
+        fwhm_arcmin : array
+            The widths of the beams, from the widest.
+
+        Returns
+        -------
+        NeedletBank
+            With one scale more than there are beams.
+        """
         widths = families.ordered_list(fwhm_arcmin, "fwhm_arcmin", rising=False)
         windows = families.gaussian_differences(_check_lmax(lmax), widths)
         return cls._of_family(windows, "Gaussian differences", None)
 
     @classmethod
     def from_windows(cls, windows: ArrayLike, *, j: ArrayLike | None = None) -> NeedletBank:
-        """Any windows b_j(l) (not their squares), shape (n_scales, lmax+1), labelled by `j`."""
+        """Any windows b_j(l) (not their squares), shape (n_scales, lmax+1), labelled by `j`.
+
+        Parameters
+        ----------
+        windows : array of shape (n_scales, lmax+1)
+        j : array of shape (n_scales,), optional
+            Rising whole numbers; by default 0, 1, 2, ...
+
+        Returns
+        -------
+        NeedletBank
+        """
         shape = real_array(windows, "windows").shape
         if len(shape) != 2 or not shape[0]:
             raise ValueError(f"windows must have shape (n_scales, lmax+1), not {shape}")
@@ -122,7 +183,17 @@ class NeedletBank:
         return cls._of_family((labels.astype(int), np.c_[values, values[:, -1]]), "custom", None)
 
     def merge_coarse(self, j: int) -> NeedletBank:
-        """A bank in which all scales up to `j` are one, labelled `j`, with their summed squares."""
+        """A bank in which all scales up to `j` are one, labelled `j`, with their summed squares.
+
+        Parameters
+        ----------
+        j : int
+            The label of a scale.
+
+        Returns
+        -------
+        NeedletBank
+        """
         last = scale_index(self._j, j, "the bank")
         windows, whole = self._windows[last:].copy(), self._whole[last:].copy()
         windows[0] = np.sqrt((self._windows[: last + 1] ** 2).sum(axis=0))
@@ -131,6 +202,7 @@ class NeedletBank:
 
     @property
     def lmax(self) -> int:
+        """The highest multipole."""
         return self._windows.shape[1] - 1
 
     @property
@@ -162,25 +234,72 @@ class NeedletBank:
         return len(self._j)
 
     def power(self, cl: ArrayLike) -> Array:
-        """sum_l (2l+1)/(4 pi) b_j(l)**2 C_l over the last axis: each filtered map's variance."""
+        r"""The variance of each filtered map.
+
+        .. math:: \sigma_j^2 = \sum_\ell \frac{2\ell+1}{4\pi} b_j^2(\ell) C_\ell
+
+        Parameters
+        ----------
+        cl : array of shape (..., lmax+1) or longer
+            C_l from l = 0.
+
+        Returns
+        -------
+        array of shape (..., n_scales)
+            In the square of the map's unit.
+        """
         return by_multipole(cl, "cl", self.lmax) @ power_weights(self).T
 
     def bin_cell(self, cl: ArrayLike) -> Array:
-        """The mean of C_l in each scale, with the weights of `power`."""
+        """The mean of C_l in each scale, with the weights of `power`.
+
+        Parameters
+        ----------
+        cl : array of shape (..., lmax+1) or longer
+            C_l from l = 0.
+
+        Returns
+        -------
+        array of shape (..., n_scales)
+            In the unit of `cl`.
+        """
         return self.power(cl) / power_weights(self).sum(axis=1)
 
     def get_effective_ells(self) -> Array:
-        """The mean multipole of each scale, with the weights of `power`."""
+        """The mean multipole of each scale, with the weights of `power`.
+
+        Returns
+        -------
+        array of shape (n_scales,)
+        """
         return self.bin_cell(np.arange(self.lmax + 1))
 
     def get_n_bands(self) -> int:
-        """The number of scales, under NaMaster's name."""
+        """The number of scales, under NaMaster's name.
+
+        Returns
+        -------
+        int
+        """
         return len(self)
 
     def profile(self, j: int, theta: ArrayLike) -> Array:
-        """sum_l (2l+1)/(4 pi) b_j(l) P_l(cos theta), for `theta` in radians.
+        r"""The shape of a needlet on the sky.
+
+        .. math:: \sum_\ell \frac{2\ell+1}{4\pi} b_j(\ell) P_\ell(\cos\theta)
 
         The needlet psi_jk is this times sqrt(4 pi / npix).
+
+        Parameters
+        ----------
+        j : int
+            The label of a scale.
+        theta : array
+            Angles from the centre, in radians.
+
+        Returns
+        -------
+        array of the shape of `theta`
         """
         angles = np.asarray(theta, np.float64)
         if not (angles.size and ((angles >= 0) & (angles <= np.pi)).all()):
@@ -188,7 +307,12 @@ class NeedletBank:
         return to_angle(window_of(self, j), angles.ravel()).reshape(angles.shape)
 
     def get_angular_sizes(self) -> Array:
-        """The full width at half maximum of each needlet's central peak, in radians."""
+        """The full width at half maximum of each needlet's central peak, in radians.
+
+        Returns
+        -------
+        array of shape (n_scales,)
+        """
         sizes = []
         for j, ell in zip(self._j, self.get_effective_ells(), strict=True):
             theta = np.linspace(0, min(np.pi, 6 / (ell + 0.5)), 257)
@@ -198,7 +322,17 @@ class NeedletBank:
         return np.array(sizes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the squared windows."""
+        """Draw the squared windows.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         ax, ell, squares = axes_or_new(ax), np.arange(1, self.lmax + 1), self._windows[:, 1:] ** 2
         for j, square in zip(self._j, squares, strict=True):
             (line,) = ax.plot(ell, square)

@@ -112,7 +112,18 @@ class NeedletField:
 
     @classmethod
     def from_nmt(cls, nmt_field: Any, *, nthreads: int | None = None) -> NeedletField:
-        """The field of a HEALPix ``NmtField``, which shares its arrays and never changes them."""
+        """The field of a HEALPix ``NmtField``, which shares its arrays and never changes them.
+
+        Parameters
+        ----------
+        nmt_field : pymaster.field.NmtField
+        nthreads : int, optional
+            By default ``OMP_NUM_THREADS``, or all the cores that the process may use.
+
+        Returns
+        -------
+        NeedletField
+        """
         return field_of(nmt_observation(nmt_field, thread_count(nthreads)), cls)
 
     @classmethod
@@ -143,35 +154,57 @@ class NeedletField:
             Make the field NESTED. By default it is RING, whatever the files are.
         **options
             The constructor's other options. `beam` may be the path of a beam file.
+
+        Returns
+        -------
+        NeedletField
         """
         return field_from(read_field(map_path, mask_path, unit, **options))
 
     def with_maps(self, maps: ArrayLike, *, masked_on_input: bool = False) -> NeedletField:
-        """A field of other maps with this mask, beam and settings, which it need not redo."""
+        """A field of other maps with this mask, beam and settings, which it need not redo.
+
+        Parameters
+        ----------
+        maps : array, ``[t]`` or ``[q, u]``
+            In this field's ordering.
+        masked_on_input : bool
+            The maps are already multiplied by the mask.
+
+        Returns
+        -------
+        NeedletField
+        """
         return field_of(self._seen.with_maps(maps, masked_on_input), type(self))
 
     @property
     def nside(self) -> int:
+        """The resolution of the maps."""
         return self._seen.nside
 
     @property
     def lmax(self) -> int:
+        """The highest multipole of the analysis."""
         return self._seen.lmax
 
     @property
     def n_iter(self) -> int:
+        """The number of iterations of the analysis."""
         return self._seen.n_iter
 
     @property
     def spin(self) -> int:
+        """0 for temperature, and 2 for polarisation."""
         return self._seen.spin
 
     @property
     def nest(self) -> bool:
+        """Whether maps come back in NESTED order."""
         return self._seen.nest
 
     @property
     def nthreads(self) -> int:
+        """The number of threads that the transforms use."""
         return self._seen.nthreads
 
     @property
@@ -180,18 +213,35 @@ class NeedletField:
         return frozen(self._seen.band_beam)
 
     def get_mask(self) -> Array:
-        """The weights, shape (npix,), with missing pixels cut."""
+        """The weights, with missing pixels cut.
+
+        Returns
+        -------
+        array of shape (npix,)
+        """
         weights = self._seen.mask.weights
         return frozen(np.ones(self._seen.npix) if weights is None else self._seen.ordered(weights))
 
     def get_maps(self) -> Array:
-        """The maps times the mask, shape (1 or 2, npix)."""
+        """The maps times the mask.
+
+        Returns
+        -------
+        array of shape (1 or 2, npix)
+            In the map's unit and ordering.
+        """
         if self._seen.maps is None:
             raise ValueError("this field is lite or mask-only, and has no maps: make it with them")
         return frozen(self._seen.ordered(self._seen.maps))
 
     def get_alms(self) -> Array:
-        """The alms of the masked maps, shape (1 or 2, n_alm): T, or E and B."""
+        """The harmonic coefficients of the masked maps.
+
+        Returns
+        -------
+        complex array of shape (1 or 2, n_alm)
+            T, or E and B, in healpy's order.
+        """
         return self._seen.alms()
 
     def __repr__(self) -> str:

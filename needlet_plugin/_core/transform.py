@@ -62,9 +62,9 @@ def transform(
     dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> NeedletCoefficients:
-    """The needlet coefficients of the masked map.
+    r"""The needlet coefficients of the masked map: equation 16 of Baldi et al. (2009).
 
-    beta_jk = sqrt(4 pi / npix) sum_lm b_j(l) a_lm Y_lm(xi_k), equation 16 of the paper.
+    .. math:: \beta_{jk} = \sqrt{4\pi/N_{pix}} \sum_{\ell m} b_j(\ell) a_{\ell m} Y_{\ell m}(\xi_k)
 
     Parameters
     ----------
@@ -76,6 +76,11 @@ def transform(
         By default the field's.
     progress : callable, optional
         Called as ``progress(stage, done, total)``.
+
+    Returns
+    -------
+    NeedletCoefficients
+        One map for each scale, in the map's unit times sqrt(steradian).
 
     Examples
     --------
@@ -98,7 +103,19 @@ def transform(
 
 
 def inverse(coefficients: NeedletCoefficients, *, n_iter: int | None = None) -> Array:
-    """The map that has these coefficients: ``coefficients.inverse()``."""
+    """The map that has these coefficients: ``coefficients.inverse()``.
+
+    Parameters
+    ----------
+    coefficients : NeedletCoefficients
+    n_iter : int, optional
+        Iterations of each scale's analysis.
+
+    Returns
+    -------
+    array of shape (npix,), or (2, npix) for Q and U
+        In the map's unit and ordering.
+    """
     return coefficients.inverse(n_iter=n_iter)
 
 
@@ -114,10 +131,12 @@ class NeedletCoefficients(Mapping[int, Array]):
 
     @property
     def bank(self) -> NeedletBank:
+        """The windows."""
         return self._frame.bank
 
     @property
     def j(self) -> Array:
+        """The scales' labels."""
         return self._frame.bank.j
 
     @property
@@ -127,10 +146,12 @@ class NeedletCoefficients(Mapping[int, Array]):
 
     @property
     def spin(self) -> int:
+        """0 for temperature, and 2 for polarisation."""
         return self._frame.spin
 
     @property
     def nest(self) -> bool:
+        """Whether the maps are NESTED."""
         return self._frame.nest
 
     def __getitem__(self, j: int) -> Array:
@@ -143,7 +164,17 @@ class NeedletCoefficients(Mapping[int, Array]):
         return len(self._maps)
 
     def filtered(self, j: int) -> Array:
-        """The map filtered by b_j, in the map's unit: the coefficients without sqrt(lambda)."""
+        """The map filtered by b_j, in the map's unit: the coefficients without sqrt(lambda).
+
+        Parameters
+        ----------
+        j : int
+            The label of a scale.
+
+        Returns
+        -------
+        array of shape (npix,), or (2, npix) for E and B
+        """
         return self[j] / _root_weight(nside_of(self[j].shape[-1], "the map"))
 
     def _dual_windows(self) -> Array:
@@ -164,6 +195,18 @@ class NeedletCoefficients(Mapping[int, Array]):
         A bank that is no tight frame is inverted through its dual. `n_iter` is by default two
         more than the field's, so that little is added to the error of the field's own analysis.
         A scale at a lower NSIDE is iterated further, to the same accuracy.
+
+        Parameters
+        ----------
+        n_iter : int, optional
+            Iterations of each scale's analysis.
+        nthreads : int, optional
+            By default ``OMP_NUM_THREADS``, or all the cores that the process may use.
+
+        Returns
+        -------
+        array of shape (npix,), or (2, npix) for Q and U
+            In the map's unit and ordering.
         """
         threads, duals = thread_count(nthreads), self._dual_windows()
         default = self._frame.n_iter + 2
@@ -189,7 +232,22 @@ class NeedletCoefficients(Mapping[int, Array]):
         scale_mask: ArrayLike | None = None,
         mode: str = "E",
     ) -> Axes:
-        """Draw scale `j`, greyed outside `scale_mask`. For spin 2, `mode` is "E" or "B"."""
+        """Draw scale `j`, greyed outside `scale_mask`. For spin 2, `mode` is "E" or "B".
+
+        Parameters
+        ----------
+        j : int
+            The label of a scale.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        scale_mask : boolean array of shape (npix,), optional
+            As `NeedletEstimator.get_scale_mask` gives it.
+        mode : {"E", "B"}
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         values = self.filtered(j)
         if self.spin:
             if mode not in ("E", "B"):
@@ -205,12 +263,28 @@ class NeedletCoefficients(Mapping[int, Array]):
         return ax
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store as FITS, one HEALPix table a scale: ``healpy.read_map(path, hdu="J5")``."""
+        """Store as FITS, one HEALPix table a scale: ``healpy.read_map(path, hdu="J5")``.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+        overwrite : bool
+            Replace a file that exists.
+        """
         write_coefficients(path, self._frame, self._maps, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike) -> NeedletCoefficients:
-        """Load what `write_to` or `transform_to_file` stored."""
+        """Load what `write_to` or `transform_to_file` stored.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+
+        Returns
+        -------
+        NeedletCoefficients
+        """
         return cls(*read_coefficients(path))
 
     def __repr__(self) -> str:
@@ -227,7 +301,22 @@ def transform_to_file(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> None:
-    """`transform`, then ``write_to``, but one scale at a time: no scale waits in memory."""
+    """`transform`, then ``write_to``, but one scale at a time: no scale waits in memory.
+
+    Parameters
+    ----------
+    field : NeedletField or NmtField
+        The map, with its mask and beam.
+    bank : NeedletBank
+        The windows.
+    path : str or pathlib.Path
+    multiresolution, dtype
+        As in `transform`.
+    overwrite : bool
+        Replace a file that exists.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+    """
     field = observation_of(field)
     bank = require_bank(bank, field.lmax)
     require_free(path, overwrite)

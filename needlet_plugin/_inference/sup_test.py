@@ -46,7 +46,18 @@ class SupTest(Result):
     pvalue_floor: float
 
     def threshold(self, alpha: float = 0.05, *, brownian: bool = False) -> float:
-        """The level that a true sky's path passes with probability `alpha`."""
+        """The level that a true sky's path passes with probability `alpha`.
+
+        Parameters
+        ----------
+        alpha : float
+        brownian : bool
+            Give the level in the paper's Brownian limit instead.
+
+        Returns
+        -------
+        float
+        """
         return walk.threshold(alpha, None if brownian else len(self.j))
 
     def _title(self) -> str:
@@ -74,7 +85,17 @@ class SupTest(Result):
         return [self._summary()]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the path and its thresholds."""
+        """Draw the path and its thresholds.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plot_paths({"W": self}, ax)
 
 

@@ -22,6 +22,11 @@ def read_beam(path: PathLike, *, column: str | int | None = None, spin: int = 0)
         By name, or by number from 0. By default the first after the multipoles.
     spin : {0, 2}
         2 prefers a column that is named as the polarisation beam.
+
+    Returns
+    -------
+    array
+        b_l from l = 0, as far as the file goes.
     """
     return describe_beam(path, column, spin)[0]
 

@@ -27,6 +27,10 @@ def pixel_window(nside: int, lmax: int | None = None, *, spin: int = 0) -> Array
     spin : {0, 2}
         2 gives the polarisation window, which is 0 below l = 2.
 
+    Returns
+    -------
+    array of shape (lmax+1,)
+
     Examples
     --------
     >>> pixel_window(32, 64)[[0, 32, 64]].round(3).tolist()

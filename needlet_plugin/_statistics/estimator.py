@@ -92,6 +92,10 @@ class NeedletEstimator:
             One seed always gives one answer.
         progress : callable, optional
             Called as ``progress(stage, done, total)``.
+
+        Returns
+        -------
+        NeedletEstimator
         """
         options = max_discrepancy, n_draws, seed
         setting, masked = prepare(
@@ -111,6 +115,7 @@ class NeedletEstimator:
 
     @property
     def bank(self) -> NeedletBank:
+        """The windows."""
         return self._state.setting.bank
 
     @property
@@ -128,13 +133,34 @@ class NeedletEstimator:
         return self._state.scales[self.j.tolist().index(j)]
 
     def get_discrepancy(self, j: int) -> Array:
-        """D_jk of equation 17 as a healpy map, smoothed over a needlet's width and capped at 4."""
+        """D_jk of equation 17 as a healpy map, smoothed over a needlet's width and capped at 4.
+
+        Parameters
+        ----------
+        j : int
+            The label of a scale.
+
+        Returns
+        -------
+        array of shape (npix,)
+            The mean square change that the mask makes to a coefficient, over its variance.
+        """
         self._require(j, self._state.discrepancy)
         values = pixel_maps.discrepancy_map(self._state, j).astype(np.float64)
         return self._state.setting.field.ordered(values)
 
     def get_scale_mask(self, j: int) -> Array:
-        """A boolean healpy map of the observed pixels whose discrepancy is small enough."""
+        """A boolean healpy map of the observed pixels whose discrepancy is small enough.
+
+        Parameters
+        ----------
+        j : int
+            The label of a scale.
+
+        Returns
+        -------
+        boolean array of shape (npix,)
+        """
         self._require(j, self._state.discrepancy)
         return self._state.setting.field.ordered(pixel_maps.scale_mask(self._state, j))
 
@@ -143,6 +169,17 @@ class NeedletEstimator:
 
         `weights` has shape (U, Q) and multiplies H_1 ... H_Q; by default it gives the paper's
         h1, h2 and h3. Nothing is corrected for the mask; for p-values use `functional_test`.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            The map, with its mask and beam.
+        weights : array of shape (U, Q), optional
+            Row u holds the weights of the Hermite polynomials H_1 ... H_Q.
+
+        Returns
+        -------
+        array of shape (n_scales, U)
         """
         w, alm = (
             pixel_maps.hermite_weights(weights),
@@ -156,19 +193,60 @@ class NeedletEstimator:
         """Omega_j of equation 13, shape (U, U): the covariance of `hermite` at scale `j`.
 
         It is exact, except that uneven noise enters by its mean share of the variance.
+
+        Parameters
+        ----------
+        j : int
+            The label of a scale.
+        weights : array of shape (U, Q), optional
+            Row u holds the weights of the Hermite polynomials H_1 ... H_Q.
+
+        Returns
+        -------
+        array of shape (U, U)
         """
         return pixel_maps.omega(self._state, self._scale(j), pixel_maps.hermite_weights(weights))
 
     def goodness_of_fit(self, field: NeedletField | Any) -> FitResult:
-        """Test whether the map's power is the model's, by scale and overall."""
+        """Test whether the map's power is the model's, by scale and overall.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            The map, with its mask and beam.
+
+        Returns
+        -------
+        FitResult
+        """
         return judge_fit(self._ensemble, observation_of(field))
 
     def gaussianity(self, field: NeedletField | Any) -> GaussianityResult:
-        """Test the coefficients' skewness and kurtosis. The model's amplitude plays no part."""
+        """Test the coefficients' skewness and kurtosis. The model's amplitude plays no part.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            The map, with its mask and beam.
+
+        Returns
+        -------
+        GaussianityResult
+        """
         return judge_gaussianity(self._ensemble, observation_of(field))
 
     def isotropy(self, field: NeedletField | Any) -> IsotropyResult:
-        """Test for a dipole in each scale's local power."""
+        """Test for a dipole in each scale's local power.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            The map, with its mask and beam.
+
+        Returns
+        -------
+        IsotropyResult
+        """
         return judge_isotropy(self._ensemble, observation_of(field))
 
     def functional_test(
@@ -177,6 +255,17 @@ class NeedletEstimator:
         """The paper's process W_J and its sup tests, for `weights` as in `hermite`.
 
         An order above 4 is calibrated on first use, which can take minutes.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            The map, with its mask and beam.
+        weights : array of shape (U, Q), optional
+            Row u holds the weights of the Hermite polynomials H_1 ... H_Q.
+
+        Returns
+        -------
+        FunctionalTest
         """
         w = pixel_maps.hermite_weights(weights)
         return judge_functional(self._ensemble, observation_of(field), w)
@@ -184,7 +273,23 @@ class NeedletEstimator:
     def local_power(
         self, field: NeedletField | Any, j: int, *, fwhm_deg: float = 20.0, nside: int | None = None
     ) -> Array:
-        """A healpy map of scale `j`'s smoothed power over its mean; ``UNSEEN`` where not kept."""
+        """A healpy map of scale `j`'s smoothed power over its mean; ``UNSEEN`` where not kept.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            The map, with its mask and beam.
+        j : int
+            The label of a scale.
+        fwhm_deg : float
+            The width of the smoothing.
+        nside : int, optional
+            Of the map that comes back; by default the field's.
+
+        Returns
+        -------
+        array of shape (npix,)
+        """
         template = self._state.setting.field
         if not 0 < fwhm_deg <= 180:
             raise ValueError(f"fwhm_deg must lie between 0 and 180, not {fwhm_deg!r}")
@@ -198,7 +303,23 @@ class NeedletEstimator:
     def plot_local_power(
         self, field: NeedletField | Any, j: int, ax: Axes | None = None, *, fwhm_deg: float = 20.0
     ) -> Axes:
-        """Draw `local_power`."""
+        """Draw `local_power`.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            The map, with its mask and beam.
+        j : int
+            The label of a scale.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        fwhm_deg : float
+            The width of the smoothing.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         template = self._state.setting.field
         nside = power_of_two(min(template.nside, 128))
         power = self.local_power(field, j, fwhm_deg=fwhm_deg, nside=nside)
@@ -231,11 +352,18 @@ class NeedletEstimator:
             default skies are drawn from the estimator's model.
         files : sequence of paths, optional
             HEALPix FITS files of such maps. `unit` is as in `NeedletField.from_fits`.
+        unit : str, optional
+        seed : int
+            The first simulation's seed.
         executor : concurrent.futures.Executor, optional
             The result does not depend on it.
         checkpoint : path, optional
             Finished simulations are kept here, and a later call resumes from them.
         progress : callable, optional
+
+        Returns
+        -------
+        NeedletEstimator
 
         Raises
         ------
@@ -260,12 +388,30 @@ class NeedletEstimator:
         )
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store the estimator as FITS."""
+        """Store the estimator as FITS.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+        overwrite : bool
+            Replace a file that exists.
+        """
         write_estimator(path, self._state, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike, *, nthreads: int | None = None) -> NeedletEstimator:
-        """Load what `write_to` stored."""
+        """Load what `write_to` stored.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+        nthreads : int, optional
+            By default ``OMP_NUM_THREADS``, or all the cores that the process may use.
+
+        Returns
+        -------
+        NeedletEstimator
+        """
         return cls(read_estimator(path, nthreads))
 
     def __repr__(self) -> str:

@@ -33,7 +33,17 @@ class FitResult(MomentTest):
         return f"Goodness of fit ({self.mode}): power over model"
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw power over model, with error bars."""
+        """Draw power over model, with error bars.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         ax = axes_or_new(ax)
         ax.axhline(1, color="0.4", linewidth=1)
         ax.errorbar(self.j, self.ratio, self.error, fmt="o", markersize=4, capsize=3)

@@ -63,7 +63,17 @@ class FunctionalTest(ScaleResult):
         return [f"Overall {state_p(self.pvalue)} (Bonferroni)", *lines, *self._provenance()]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the paths and their thresholds."""
+        """Draw the paths and their thresholds.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plot_paths({f"$W_{{{u}}}$": t for u, t in enumerate(self.sup_tests, 1)}, ax)
 
 

@@ -60,7 +60,17 @@ class GaussianityResult(ScaleResult):
         ]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw both statistics' z by scale."""
+        """Draw both statistics' z by scale.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plot_z(self, {"skewness": self.skewness.z, "kurtosis": self.kurtosis.z}, ax)
 
 

@@ -94,7 +94,17 @@ class IsotropyResult(ScaleResult):
         ]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw z by scale."""
+        """Draw z by scale.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plot_z(self, {"dipole": self.z}, ax)
 
 

@@ -57,7 +57,17 @@ class MomentTest(ScaleResult):
         return [f"Overall {self._summary()}", *self._provenance()]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw z by scale."""
+        """Draw z by scale.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plot_z(self, {self.name: self.z}, ax)
 
 

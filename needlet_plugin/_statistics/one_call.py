@@ -26,8 +26,22 @@ def goodness_of_fit(
 ) -> FitResult:
     """Test whether the spectrum `cl` fits a map.
 
-    The bank has B = 2 by default, and `options` are those of `NeedletEstimator.from_field`.
-    For several maps or tests, build the estimator once instead.
+    For several maps or tests, build a `NeedletEstimator` once instead.
+
+    Parameters
+    ----------
+    field : NeedletField or NmtField
+        The map, with its mask and beam.
+    cl : array or mapping
+        The sky's C_l from l = 0, with no beam.
+    bank : NeedletBank, optional
+        By default B = 2.
+    **options
+        Those of `NeedletEstimator.from_field`.
+
+    Returns
+    -------
+    FitResult
     """
     if cl is None:
         raise ValueError("a goodness of fit needs a model: pass cl")
@@ -41,7 +55,23 @@ def gaussianity(
     bank: NeedletBank | None = None,
     **options: Any,
 ) -> GaussianityResult:
-    """Test whether a map is Gaussian; without `cl`, given its own smoothed spectrum."""
+    """Test whether a map is Gaussian; without `cl`, given its own smoothed spectrum.
+
+    Parameters
+    ----------
+    field : NeedletField or NmtField
+        The map, with its mask and beam.
+    cl : array or mapping, optional
+        The sky's C_l from l = 0, with no beam.
+    bank : NeedletBank, optional
+        By default B = 2.
+    **options
+        Those of `NeedletEstimator.from_field`.
+
+    Returns
+    -------
+    GaussianityResult
+    """
     field = observation_of(field)
     return _estimator(field, cl, bank, options).gaussianity(field)
 
@@ -52,6 +82,22 @@ def isotropy(
     bank: NeedletBank | None = None,
     **options: Any,
 ) -> IsotropyResult:
-    """Test a map for a dipole in its local power; without `cl`, given its own spectrum."""
+    """Test a map for a dipole in its local power; without `cl`, given its own spectrum.
+
+    Parameters
+    ----------
+    field : NeedletField or NmtField
+        The map, with its mask and beam.
+    cl : array or mapping, optional
+        The sky's C_l from l = 0, with no beam.
+    bank : NeedletBank, optional
+        By default B = 2.
+    **options
+        Those of `NeedletEstimator.from_field`.
+
+    Returns
+    -------
+    IsotropyResult
+    """
     field = observation_of(field)
     return _estimator(field, cl, bank, options).isotropy(field)

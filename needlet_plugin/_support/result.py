@@ -39,7 +39,12 @@ class Result(abc.ABC):
     def _footer(self) -> list[str]: ...
 
     def to_table(self) -> Table:
-        """The rows as an astropy table, with the overall values in its ``meta``."""
+        """The rows as an astropy table, with the overall values in its ``meta``.
+
+        Returns
+        -------
+        astropy.table.Table
+        """
         from astropy.table import Table
 
         return Table({k: np.array(v) for k, v in self._columns().items()}, meta=self._meta())

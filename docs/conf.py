@@ -1,0 +1,26 @@
+"""Build the manual with ``sphinx-build -W docs build/html``."""
+
+import os
+
+import needlet_plugin
+
+project = "needlet_plugin"
+release = needlet_plugin.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.intersphinx", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+default_role = "py:obj"
+autodoc_typehints = "none"  # the docstrings give shapes and units, which say more
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+html_theme_options = {"page_width": "1100px"}
+
+# Links to other projects need their indexes, and so a network. NEEDLET_DOCS_OFFLINE goes without.
+intersphinx_timeout = 10
+if not os.environ.get("NEEDLET_DOCS_OFFLINE"):
+    intersphinx_mapping = {
+        "astropy": ("https://docs.astropy.org/en/stable/", None),
+        "healpy": ("https://healpy.readthedocs.io/en/latest/", None),
+        "matplotlib": ("https://matplotlib.org/stable/", None),
+        "numpy": ("https://numpy.org/doc/stable/", None),
+        "pymaster": ("https://namaster.readthedocs.io/en/latest/", None),
+    }
