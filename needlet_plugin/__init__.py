@@ -9,6 +9,7 @@ from ._bandpowers.comparison import Comparison
 from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
+from ._core.fill import fill_mask
 from ._core.transform import NeedletCoefficients, inverse, transform, transform_to_file
 from ._inference.simulations import SimulationError
 from ._inference.sup_test import SupTest
@@ -46,6 +47,7 @@ __all__ = [
     "SupTest",
     "compare_pseudo_cl",
     "compute_coupled_cell",
+    "fill_mask",
     "gaussianity",
     "goodness_of_fit",
     "inverse",

@@ -133,10 +133,11 @@ def _as_nmt(nmt: Any, field: Any) -> Any:
     if field.is_pure and field.unweighted is None and field.mask.weights is not None:
         raise ValueError("this field came from a purified NmtField: pass that NmtField itself")
     weights, (pure_e, pure_b) = field.mask.weights, field.polarisation.pure
+    filled = None if field.unweighted is None else field.mask.fill(field.unweighted.copy())
     return nmt.NmtField(
-        np.ones(12 * field.nside**2) if weights is None else weights,
-        field.maps,
-        masked_on_input=True,
+        np.ones(field.npix) if weights is None else weights,
+        field.maps if filled is None else filled,
+        masked_on_input=filled is None,
         beam=field.band_beam.copy(),
         lmax=field.lmax,
         # NaMaster purifies only when the mask's band limit is the field's.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._sphere.coupling import Polarisation
+from .._sphere.harmonics import check_iterations
 from .._sphere.healpix import check_nestable, nside_of, reorder
 from .._sphere.pixels import float_type, plain_maps
 from .._sphere.pixwin import pixel_window
@@ -21,6 +22,7 @@ from .mask import Mask, plain_weights
 from .nmt import nmt_observation
 from .observation import Observation
 from .spectra import plain_beam
+from .templates import Templates, plain_templates, without_weights
 
 
 class NeedletField:
@@ -35,6 +37,9 @@ class NeedletField:
     maps : array, ``[t]``, ``[q, u]``, or None
         One map is spin 0 and two are spin 2. ``UNSEEN``, NaN and masked entries are missing
         data. None makes a mask-only field for a workspace, and needs `spin`.
+    templates : array of shape (n_templates, 1 or 2, npix), optional
+        Maps of contaminants. Their best fit to the masked map is subtracted, which is called
+        deprojection. With `masked_on_input` they too hold the mask.
     beam : array, optional
         The transfer function b_l from l = 0 to at least `lmax`. It is applied to models; the
         map is never deconvolved.
@@ -53,7 +58,8 @@ class NeedletField:
         of `NeedletEstimator` always do.
     spin : {0, 2}, optional
     purify_e, purify_b : bool
-        Use pure E or pure B modes. They need a smoothly apodised mask.
+        Use pure E or pure B modes. They need a smoothly apodised mask. What the mask hides is
+        filled first, as by `fill_mask`.
     lmax_mask : int, optional
         The band limit of the mask's alms, by default ``3 * nside - 1``.
     dtype : {float64, float32}
@@ -73,6 +79,7 @@ class NeedletField:
         mask: ArrayLike | None,
         maps: ArrayLike | None,
         *,
+        templates: ArrayLike | None = None,
         beam: ArrayLike | None = None,
         pixwin: bool = False,
         nest: bool = False,
@@ -97,7 +104,8 @@ class NeedletField:
             weights = None if weights is None else reorder(weights, to_nest=False)
         if remove_dipole and polarisation.spin:
             raise ValueError("polarisation has no monopole or dipole: drop remove_dipole")
-        lmax, n_iter = _band_limit(lmax, "lmax", nside), whole_number(n_iter, "n_iter", 0, 100)
+        lmax = _band_limit(lmax, "lmax", nside)
+        n_iter = check_iterations(n_iter, lmax, nside)
         lmax_mask = _band_limit(lmax_mask, "lmax_mask", nside)
         cut = Mask(weights, nside, lmax_mask, 3, thread_count(nthreads))
         transfer = plain_beam(beam, lmax, max(lmax, 3 * nside - 1))
@@ -106,7 +114,13 @@ class NeedletField:
         seen = Observation(
             cut, polarisation, lmax, n_iter, transfer, bool(nest), bool(remove_dipole), kind
         )
-        self._seen = seen = seen if pixels is None else seen.with_pixels(pixels, masked_on_input)
+        if pixels is not None:
+            seen, pixels = seen.admit(pixels, masked_on_input)
+        if templates is not None and np.size(templates):
+            given = plain_templates(templates, (len(polarisation.modes), seen.npix), nest)
+            given = without_weights(given, weights) if masked_on_input else given
+            seen = dataclasses.replace(seen, templates=Templates(given, seen.mask, remove_dipole))
+        self._seen = seen if pixels is None else seen.observe(pixels, masked_on_input)
         if seen.is_pure and seen.mask.is_sharp:
             warn("purification with a binary mask makes the leak worse: apodise the mask")
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._sphere.alm import alm_size
+from .._sphere.filling import Filler
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import analysis
 from .._sphere.pixels import plain_pixels
@@ -41,6 +42,8 @@ def plain_weights(mask: Any) -> Array:
 class Mask:
     """Weights in RING order, or None for the whole sky."""
 
+    is_namasters = False
+
     def __init__(
         self, weights: Array | None, nside: int, lmax: int, n_iter: int, nthreads: int
     ) -> None:
@@ -53,6 +56,7 @@ class Mask:
                 "A mask is 1 on the sky that is kept"
             )
         self._weightings: dict[bool, Weighting] = {}
+        self._fillers: dict[int, Filler] = {}
 
     def with_weights(self, weights: Array | None) -> Mask:
         return Mask(weights, self.nside, self.lmax, self.n_iter, self.nthreads)
@@ -81,6 +85,14 @@ class Mask:
             alm = self.alm if pure else None
             self._weightings[pure] = Weighting(self.grid, self.weights, self.nthreads, alm)
         return self._weightings[pure]
+
+    def fill(self, maps: Array) -> Array:
+        """Replace the pixels of unweighted maps that have no weight by a smooth guess, in place."""
+        if self.weights is None:
+            return maps
+        if (spin := 2 * (len(maps) - 1)) not in self._fillers:
+            self._fillers[spin] = Filler(self.weights > 0, spin)
+        return self._fillers[spin](maps)
 
     def matches(self, other: Mask) -> bool:
         """Whether the two are one mask, but for a factor and single-precision round-off."""

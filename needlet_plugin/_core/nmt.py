@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._sphere.coupling import Polarisation
+from .._sphere.harmonics import check_iterations
 from .._sphere.healpix import nside_of
 from .._sphere.pixels import require_ordinary
 from .._support.types import Array, frozen
 from .mask import Mask
 from .observation import Observation
 from .spectra import plain_beam
+from .templates import Templates, without_weights
 
 
 def check_nmt_field(field: Any) -> None:
@@ -37,6 +39,8 @@ def check_nmt_field(field: Any) -> None:
 
 class NmtMask(Mask):
     """The mask of an ``NmtField``, whose alms NaMaster may have already."""
+
+    is_namasters = True
 
     def __init__(self, field: Any, nthreads: int) -> None:
         weights = frozen(field.get_mask())
@@ -64,13 +68,17 @@ def nmt_observation(field: Any, nthreads: int) -> Observation:
     alms = None if field.alm is None else frozen(field.get_alms())
     if alms is not None:
         require_ordinary(alms[:, : lmax + 1].real)
+    templates = None
+    if field.temp is not None:
+        templates = Templates(without_weights(np.array(field.temp), mask.weights), mask, False)
     return Observation(
         mask,
         Polarisation(int(field.spin), (bool(field.pure_e), bool(field.pure_b))),
         lmax,
-        int(field.n_iter),
+        check_iterations(field.n_iter, lmax, mask.nside),
         beam,
-        n_templates=int(field.n_temp),
+        templates=templates,
+        lost_templates=0 if templates else int(field.n_temp),
         maps=None if field.maps is None else frozen(field.get_maps()),
         given_alms=alms,
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._io.container import Stored
 from .._sphere.alm import alm_size
 from .._sphere.coupling import Polarisation
 from .._sphere.healpix import reorder
@@ -17,6 +18,12 @@ from .._support.limits import check_memory
 from .._support.types import Array, frozen
 from .mask import Mask
 from .missing import cut_missing, warn_about_map
+from .templates import Templates
+
+LOST_TEMPLATES = (
+    "this field came from a lite NmtField, which deprojected templates and did not keep them: "
+    "make it with lite=False"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +39,9 @@ class Observation:
     remove_dipole: bool = False
     dtype: np.dtype[Any] = dataclasses.field(default_factory=lambda: np.dtype(np.float64))
     coordinates: str | None = None  # as the map's file states them
-    n_templates: int = 0  # that NaMaster has deprojected
+    templates: Templates | None = None
+    lost_templates: int = 0  # that a lite NmtField has deprojected, and did not keep
+    fills: bool = True  # whether pure modes see a filled mask, as all but the oldest estimators do
     maps: Array | None = None  # times the mask
     unweighted: Array | None = None  # what pure modes need besides
     given_alms: Array | None = None  # NaMaster's
@@ -84,18 +93,43 @@ class Observation:
             "remove_dipole": self.remove_dipole,
             "purify_e": self.polarisation.pure[0],
             "purify_b": self.polarisation.pure[1],
+            "dtype": self.dtype.name,
+            "fills": self.fills,
         }
 
+    def arrays(self, suffix: str = "") -> dict[str, Array | None]:
+        """What stored files keep beside the `settings`."""
+        templates = self.templates.maps if self.templates else None
+        arrays = {"MASK": self.mask.weights, "BEAM": self.beam, "TEMPLATES": templates}
+        return {name + suffix: array for name, array in arrays.items()}
+
     def without_maps(self) -> Observation:
-        return dataclasses.replace(self, maps=None, unweighted=None, given_alms=None, n_templates=0)
+        return dataclasses.replace(
+            self, maps=None, unweighted=None, given_alms=None, lost_templates=0
+        )
+
+    def with_mask(self, mask: Mask) -> Observation:
+        """A mask-only copy with another mask, under which the templates are fitted."""
+        if mask is self.mask:
+            return self
+        templates = self.templates and Templates(self.templates.maps, mask, self.remove_dipole)
+        return dataclasses.replace(self.without_maps(), mask=mask, templates=templates)
+
+    def unweighted_maps(self, purpose: str) -> Array:
+        """A new copy of the maps without the mask's weights, and zero where those are."""
+        if self.maps is None:
+            raise ValueError(
+                f"{purpose} needs the maps themselves, and this field is lite or mask-only: "
+                "make it with maps, and lite=False"
+            )
+        if (weights := self.mask.weights) is None:
+            return self.maps.copy()
+        return np.divide(self.maps, weights, out=np.zeros_like(self.maps), where=weights > 0)
 
     def with_maps(self, maps: Any, masked_on_input: bool = False) -> Observation:
         """This observation of a user's maps, which are copied."""
-        if self.n_templates:
-            raise ValueError(
-                "this field's templates were deprojected by NaMaster: "
-                "make an NmtField for each new map, so that they are deprojected there too"
-            )
+        if self.lost_templates:
+            raise ValueError(LOST_TEMPLATES)
         pixels = plain_maps(maps, self.dtype)
         expected = (len(self.polarisation.modes), self.npix)
         if pixels.shape != expected:
@@ -103,15 +137,16 @@ class Observation:
                 f"the maps have shape {pixels.shape}, but this spin-{self.spin} field at "
                 f"NSIDE {self.nside} needs {expected}"
             )
-        return self.with_pixels(pixels, masked_on_input)
+        seen, pixels = self.admit(pixels, masked_on_input)
+        return seen.observe(pixels, masked_on_input)
 
-    def with_pixels(self, pixels: Array, masked_on_input: bool) -> Observation:
-        """The same for the output of `plain_maps`, which is masked in place."""
+    def admit(self, pixels: Array, masked_on_input: bool) -> tuple[Observation, Array]:
+        """This observation without the pixels that `plain_maps` found missing; and RING maps."""
         if self.nest:
             pixels = reorder(pixels, to_nest=False)
         mask = cut_missing(pixels, self.mask)
         warn_about_map(pixels, mask, masked_on_input)
-        return dataclasses.replace(self, mask=mask).observe(pixels, masked_on_input)
+        return self.with_mask(mask), pixels
 
     def observe(self, pixels: Array, masked_on_input: bool = False) -> Observation:
         """This observation of finite RING maps, which are masked in place."""
@@ -127,6 +162,8 @@ class Observation:
                 pixels *= weights
         if self.remove_dipole:
             pixels = self.mask.weighting().without_dipole(pixels, self.nthreads)
+        if self.templates is not None:
+            self.templates.deproject(pixels, unweighted)
         return dataclasses.replace(self, maps=pixels, unweighted=unweighted, given_alms=None)
 
     def alms(self) -> Array:
@@ -147,18 +184,28 @@ class Observation:
             f"the harmonic analysis at NSIDE {self.nside}",
             "lower NSIDE or lmax, or use dtype=numpy.float32",
         )
+        if unweighted is not None and self.fills:
+            unweighted = mask.fill(unweighted.copy())
         return mask.weighting(pure=self.is_pure).analyse(
             weighted, self.polarisation, self.lmax, self.n_iter, self.nthreads, unweighted
         )
 
 
-def observation_from(
-    settings: Mapping[str, Any], weights: Array | None, beam: Array, nthreads: int
+def load_observation(
+    stored: Stored, s: Mapping[str, Any], nthreads: int, suffix: str = ""
 ) -> Observation:
-    """The observation that has these `Observation.settings`."""
-    s = settings
-    mask = Mask(weights, s["nside"], s["lmax_mask"], s["n_iter_mask"], nthreads)
-    polarisation = Polarisation(s["spin"], (s["purify_e"], s["purify_b"]))
+    """The observation that was stored with the settings `s`."""
+    mask = Mask(stored.get("MASK" + suffix), s["nside"], s["lmax_mask"], s["n_iter_mask"], nthreads)
+    templates = stored.get("TEMPLATES" + suffix)
     return Observation(
-        mask, polarisation, s["lmax"], s["n_iter"], beam, s["nest"], s["remove_dipole"]
+        mask,
+        Polarisation(s["spin"], (s["purify_e"], s["purify_b"])),
+        s["lmax"],
+        s["n_iter"],
+        stored["BEAM" + suffix],
+        s["nest"],
+        s["remove_dipole"],
+        np.dtype(s.get("dtype", "float64")),
+        templates=None if templates is None else Templates(templates, mask, s["remove_dipole"]),
+        fills=s.get("fills", False),
     )

@@ -13,11 +13,11 @@ from .._drawing.sky import draw_sky
 from .._io.atomic import require_free
 from .._sphere.alm import add_alm, alm_size, filter_alm
 from .._sphere.grids import healpix_grid
-from .._sphere.harmonics import analysis, synthesis
+from .._sphere.harmonics import analysis, check_iterations, most_iterations, synthesis
 from .._sphere.healpix import nside_of, power_of_two, reorder
 from .._sphere.pixels import float_type
 from .._sphere.threads import thread_count
-from .._support.limits import check_memory, whole_number
+from .._support.limits import check_memory
 from .._support.types import Array, PathLike, Progress, no_progress
 from .bank import NeedletBank, require_bank, scale_index
 from .field import NeedletField, observation_of
@@ -209,8 +209,9 @@ class NeedletCoefficients(Mapping[int, Array]):
             In the map's unit and ordering.
         """
         threads, duals = thread_count(nthreads), self._dual_windows()
-        default = self._frame.n_iter + 2
-        n_iter = default if n_iter is None else whole_number(n_iter, "n_iter", 0, 100)
+        limits = self.bank.lmax, self.nside
+        default = min(self._frame.n_iter + 2, most_iterations(*limits))
+        n_iter = default if n_iter is None else check_iterations(n_iter, *limits)
         kind = np.result_type(self._maps[0].dtype, np.complex64)
         alm = np.zeros((len(self._frame.lowest), alm_size(self.bank.lmax)), kind)
         add_alm(alm, filter_alm(self._frame.lowest, np.where(duals[:, :2].any(axis=0), 0, 1)))

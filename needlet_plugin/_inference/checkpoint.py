@@ -42,7 +42,10 @@ class Checkpoint:
     def __init__(self, path: PathLike, state: State, source: Any, seed: int) -> None:
         self._path = Path(path).expanduser()
         values, arrays = setting_parts(state.setting)
-        del values["n_draws"]
+        for name in ("n_draws", "dtype", "fills"):
+            del values[name]
+        if state.setting.field.is_pure and state.setting.field.fills:
+            values["fills"] = True
         settings = values | {name.lower(): _digest(array) for name, array in arrays.items()}
         settings.update(
             bank=_digest(state.setting.bank.windows),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._core.observation import Observation
 from .._core.plausibility import convention_problem
 from .._sky.moments import power
 from .._sphere.alm import mode_density
@@ -17,9 +18,10 @@ def _power_as_dl(state: State) -> Array:
     return np.array([s.window**2 @ weighted[: s.top + 1] for s in state.scales])
 
 
-def notes_on(ensemble: Ensemble, moments: Array, *, of_shape: bool) -> tuple[str, ...]:
+def notes_on(ensemble: Ensemble, seen: Observation, *, of_shape: bool) -> tuple[str, ...]:
     """With `of_shape`, for a test that ignores the model's amplitude but relies on its shape."""
-    ratio, notes, calibration = power(moments), ensemble.state.notes, ensemble.calibration
+    ratio, calibration = power(ensemble.moments(seen)), ensemble.calibration
+    notes = ensemble.state.notes + ensemble.state.setting.caveats(seen)
     if uncertain := ensemble.j[calibration.bias_error > 0.25].tolist():
         notes += (
             f"At j = {uncertain} the mask's bias is uncertain by over 0.25 in z: "

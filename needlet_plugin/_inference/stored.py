@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import load_bank, store_bank
-from .._core.observation import observation_from
+from .._core.observation import load_observation
 from .._io.container import Stored, opening, writing
 from .._sky.covariance import Covariances
 from .._sky.model import SkyModel
@@ -25,7 +25,7 @@ def setting_parts(setting: Setting) -> tuple[dict[str, Any], dict[str, Array | N
     """What an estimator was built from, but for its bank: plain values, and arrays."""
     field, model = setting.field, setting.model
     values = {name: getattr(setting, name) for name in _OPTIONS} | field.settings()
-    arrays = {"MASK": field.mask.weights, "BEAM": field.beam, "SIGNAL": model.signal}
+    arrays = field.arrays() | {"SIGNAL": model.signal}
     return values, arrays | {"NOISE": model.noise, "NOISE_VARIANCE": model.pixel_variance}
 
 
@@ -63,7 +63,7 @@ def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
 
 def _setting(stored: Stored, nthreads: int | None) -> Setting:
     s = stored.settings
-    field = observation_from(s, stored.get("MASK"), stored["BEAM"], thread_count(nthreads))
+    field = load_observation(stored, s, thread_count(nthreads))
     model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), s["nside"])
     return Setting(field, load_bank(stored), model, **{name: s[name] for name in _OPTIONS})
 

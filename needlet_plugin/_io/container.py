@@ -15,7 +15,8 @@ from .._support.version import VERSION
 from .atomic import atomic_write
 from .fits_access import open_fits, reading
 
-FORMAT_VERSION = 1
+#: The version that this release writes, for each kind of file. It reads all the earlier ones.
+VERSIONS = {"coefficients": 1, "estimator": 2, "workspace": 2}
 
 _BLOCK = 2880
 
@@ -71,7 +72,7 @@ def writing(path: PathLike, kind: str, overwrite: bool) -> Iterator[tuple[Writer
         writer, primary = Writer(file), fits.PrimaryHDU()
         primary.header["CREATOR"] = f"needlet_plugin {VERSION}"
         primary.header["NDLKIND"] = kind, "what the file holds"
-        primary.header["NDLVERS"] = FORMAT_VERSION, "format version"
+        primary.header["NDLVERS"] = VERSIONS[kind], "format version"
         writer.add_hdu(primary)
         yield writer, settings
         writer.finish(settings)
@@ -114,9 +115,9 @@ def opening(path: PathLike, kind: str) -> Iterator[Stored]:
         found, version = hdus[0].header.get("NDLKIND"), hdus[0].header.get("NDLVERS")
         if found is None or not isinstance(version, int):
             raise ValueError(f"it was not written by needlet_plugin: give a stored {kind} file")
-        if version > FORMAT_VERSION:
+        if version > (known := VERSIONS.get(found, 0)):
             raise ValueError(
-                f"it has format version {version}, newer than the {FORMAT_VERSION} that this "
+                f"it has format version {version}, newer than the {known} that this "
                 "release reads: upgrade needlet_plugin"
             )
         check_memory(file.stat().st_size, "loading it", "use a machine with more memory")

@@ -63,11 +63,8 @@ def prepare(
             "p-values are validated for max_discrepancy = 0.1; with points that the mask disturbs "
             "more, calibrate on full simulations"
         )
-    if field.n_templates:
-        warn(
-            f"the tests do not allow for the {field.n_templates} deprojected template(s), which "
-            "take power from scales with few modes"
-        )
+    if field.lost_templates:
+        setting.caveats(field)
     if cl is not None and (field.maps is not None or (field.has_data and cut is None)):
         _warn_about_model(setting, setting.alm_of(field))
     return setting, masked

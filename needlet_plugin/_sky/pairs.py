@@ -43,7 +43,7 @@ class PairSimulator:
         self._setting, self.scales, self._progress = setting, scales, progress
         field, model = setting.field, setting.model
         levels = [top for top in _LEVELS if top == COARSEST or 4 * top <= field.nside]
-        if field.is_pure or setting.mask.is_uniform:  # their errors come from the pixels
+        if field.is_pure or field.templates or setting.mask.is_uniform:  # these need the pixels
             levels = []
         self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
         self._top = max(scale.top for scale in scales)
@@ -55,6 +55,7 @@ class PairSimulator:
         """Whether the field's coefficients can differ from the true sky's."""
         field = self._setting.field
         exact = self._setting.mask.is_uniform and not field.spin and field.n_iter >= 3
+        exact = exact and field.templates is None
         return not (exact and self._all_bright)
 
     @functools.cached_property
@@ -82,9 +83,12 @@ class PairSimulator:
             lmax, n_iter = field.lmax, field.n_iter
         else:
             lmax, n_iter = self._top, min(field.n_iter, 1)
+        if field.templates is not None:
+            maps = field.observe(maps).unweighted_maps("deprojection")
         unweighted = None
         if field.is_pure and weighting.weights is not None:
             unweighted = maps * (weighting.weights > 0)
+            unweighted = field.mask.fill(unweighted) if field.fills else unweighted
         maps = weighting.apply(maps)
         if not field.spin:
             maps = weighting.without_dipole(maps, nthreads)

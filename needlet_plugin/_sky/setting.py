@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -10,8 +11,10 @@ import numpy as np
 from .._core.bank import NeedletBank
 from .._core.mask import Mask
 from .._core.observation import Observation
+from .._core.templates import Templates
 from .._support.streams import Stream, generator
 from .._support.types import Array
+from .._support.warn import warn
 from .model import SkyModel
 
 
@@ -48,10 +51,29 @@ class Setting:
                 "nothing: build it with a model cl"
             )
 
+    def caveats(self, field: Observation) -> tuple[str, ...]:
+        """What the null laws do not allow for in this field. Each is also a warning."""
+        found = []
+        if field.lost_templates or not _same_templates(self.field.templates, field.templates):
+            found.append(
+                "the null laws do not allow for this field's deprojected templates, which take "
+                "power from scales with few modes: build the estimator from a field that has the "
+                "same templates, and is not lite"
+            )
+        if field.is_pure and field.maps is None:
+            found.append(
+                "the pure modes of a lite NmtField depend on what lay under its mask, which the "
+                "null laws cannot allow for: make it with lite=False"
+            )
+        for caveat in found:
+            warn(caveat)
+        return tuple(f"Warning: {caveat}." for caveat in found)
+
     def alm_of(self, field: Observation) -> Array:
         """The tested mode's alms, for a field that matches this setting."""
         require_same(self.field, field)
-        return tested_alms(field, self.mask if self.uses_footprint else None)[self.component]
+        cut = self.mask if self.uses_footprint else None
+        return tested_alms(field, cut, self.field.fills)[self.component]
 
 
 def _typical_weight(weights: Array) -> float:
@@ -72,18 +94,22 @@ def footprint(mask: Mask) -> Mask:
     return mask.with_weights(1.0 * (mask.weights > 1e-3 * _typical_weight(mask.weights)))
 
 
-def tested_alms(field: Observation, cut: Mask | None) -> Array:
+def tested_alms(field: Observation, cut: Mask | None, fills: bool = True) -> Array:
     """The field's alms with its mask scaled to a peak of 1, or replaced by its footprint `cut`,
     and with no monopole or dipole. The field keeps them for the next test."""
-    key = "plain" if cut is None else "footprint"
+    key = f"tested, {cut is None}, {fills}"
     if key not in field.cache:
-        alm = _on_mask(field) if cut is None else _on_footprint(field, cut)
+        alm = _on_mask(field, fills) if cut is None else _on_footprint(field, cut)
         scale = field.mask.peak if cut is None else 1
         field.cache[key] = alm if scale == 1 else alm / scale
     return field.cache[key]
 
 
-def _on_mask(field: Observation) -> Array:
+def _on_mask(field: Observation, fills: bool) -> Array:
+    if field.is_pure and field.maps is not None and (field.given_alms is not None or not fills):
+        # NaMaster's pure modes depend on what lay under the mask, which no simulation can know.
+        maps = field.unweighted_maps("a test of pure modes")
+        return dataclasses.replace(field, fills=fills, templates=None).observe(maps).alms()
     if field.spin or field.remove_dipole or not field.has_data:
         return field.alms()
     weighting = field.mask.weighting()
@@ -97,17 +123,15 @@ def _on_mask(field: Observation) -> Array:
 
 
 def _on_footprint(field: Observation, cut: Mask) -> Array:
-    if field.maps is None:
-        raise ValueError(
-            "the mask is a weight map with no plateau, so the tests need the maps themselves, "
-            "and this field is lite or mask-only: make it with maps and lite=False"
-        )
-    maps = np.zeros_like(field.maps)
-    assert cut.weights is not None and field.mask.weights is not None
-    np.divide(field.maps, field.mask.weights, out=maps, where=cut.weights > 0)
+    maps = field.unweighted_maps("a test under a weight map with no plateau")
+    maps = cut.weighting().apply(maps)
     if not field.spin:
         maps = cut.weighting().without_dipole(maps, field.nthreads)
     return field.analyse(maps, cut)
+
+
+def _same_templates(ours: Templates | None, theirs: Templates | None) -> bool:
+    return ours is theirs if ours is None or theirs is None else ours.matches(theirs)
 
 
 def require_same(built: Observation, field: Observation) -> None:

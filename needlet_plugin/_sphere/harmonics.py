@@ -7,6 +7,7 @@ component for spin 0 and two otherwise. The precision follows the input's.
 import ducc0
 import numpy as np
 
+from .._support.limits import whole_number
 from .._support.types import Array
 from .alm import alm_lmax
 from .grids import Grid, defect_grid
@@ -78,3 +79,18 @@ def analysis(
             step = step - _round_trip(step, grid, lmax, lmax, nthreads, spin)
         alm[..., : step.shape[-1]] += step
     return alm
+
+
+def most_iterations(lmax: int, nside: int) -> int:
+    """How often an analysis may iterate. Close to 4 NSIDE some modes look alike on the pixels,
+    and each iteration nearly doubles their error."""
+    return 3 if lmax > max(3 * nside - 1, 4 * nside - 3 * nside ** (1 / 3)) else 100
+
+
+def check_iterations(n_iter: object, lmax: int, nside: int) -> int:
+    if (count := whole_number(n_iter, "n_iter", 0, 100)) > most_iterations(lmax, nside):
+        raise ValueError(
+            f"{count} iterations diverge at lmax = {lmax} with NSIDE {nside}: "
+            f"lower lmax to {3 * nside - 1}, or n_iter to 3 or less"
+        )
+    return count

@@ -61,5 +61,5 @@ def judge_fit(ensemble: Ensemble, seen: Observation) -> FitResult:
     ensemble.state.setting.require_model()
     moments = ensemble.moments(seen)
     statistic = moment_statistic(ensemble, "ratio", 2, power, _power_law)
-    notes = notes_on(ensemble, moments, of_shape=False)
+    notes = notes_on(ensemble, seen, of_shape=False)
     return FitResult(**moment_test(ensemble, statistic, moments, notes))

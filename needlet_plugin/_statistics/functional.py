@@ -128,7 +128,7 @@ def judge_functional(base: Ensemble, seen: Observation, weights: Array) -> Funct
     statistics = ensemble.keep(key, lambda: _whitened_statistics(calibration.cov, weights))
     whitened, z = np.transpose([ensemble.marginals(s)(moments) for s in statistics], (1, 2, 0))
     tests = tuple(map(ensemble.sup_test, statistics, z.T))
-    notes = notes_on(ensemble, moments, of_shape=False)
+    notes = notes_on(ensemble, seen, of_shape=False)
     doubtful = ~calibration.drawn & (
         calibration.cov.n_modes < modes_for_cumulants(calibration.order) / 2
     )

@@ -91,7 +91,7 @@ def _kurtosis_law(cov: Covariances, i: int) -> tuple[Law, float]:
 
 def judge_gaussianity(ensemble: Ensemble, seen: Observation) -> GaussianityResult:
     moments = ensemble.moments(seen)
-    notes = notes_on(ensemble, moments, of_shape=True)
+    notes = notes_on(ensemble, seen, of_shape=True)
     statistics = (
         moment_statistic(ensemble, "skewness", 3, skewness, _skewness_law),
         moment_statistic(ensemble, "kurtosis", 4, kurtosis, _kurtosis_law),

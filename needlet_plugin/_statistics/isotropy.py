@@ -173,5 +173,5 @@ def judge_isotropy(ensemble: Ensemble, seen: Observation) -> IsotropyResult:
         common_direction=common / np.linalg.norm(common),
         common_pvalue=common_pvalue,
         sup_test=ensemble.sup_test(dipoles.statistic, z),
-        notes=notes_on(ensemble, moments, of_shape=True),
+        notes=notes_on(ensemble, seen, of_shape=True),
     )

@@ -17,9 +17,9 @@ KINDS = {"T": {}, "P": {}, "pure B": {"purify_b": True}, "pure E": {"purify_e": 
 
 
 def make(cls, side, kind, **options):
-    # NaMaster's pure modes also read the pixels under the mask, which ours never do.
-    maps = iqu(NSIDE) * (MASKS[side] > 0)
-    chosen = maps[:1] if kind == "T" else maps[1:]
+    chosen = iqu(NSIDE)[:1] if kind == "T" else iqu(NSIDE)[1:]
+    if cls is not ndl.NeedletField:  # NaMaster's pure modes read the pixels under the mask
+        chosen = ndl.fill_mask(MASKS[side], chosen)
     return cls(MASKS[side], chosen, beam=BEAMS[side], **KINDS[kind], **options)
 
 
@@ -101,8 +101,11 @@ def test_deprojection_bias_is_subtracted(nmt):
     )
     wsp = ndl.NeedletWorkspace.from_fields(field, field, BANK)
     assert_close(wsp.decouple_cell(pcl, cl_bias=bias), wsp.decouple_cell(pcl - bias), 1e-13)
-    with pytest.warns(ndl.NeedletWarning, match="deprojected"):
-        estimator(ndl.NeedletField.from_nmt(field))
+    lite = nmt.NmtField(MASKS[0], [sky(NSIDE)], templates=[[vectors(NSIDE)[0] ** 3]], lite=True)
+    built = estimator(ndl.NeedletField(MASKS[0], sky(NSIDE)))
+    for other in (field, lite):
+        with pytest.warns(ndl.NeedletWarning, match="deprojected templates"):
+            assert "deprojected templates" in str(built.goodness_of_fit(other).notes)
 
 
 def test_estimator_takes_ordinary_lite_and_mask_only_fields(nmt):

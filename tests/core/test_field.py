@@ -158,3 +158,12 @@ def test_junk_under_the_mask_does_not_reach_pure_modes():
 def test_errors_name_the_cause(mask, maps, options, words):
     with pytest.raises(ValueError, match=words):
         ndl.NeedletField(mask, maps, **options)
+
+
+def test_iterations_that_diverge_are_refused():
+    with pytest.raises(ValueError, match=r"diverge.*lower lmax to 47"):
+        ndl.NeedletField(None, sky(16), lmax=64, n_iter=20)
+    coefficients = ndl.transform(ndl.NeedletField(None, sky(16), lmax=64), ndl.NeedletBank(64))
+    with pytest.raises(ValueError, match="diverge"):
+        coefficients.inverse(n_iter=20)
+    assert ndl.NeedletField(None, sky(16), lmax=56, n_iter=100).get_alms().std() < 10

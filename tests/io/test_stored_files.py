@@ -115,7 +115,7 @@ def test_any_cut_or_changed_byte_is_caught(tmp_path, cls, drawn):
 def test_foreign_newer_and_other_files(tmp_path):
     hp.write_cl(tmp_path / "cl.fits", tt(8))
     newer = shutil.copy(FIXTURES[ndl.NeedletWorkspace], tmp_path / "newer.fits")
-    fits.setval(newer, "NDLVERS", value=2)
+    fits.setval(newer, "NDLVERS", value=99)
     paths = {"not written by": tmp_path / "cl.fits", "upgrade": newer}
     for words, path in (paths | {"holds estimator": FIXTURES[ndl.NeedletEstimator]}).items():
         with pytest.raises(ValueError, match=words):

@@ -1,0 +1,187 @@
+"""Filling a mask: each hidden pixel becomes the mean of its neighbours.
+
+A map that is cut to zero has steps, which ring into every multipole. The solution of Laplace's
+equation has none, is linear in the observed pixels, and reads nothing under the mask.
+
+A few thousand pixels are solved for exactly. A larger mask takes its values from the same problem
+at half the resolution, and only a band along its edges, where detail matters, is solved again. So
+time and memory grow as the number of pixels.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from .._support.types import Array
+from .healpix import nside_of, power_of_two
+
+_DIRECT = 3000  # hidden pixels that are solved for exactly
+_BAND = 6  # pixels from the edge that are solved for again
+_SPECTRUM = 0.04, 1.55  # bounds on the eigenvalues of (1 - mean of neighbours) in such a band
+_STEPS = 12  # Chebyshev steps, which cut the band's error to 4%
+_CHUNK = 2**20
+
+
+def _base(nside: int, ordering: str = "RING") -> Any:
+    return ducc0.healpix.Healpix_Base(nside, ordering)
+
+
+def _transport(source: Array, target: Array) -> Array:
+    """The factor on Q + iU as it is carried along the great circle between (theta, phi) pairs."""
+    theta, other = source[..., 0], target[..., 0]
+    half = (target[..., 1] - source[..., 1]) / 2
+    turn = np.arctan2(
+        np.sin(half) * np.cos((theta + other) / 2), np.cos(half) * np.cos((theta - other) / 2)
+    )
+    return np.exp(-4j * turn).astype(np.complex64)
+
+
+def _averaging(
+    source: int, columns: Array, weights: Array, target: int, rows: Array, spin: int
+) -> Any:
+    """The sparse matrix that sets the pixels `rows` to weighted means of the pixels `columns`."""
+    from scipy import sparse
+
+    columns = np.maximum(columns, 0)
+    values = weights.astype(np.float32) / weights.sum(axis=1, keepdims=True, dtype=np.float32)
+    if spin:
+        values = values * _transport(
+            _base(source).pix2ang(columns.astype(np.int64)),
+            _base(target).pix2ang(rows.astype(np.int64))[:, None],
+        )
+    starts = np.arange(len(rows) + 1) * columns.shape[1]
+    matrix = sparse.csr_matrix(
+        (values.ravel(), columns.ravel(), starts), (len(rows), 12 * source**2)
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _neighbours(nside: int, pixels: Array) -> Array:
+    """Eight for each pixel, of which one may be -1."""
+    return _base(nside).neighbors(pixels.astype(np.int64))
+
+
+def _children(nside: int, coarse: int) -> Array:
+    """The four pixels at `nside` under each pixel at `coarse`."""
+    out = np.empty((12 * coarse**2, 4), np.int32)
+    double = _base(2 * coarse, "NEST")
+    for start in range(0, len(out), _CHUNK):
+        part = np.arange(start, min(start + _CHUNK, len(out)))
+        nested = 4 * _base(coarse, "NEST").ring2nest(part)[:, None] + np.arange(4)
+        exact = nside == 2 * coarse
+        out[part] = (
+            double.nest2ring(nested) if exact else _base(nside).vec2pix(double.pix2vec(nested))
+        )
+    return out
+
+
+def _interpolation(coarse: int, nside: int, pixels: Array, spin: int) -> Any:
+    import healpy as hp
+    from scipy import sparse
+
+    parts = []
+    for part in np.array_split(pixels, 1 + len(pixels) // _CHUNK):
+        columns, weights = hp.get_interp_weights(
+            coarse, *_base(nside).pix2ang(part.astype(np.int64)).T
+        )
+        parts.append(_averaging(coarse, columns.T, weights.T, nside, part, spin))
+    return sparse.vstack(parts, "csr")
+
+
+def _near_edge(nside: int, observed: Array, candidates: Array) -> Array:
+    """The hidden pixels within `_BAND` steps of the observed sky. The first are `candidates`."""
+    reached, layers = np.r_[observed, False], []
+    for _ in range(_BAND):
+        around = _neighbours(nside, candidates)
+        touching = reached[around].any(axis=1)
+        layers.append(candidates[touching])
+        reached[layers[-1]] = True
+        around = around[touching]
+        candidates = np.unique(around[~reached[around] & (around >= 0)])
+        if not len(candidates):
+            break
+    return np.sort(np.concatenate(layers))
+
+
+class Filler:
+    """Fills the pixels of RING maps that are not `observed`. Spin 2 takes Q and U."""
+
+    def __init__(self, observed: Array, spin: int = 0) -> None:
+        nside, self._spin = nside_of(len(observed), "the mask"), spin
+        self._hidden = self._band = np.flatnonzero(~observed).astype(np.int32)
+        self._coarse: Filler | None = None
+        self.reads = np.zeros(len(observed), bool)  # the observed pixels that the result needs
+        if len(self._hidden) > _DIRECT:
+            self._add_coarser_level(nside, observed)
+        around = _neighbours(nside, self._band)
+        self._mean = _averaging(nside, around, around >= 0, nside, self._band, spin)
+        self._within = self._mean[:, self._band]
+        self.reads[self._mean.indices] = True
+        self.reads &= observed
+
+    def _add_coarser_level(self, nside: int, observed: Array) -> None:
+        half = power_of_two(nside) // 2
+        children = _children(nside, half)
+        seen = observed[children]
+        kept = np.asarray(seen.any(axis=1))
+        self._coarse = Filler(kept, self._spin)
+        self._up = _interpolation(half, nside, self._hidden, self._spin)
+        needed = self._coarse.reads.copy()
+        needed[self._up.indices] = True
+        self._rows = rows = np.flatnonzero(needed & kept)
+        self._down = _averaging(nside, children[rows], seen[rows], half, rows, self._spin)
+        self.reads[self._down.indices] = True
+        # A hidden pixel on the edge is interpolated from a larger pixel that is partly observed.
+        beside = abs(self._up) @ kept.astype(np.float32) > 0
+        partly = np.flatnonzero(kept & ~seen.all(axis=1))
+        near = np.union1d(self._hidden[beside], children[partly][~seen[partly]])
+        self._band = _near_edge(nside, observed, near)
+
+    @functools.cached_property
+    def _solver(self) -> Any:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        kind = complex if self._spin else float
+        return splu((sparse.identity(len(self._band), kind) - self._within).tocsc())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_solver"}
+
+    def _relax(self, residual: Array) -> Array:
+        """Chebyshev's iteration, with a fixed number of steps so that it stays linear."""
+        centre, radius = sum(_SPECTRUM) / 2, (_SPECTRUM[1] - _SPECTRUM[0]) / 2
+        rho, step = radius / centre, residual / centre
+        total = step.copy()
+        for _ in range(_STEPS - 1):
+            residual += self._within @ step - step
+            previous, rho = rho, 1 / (2 * centre / radius - rho)
+            step = rho * previous * step + 2 * rho / radius * residual
+            total += step
+        return total
+
+    def complete(self, values: Array) -> None:
+        """Fill one map in place: a real one, or Q + iU."""
+        if self._coarse is None:
+            values[self._hidden] = 0
+            if len(self._hidden):
+                values[self._hidden] = self._solver.solve(self._mean @ values)
+            return
+        coarse = np.zeros(self._up.shape[1], values.dtype)
+        coarse[self._rows] = self._down @ values
+        self._coarse.complete(coarse)
+        values[self._hidden] = self._up @ coarse
+        values[self._band] += self._relax(self._mean @ values - values[self._band])
+
+    def __call__(self, maps: Array) -> Array:
+        """Fill maps of shape (1 or 2, npix), in place."""
+        values = maps[0] + 1j * maps[1] if self._spin else maps[0]
+        self.complete(values)
+        if self._spin:
+            maps[:, self._hidden] = values.real[self._hidden], values.imag[self._hidden]
+        return maps
