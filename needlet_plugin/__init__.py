@@ -3,10 +3,13 @@
 The names in ``__all__`` are the public interface. The folders are private.
 """
 
-from ._bandpowers.chi_square import BandPowers
 from ._bandpowers.compare import compare_pseudo_cl
 from ._bandpowers.comparison import Comparison
-from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell
+from ._bandpowers.deprojection import deprojection_bias
+from ._bandpowers.joint import joint_covariance
+from ._bandpowers.noise import noise_bias
+from ._bandpowers.result import BandPowers
+from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell, compute_full_master
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
 from ._core.fill import fill_mask
@@ -25,7 +28,7 @@ from ._statistics.isotropy import IsotropyResult
 from ._statistics.moment_test import MomentTest
 from ._statistics.one_call import gaussianity, goodness_of_fit, isotropy
 from ._support.version import VERSION
-from ._support.warn import NeedletWarning
+from ._support.warn import NeedletWarning, ValidityWarning
 
 __version__ = VERSION
 
@@ -45,13 +48,18 @@ __all__ = [
     "NeedletWorkspace",
     "SimulationError",
     "SupTest",
+    "ValidityWarning",
     "compare_pseudo_cl",
     "compute_coupled_cell",
+    "compute_full_master",
+    "deprojection_bias",
     "fill_mask",
     "gaussianity",
     "goodness_of_fit",
     "inverse",
     "isotropy",
+    "joint_covariance",
+    "noise_bias",
     "pixel_window",
     "planck_spectra",
     "read_beam",

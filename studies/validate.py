@@ -1,5 +1,6 @@
 """Show that the p-values and the errors hold, on simulated skies.
 
+    python studies/validate.py drawn --out results
     python studies/validate.py false-alarms --out results
     python studies/validate.py high-resolution
     python studies/validate.py detection --out results
@@ -12,9 +13,10 @@ reads it from $NEEDLET_TEST_DATA, and `detection` needs pymaster.
 import argparse
 from pathlib import Path
 
-from validation import band_powers, detection, false_alarms, high_resolution
+from validation import band_powers, detection, drawn, false_alarms, high_resolution
 
 STUDIES = {
+    "drawn": drawn,
     "false-alarms": false_alarms,
     "high-resolution": high_resolution,
     "detection": detection,
@@ -30,6 +32,11 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder for figures")
     parser.add_argument("--skies", type=int, help="fewer skies, for a quick look")
     parser.add_argument("--cases", nargs="+", choices=false_alarms.CASES, help="of false-alarms")
+    parser.add_argument("--setups", type=int, default=40, help="how many to draw")
+    parser.add_argument("--first-seed", type=int, default=1000, help="of the drawn set-ups")
+    parser.add_argument("--seeds", type=int, nargs="+", help="these drawn set-ups only")
+    parser.add_argument("--parts", nargs="+", choices=drawn.PARTS, help="of the drawn set-ups")
+    parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     STUDIES[args.study].main(args)

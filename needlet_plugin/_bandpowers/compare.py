@@ -1,35 +1,43 @@
 """Running real NaMaster and the needlet estimator side by side."""
 
+from __future__ import annotations
+
+import dataclasses
 import time
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.bank import NeedletBank, require_bank
-from .._core.field import NeedletField, observation_of
+from .._core.field import NeedletField
 from .._core.observation import Observation
 from .._core.plausibility import convention_problem
-from .._core.spectra import GivenSpectra, spectra_named
-from .._sphere.alm import dl_to_cl
-from .._support.types import Array
-from .._support.warn import warn
-from .chi_square import MIN_ELL, BandPowers, band_powers, judge_bands
+from .._core.spectra import GivenSpectra, first_multipole, spectra_named
+from .._sky.model import plain_variance
+from .._sphere.alm import dl_to_cl, to_length
+from .._support.limits import check_seed
+from .._support.types import Array, Progress, no_progress
+from .._support.warn import ValidityWarning, warn
+from .chi_square import MIN_ELL, tested_band_powers
 from .comparison import Comparison
-from .covariance import observed_spectra, quick_covariance
+from .covariance import QuickCovariance
+from .decoupling import small_mask_message
+from .deprojection import deprojection_bias
+from .errors import Errors, formula_errors, formula_holds, simulated_errors
+from .joint import modelled_sky
+from .judge import ACCURACY, NORMAL_MODES, BandJudge, settle_range, total_spectra
+from .measured import nearest_valid, smoothed, without_leak
+from .namaster import PseudoCl, default_bins, import_pymaster, namaster_fields
+from .noise import pixel_noise_bias, white_floor
 from .pairing import Pairing, field_pair
-from .workspace import NeedletWorkspace, compute_coupled_cell
-
-
-def import_pymaster() -> Any:
-    try:
-        import pymaster
-    except ImportError as error:
-        raise ImportError(
-            "the comparison needs NaMaster: run `conda install -c conda-forge namaster`, or "
-            "`pip install pymaster`, which compiles against GSL, FFTW and CFITSIO"
-        ) from error
-    return pymaster
+from .probing import probe
+from .result import BandPowers
+from .skies import JointSky, beamed, continued, joint_sky, noise_spectra
+from .theory import dipole_loss
+from .validity import TOLERANCE, BareFlags, Flags, describe_flags, reaches_below, standing_flags
+from .workspace import compute_coupled_cell
 
 
 def compare_pseudo_cl(
@@ -40,26 +48,36 @@ def compare_pseudo_cl(
     cl: GivenSpectra | None = None,
     *,
     noise: GivenSpectra | None = None,
+    noise_variance: ArrayLike | None = None,
     cl_bias: GivenSpectra | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
 ) -> Comparison:
     """Needlet and NaMaster band powers of the same fields, with errors, fits and timings.
 
-    Where the analytic errors of spectra with B are doubtful, a warning says so, and those spectra
-    enter neither chi-square.
+    Both sides take their errors from the narrow-kernel formula where it holds, and otherwise from
+    the same simulated skies, as `joint_covariance` does. The result says which.
 
     Parameters
     ----------
     f1, f2 : NeedletField or NmtField
     bank : NeedletBank
-    bins : NmtBin, optional
+    bins : pymaster.bins.NmtBin, optional
         By default each multipole goes to the bin of the scale whose window is highest there.
+        Bins that average D_l are converted, so that the whole result is in C_l.
     cl : array or mapping, optional
-        The sky's spectra, shape (n_cls, lmax+1). The errors of an auto-spectrum then come from
-        it; all other errors come from the fields' own smoothed spectra.
+        The sky's spectra, best up to ``3 * nside - 1``. The errors of an auto-spectrum then come
+        from it; all other errors come from the fields' own smoothed spectra.
     noise : array or mapping, optional
         The noise spectra that the two fields share, with no mask or beam. They are subtracted.
+        Their lowest value is taken as noise in the pixels, as by `noise_bias`.
+    noise_variance : array of shape (npix,), optional
+        For an auto-spectrum, the variance of the noise in each pixel. It is subtracted too.
     cl_bias : array, optional
-        The deprojection bias, as ``pymaster.deprojection_bias`` gives it.
+        The deprojection bias. By default it is computed from `cl`.
+    seed : int
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
 
     Returns
     -------
@@ -68,142 +86,193 @@ def compare_pseudo_cl(
     nmt = import_pymaster()
     first, second = field_pair(f1, f2)
     bank = require_bank(bank, first.lmax)
-    bins = _default_bins(nmt, bank, first.lmax) if bins is None else bins
+    bins = default_bins(nmt, bank, first.lmax) if bins is None else bins
     if not isinstance(bins, nmt.NmtBin) or bins.lmax != first.lmax:
         raise ValueError(
             f"bins must be an NmtBin whose lmax is the fields' ({first.lmax}), as NaMaster "
             f"requires: make the bins, or the fields, with the other's lmax"
         )
-    if first.nside & (first.nside - 1):
-        raise ValueError(f"NaMaster needs an NSIDE that is a power of 2, not {first.nside}")
-    first.alms(), second.alms()
-    ours = [_as_nmt(nmt, f1)]
-    ours.append(ours[0] if f2 is f1 else _as_nmt(nmt, f2))
-    for field, theirs in zip((first, second), ours, strict=True):
-        theirs.get_mask_alms(), field.mask.alm  # computed now, so neither side is timed for them
+    for seen in (first, second):
+        if seen.nside & (seen.nside - 1):
+            raise ValueError(f"NaMaster needs an NSIDE that is a power of 2, not {seen.nside}")
+    is_auto = np.array_equal(first.alms(), second.alms())
+    if noise_variance is not None and not is_auto:
+        raise ValueError("two different maps share no pixel noise: drop noise_variance")
+    theirs = namaster_fields(nmt, f1, f2, (first, second))
+    for seen, field in zip((first, second), theirs, strict=True):
+        field.get_mask_alms(), seen.mask.alm  # computed now, so neither side is timed for them
 
     start = time.perf_counter()
-    pairing = Pairing.of(first, second, bank)
-    workspace = NeedletWorkspace(pairing)
-    names, lmax = workspace.spectra, workspace.lmax
-    theory, extra, bias = (
-        None if spectra is None else spectra_named(spectra, names, what, lmax)
-        for what, spectra in (("cl", cl), ("noise", noise), ("cl_bias", cl_bias))
-    )
-    bias = np.zeros((len(names), lmax + 1)) if bias is None else bias
-    if extra is not None:
-        bias = bias + pairing.coupling.apply(extra)
-    values = workspace.decouple_cell(compute_coupled_cell(first, second), bias)
-    observed = _observed_spectra(pairing, first, second, theory, extra)
-    cov, effective, without_b = quick_covariance(
-        pairing, observed_spectra(pairing, *observed), coupled=False
-    )
-    tested = [name for name in names if not (without_b and "B" in name)]
-    needlet = judge_bands(pairing, values, cov, pairing.testable(MIN_ELL, None), tested, theory)
+    judge = BandJudge(pairing := Pairing.of(first, first if is_auto else second, bank))
+    if pairing.solved.n_weak:
+        warn(small_mask_message(bank, pairing.solved.n_weak))
+    pcl = compute_coupled_cell(first, second)
+    bias = _bias(judge, cl, noise, noise_variance, cl_bias)
+    values = pairing.decouple(pcl - bias)
+    sky = _sky(pairing, (first, second), cl, noise, noise_variance)
+    quick = judge.formula(total_spectra(sky))
     middle = time.perf_counter()
-
-    pseudo_cl = _run_namaster(nmt, ours, bins, names, tested, bias, effective, theory)
+    other = PseudoCl(nmt, theirs, bins, len(pairing.names))
+    other_values, other_cov = other.measure(bias), other.formula(quick.effective)
     end = time.perf_counter()
 
-    if theory is not None and needlet.theory is not None and names[0] in ("TT", "EE"):
-        as_dl = np.tensordot(pairing.windows, dl_to_cl(theory), 2)
-        powers = (table[0, needlet.used[0]] for table in (values, needlet.theory, as_dl))
-        if problem := convention_problem(*powers):
+    chosen = judge.chosen(None, MIN_ELL, None)
+    errors, other_errors = _errors(
+        pairing, other, other_cov, quick, sky, chosen, seed, progress or no_progress
+    )
+    flags = BareFlags(pairing)(pcl) if cl is None else standing_flags(pairing)
+    flags.add("no model", reaches_below(pairing.weights, first_multipole(noise)))
+    needlet = judge.judge(values, errors, chosen, cl, flags=flags)
+    if cl is not None and needlet.theory is not None and pairing.names[0] in ("TT", "EE"):
+        as_dl = np.tensordot(pairing.windows, dl_to_cl(pairing.spectra(cl, "cl")), 2)
+        if problem := convention_problem(
+            *(t[0, needlet.used[0]] for t in (values, needlet.theory, as_dl))
+        ):
             warn(problem)
     return Comparison(
         needlet=needlet,
-        pseudo_cl=pseudo_cl,
+        pseudo_cl=_judge_other(judge, other, other_values, other_errors, errors, cl, needlet.flags),
         needlet_seconds=middle - start,
         pseudo_cl_seconds=end - middle,
     )
 
 
-def _default_bins(nmt: Any, bank: NeedletBank, lmax: int) -> Any:
-    ells = np.flatnonzero(bank.windows[:, 2:].any(axis=0)) + 2
-    labels = np.unique(np.abs(bank.windows[:, ells]).argmax(axis=0), return_inverse=True)[1]
-    return nmt.NmtBin(bpws=labels, ells=ells, weights=2.0 * ells + 1, lmax=lmax)
+def _bias(judge: BandJudge, cl: Any, noise: Any, variance: Any, cl_bias: Any) -> Array:
+    """The pseudo-spectra that both sides subtract."""
+    pairing = judge.pairing
+    fields, lmax = pairing.distinct_fields, pairing.lmax
+    first, second = fields[0], fields[-1]
+    bias = np.zeros((len(pairing.names), lmax + 1))
+    pixels = np.zeros(first.npix) if variance is None else plain_variance(first, variance)
+    smooth = np.zeros((len(bias), pairing.reach + 1))
+    if noise is not None:
+        given = (
+            noise_spectra(noise, first)
+            if second is first
+            else spectra_named(noise, pairing.names, "noise", lmax, pairing.reach)
+        )
+        smooth = continued(given, pairing.reach)
+        if second is first:
+            floor = white_floor(smooth)
+            smooth[:: max(1, len(smooth) - 1)] -= floor
+            smooth[:, :2] = np.maximum(smooth[:, :2], 0)
+            pixels += floor * first.npix / (4 * np.pi)
+        if smooth.any():
+            bias += judge.theory.pseudo(smooth)[:, : lmax + 1] + dipole_loss(pairing, smooth)
+    if pixels.any():
+        # A given cl_bias is NaMaster's, for the whole spectrum with its noise.
+        bias += pixel_noise_bias(
+            first if cl_bias is None else dataclasses.replace(first, templates=None), pixels
+        )
+    if cl_bias is not None:
+        return bias + pairing.spectra(cl_bias, "cl_bias")
+    if cl is not None and (first.templates or second.templates):
+        return bias + deprojection_bias(
+            first, second, smooth + to_length(beamed(cl, first, second), pairing.reach)
+        )
+    if any(seen.templates or seen.lost_templates for seen in fields):
+        warn(
+            "templates take some sky with them, which biases coarse bands: pass cl or cl_bias",
+            ValidityWarning,
+        )
+    return bias
 
 
-def _as_nmt(nmt: Any, field: Any) -> Any:
-    if not isinstance(field, NeedletField):
-        return field
-    field = observation_of(field)
-    if field.maps is None:
-        raise ValueError("this field came from a lite NmtField: pass that NmtField itself")
-    if field.is_pure and field.unweighted is None and field.mask.weights is not None:
-        raise ValueError("this field came from a purified NmtField: pass that NmtField itself")
-    weights, (pure_e, pure_b) = field.mask.weights, field.polarisation.pure
-    filled = None if field.unweighted is None else field.mask.fill(field.unweighted.copy())
-    return nmt.NmtField(
-        np.ones(field.npix) if weights is None else weights,
-        field.maps if filled is None else filled,
-        masked_on_input=filled is None,
-        beam=field.band_beam.copy(),
-        lmax=field.lmax,
-        # NaMaster purifies only when the mask's band limit is the field's.
-        lmax_mask=field.lmax if field.is_pure else field.mask.lmax,
-        n_iter=field.n_iter,
-        purify_e=pure_e,
-        purify_b=pure_b,
-    )
-
-
-def _observed_spectra(
-    pairing: Pairing,
-    first: Observation,
-    second: Observation,
-    theory: Array | None,
-    noise: Array | None,
-) -> list[Array]:
-    """The spectra 11, 12 and 22 for the covariance: the model's where it says what they are."""
-    modelled = None
-    if theory is not None:
-        modelled = theory * pairing.beam + (0 if noise is None else noise)
-    if modelled is not None and (first is second or np.array_equal(first.alms(), second.alms())):
-        return [modelled] * 3
+def _sky(
+    pairing: Pairing, fields: Sequence[Observation], cl: Any, noise: Any, variance: Any
+) -> JointSky:
+    """The sky for the covariance: the model's where it says what the maps hold."""
+    bare = [dataclasses.replace(seen, lost_templates=0) for seen in pairing.distinct_fields]
+    if cl is not None and len(bare) == 1:
+        return modelled_sky(cl, noise, variance, bare, bare)
     # A cross-spectrum's model is not used here: beside measured auto-spectra it could make a
     # correlation above 1.
-    pairs = [(first, first), (first, second), (second, second)]
-    return [
-        _smoothed(compute_coupled_cell(*pair)) / mean
-        for pair, mean in zip(pairs, pairing.masks.means, strict=True)
-    ]
+    spectra = {(k, k): without_leak(fields[k]) for k in range(len(bare))}
+    if len(bare) == 2:
+        spectra[0, 1] = smoothed(compute_coupled_cell(*fields)) / pairing.masks.means[1]
+    sky = joint_sky(bare, spectra, {}, {})
+    return dataclasses.replace(sky, covariance=nearest_valid(sky.covariance))
 
 
-def _smoothed(pcl: Array) -> Array:
-    """A running mean of l(l+1) C_l over about 10% in l, weighted by the number of modes."""
-    ell = np.arange(2, pcl.shape[1])
-    reach = 2 + ell // 10
-    low, high = np.maximum(ell - reach - 2, 0), np.minimum(ell + reach - 1, len(ell))
-    modes, shape = 2.0 * ell + 1, ell * (ell + 1.0)
-    out = np.zeros_like(pcl)
-    for k, part in enumerate(map(slice, low, high)):
-        out[:, k + 2] = pcl[:, 2:][:, part] @ (modes * shape)[part] / modes[part].sum() / shape[k]
-    return out
+def _errors(
+    pairing: Pairing,
+    other: PseudoCl,
+    other_cov: Array,
+    quick: QuickCovariance,
+    sky: JointSky,
+    chosen: Array,
+    seed: int,
+    progress: Progress,
+) -> tuple[Errors, Errors]:
+    n_cls = len(pairing.names)
+    modes = pairing.sky_fraction * (other.weights > 0) @ (2 * np.arange(pairing.lmax + 1) + 1)
+    narrow = (modes < NORMAL_MODES) & (other.ells >= MIN_ELL) & (pairing.sky_fraction < 1)
+    if formula_holds(pairing, quick, chosen, sky, for_all=True) and not narrow.any():
+        errors = formula_errors(pairing, quick)
+        rough = quick.poor[:, _nearest_band(pairing, other)]
+        return errors, dataclasses.replace(errors, cov=other_cov, rough=rough, n_modes=modes)
+    places = 0, len(sky.fields) - 1
+    probed = probe(
+        sky,
+        [pairing.binning(*places), other.binning(*places)],
+        ACCURACY,
+        check_seed(seed),
+        progress,
+    )
+    ours, theirs = (
+        simulated_errors(probed, part, n_cls, ACCURACY)
+        for part in (slice(chosen.size), slice(chosen.size, None))
+    )
+    return ours, dataclasses.replace(theirs, n_modes=np.minimum(theirs.n_modes, modes))
 
 
-def _run_namaster(
-    nmt: Any,
-    fields: list[Any],
-    bins: Any,
-    names: tuple[str, ...],
-    tested: list[str],
-    bias: Array,
-    spectra: list[Array],
-    theory: Array | None,
+def _nearest_band(pairing: Pairing, other: PseudoCl) -> Array:
+    """For each of NaMaster's bins, the needlet band that it lies in."""
+    return (other.weights @ to_length(pairing.bank.windows**2, pairing.lmax).T).argmax(axis=1)
+
+
+def _judge_other(
+    judge: BandJudge,
+    other: PseudoCl,
+    values: Array,
+    errors: Errors,
+    ours: Errors,
+    cl: Any,
+    our_flags: Array,
 ) -> BandPowers:
-    a, b = fields
-    workspace = nmt.NmtWorkspace.from_fields(a, b, bins)
-    values = workspace.decouple_cell(nmt.compute_coupled_cell(a, b), cl_bias=bias)
-    s11, s12, s22 = spectra
-    s21 = s12[[0, 2, 1, 3]] if len(s12) == 4 else s12
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # the one call that 2.2 to 3.0 share
-        coefficients = nmt.NmtCovarianceWorkspace.from_fields(a, b, a, b)
-        spins = a.spin, b.spin, a.spin, b.spin
-        cov = nmt.gaussian_covariance(coefficients, *spins, s11, s12, s21, s22, workspace)
-    ells = bins.get_effective_ells()
-    tops = np.array([bins.get_ell_list(i).max() for i in range(len(ells))])
-    used = np.outer(np.isin(names, tested), (ells >= MIN_ELL) & (tops <= 2 * a.minfo.nside))
-    seen = None if theory is None else np.tensordot(workspace.get_bandpower_windows(), theory, 2)
-    return band_powers(names, ells, values, (cov + cov.T) / 2, used, seen)
+    pairing, theory = judge.pairing, None
+    flags = Flags(*values.shape)
+    flags.add("above 2 NSIDE", other.tops > 2 * pairing.nside)
+    shared = our_flags[:, _nearest_band(pairing, other)]
+    for reason in (
+        "small mask",
+        "no model",
+        *(() if cl is not None else ("beyond windows", "dipole", "leak")),
+    ):
+        flags.add(reason, shared == reason)
+    if cl is not None:
+        model = judge.model(cl, ours)
+        theory = other.decouple(model.pcl)
+        for reason, doubt in model.doubts.items():
+            flags.add(reason, np.abs(other.decouple(doubt)) > TOLERANCE * errors.sigma(len(values)))
+    flags.add("rough error", errors.rough)
+    chosen = np.outer(
+        [True] * len(values), (other.ells >= MIN_ELL) & (other.tops <= 2 * pairing.nside)
+    )
+    trusted = chosen & (flags.words == "")
+    used = trusted & (errors.n_modes >= NORMAL_MODES)
+    notes = [errors.note, *describe_flags(flags.words, pairing.names, other.ells, "l")]
+    if cl is not None:
+        used, more = settle_range(chosen, trusted, used, pairing.names, other.ells, "l")
+        notes += more
+    validity = {"flags": flags.words, "covariance": errors.method, "notes": tuple(notes)}
+    return tested_band_powers(
+        pairing.names,
+        other.ells,
+        values,
+        errors.cov,
+        used,
+        theory,
+        None,
+        **validity,
+    )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support.result import Result, state_p
-from .chi_square import CAVEAT, BandPowers, plot_band_powers
+from .result import BandPowers, plot_band_powers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,8 +22,8 @@ class Comparison(Result):
     ----------
     needlet, pseudo_cl : BandPowers
     needlet_seconds, pseudo_cl_seconds : float
-        For the workspace, the band powers and their covariance. The alms of the maps and masks,
-        which both need, are in neither.
+        For the workspace, the band powers and the quick covariance. The alms of the maps and
+        masks, and any simulations, serve both sides and are in neither.
     """
 
     needlet: BandPowers
@@ -45,7 +45,8 @@ class Comparison(Result):
             {"estimator": [name] * side.values.size, **side._columns()}
             for name, (side, _) in self._sides().items()
         ]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        shared = [name for name in parts[0] if name in parts[1]]
+        return {name: np.concatenate([part[name] for part in parts]) for name in shared}
 
     def _meta(self) -> dict[str, Any]:
         return {name: {**side._meta(), "seconds": t} for name, (side, t) in self._sides().items()}
@@ -54,7 +55,9 @@ class Comparison(Result):
         lines = [
             f"{name}: {side._summary()}; {t:.3g} s" for name, (side, t) in self._sides().items()
         ]
-        return lines + ([] if self.needlet.pvalue is None else [CAVEAT])
+        notes = {note: name for name, (side, _) in self._sides().items() for note in side.notes}
+        both = set(self.needlet.notes) & set(self.pseudo_cl.notes)
+        return lines + [note if note in both else f"{name}: {note}" for note, name in notes.items()]
 
     def plot(self, ax: Axes | None = None, *, spectrum: str | None = None) -> Axes:
         """Draw both estimates of one spectrum, as `BandPowers.plot` does.

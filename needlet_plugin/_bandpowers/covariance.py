@@ -2,19 +2,24 @@
 
 import functools
 import itertools
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._core.spectra import GivenSpectra, spectra_named
-from .._sphere.alm import mode_density
-from .._sphere.coupling import Coupling, spectrum_names
+from .._core.spectra import spectra_named
+from .._sphere.alm import to_length
+from .._sphere.coupling import Coupling, Polarisation, spectrum_names
 from .._support.types import Array
-from .._support.warn import warn
-from .chi_square import MIN_ELL
 from .masks import CovarianceSpectra
 from .pairing import Pairing
+from .skies import continued
 
-_LEAK = 0.05  # with more of BB's pseudo-power leaked from E, its analytic errors are doubtful
+# The formula takes each band as many modes of a spectrum that is smooth across the mask's kernel.
+_FEWEST_MODES = 50
+_FAR = 2.0  # multipoles beyond this factor from a band's centre, or of the other mode, are far ...
+_FAR_SHARE = 0.04  # ... and may give it this share of its pseudo-power, beyond the full sky's
+_CANCELLATION = 4.0  # how much of the variance may cancel in decoupling
 
 
 def effective_spectra(
@@ -58,55 +63,68 @@ def coupled_covariance(weights: Array, masks: CovarianceSpectra, spectra: list[A
     return cov
 
 
-def observed_spectra(
-    pairing: Pairing, cl_11: GivenSpectra, cl_12: GivenSpectra | None, cl_22: GivenSpectra | None
-) -> list[Array]:
+def observed_spectra(pairing: Pairing, *given: Any) -> list[Array]:
+    """A user's cl_11, cl_12 and cl_22, of which the last two may be None."""
     first, second = pairing.polarisations
-    if (cl_12 is None) != (cl_22 is None) or (cl_12 is None and first.spin != second.spin):
+    if (given[1] is None) != (given[2] is None) or (given[1] is None and first.spin != second.spin):
         raise ValueError("the covariance of a cross-spectrum needs cl_11, cl_12 and cl_22")
-    given = {"cl_11": (cl_11, first, first), "cl_12": (cl_12, first, second)}
-    given["cl_22"] = (cl_22, second, second)
+    pairs = {"cl_11": (first, first), "cl_12": (first, second), "cl_22": (second, second)}
     return [
-        spectra_named(cl_11 if cl is None else cl, spectrum_names(a, b), what, pairing.lmax)
-        for what, (cl, a, b) in given.items()
+        spectra_named(
+            given[0] if cl is None else cl, spectrum_names(*pair), what, pairing.lmax, pairing.reach
+        )
+        for cl, (what, pair) in zip(given, pairs.items(), strict=True)
     ]
 
 
-def quick_covariance(
-    pairing: Pairing, observed: list[Array], coupled: bool
-) -> tuple[Array, list[Array], bool]:
-    """The covariance, the effective spectra behind it, and whether it is doubtful for B."""
-    spectra = effective_spectra(pairing.coupling, pairing.masks, observed)
-    if doubtful := _b_is_doubtful(pairing, observed, spectra):
-        warn(
-            "the analytic errors of spectra with B (BB, EB, TB) can be far too small "
-            "here, since E leaks into B or the field is purified; TE and EE hold. For B, "
-            "take the covariance of band powers of simulated skies (docs/band-powers.md)"
-        )
-    cov = coupled_covariance(pairing.weights, pairing.masks, spectra)
-    if not coupled:
-        cov = np.tensordot(
-            np.tensordot(pairing.solved.matrix, cov, 2), pairing.solved.matrix, ((2, 3), (2, 3))
-        )
+@dataclass(frozen=True, eq=False)
+class QuickCovariance:
+    observed: list[Array]  # the spectra 11, 12 and 22 that it was given
+    effective: list[Array]  # the same as the masks leave them
+    coupled: Array  # of the powers before decoupling, by band and then by spectrum
+    cov: Array
+    poor: Array  # (n_cls, n_bands): where its sigma may be over 10% off
+
+
+def _as_matrix(cov: Array) -> Array:
     size = cov.shape[0] * cov.shape[1]
     matrix = cov.transpose(1, 0, 3, 2).reshape(size, size)
-    return (matrix + matrix.T) / 2, spectra, doubtful
+    return (matrix + matrix.T) / 2
 
 
-def _b_is_doubtful(pairing: Pairing, observed: list[Array], spectra: list[Array]) -> bool:
-    """Whether the analytic covariance can fail for the spectra with B."""
-    for field, true, masked, mask in zip(
-        pairing.polarisations,
-        observed[::2],
-        spectra[::2],
-        (pairing.masks.first, pairing.masks.second),
-        strict=True,
-    ):
-        if not field.spin or len(mask) == 1:
-            continue
-        without_e = Coupling(mask, pairing.lmax, field, field).apply(true * [[0], [0], [0], [1]])
-        own = pairing.weights @ without_e[3] / (mask @ mode_density(len(mask) - 1))
-        leaky = own < (1 - _LEAK) * (pairing.weights @ masked[3])
-        if any(field.pure) or leaky[pairing.testable(MIN_ELL, None)].any():
-            return True
-    return False
+def quick_covariance(pairing: Pairing, observed: list[Array]) -> QuickCovariance:
+    within = [cl[:, : pairing.lmax + 1] for cl in observed]
+    effective = effective_spectra(pairing.coupling, pairing.masks, within)
+    coupled = coupled_covariance(pairing.weights, pairing.masks, effective)
+    matrix = pairing.solved.matrix
+    cov = np.tensordot(np.tensordot(matrix, coupled, 2), matrix, ((2, 3), (2, 3)))
+    poor = np.zeros(cov.shape[:2], bool)
+    if pairing.sky_fraction < 1 - 1e-9:
+        masks = pairing.masks.first, pairing.masks.second
+        first, second = map(
+            functools.partial(_poor_modes, pairing), pairing.polarisations, masks, observed[::2]
+        )
+        poor = (first[:, None] | second).reshape(poor.shape) | (
+            pairing.n_modes < _FEWEST_MODES * (1 - pairing.sky_fraction) + 2
+        )
+        terms = matrix**2 * np.einsum("aiai->ai", coupled)
+        total = terms.sum(axis=(2, 3))
+        poor |= total > _CANCELLATION * np.einsum("aiai->ai", cov)
+        poor |= (terms * poor).sum(axis=(2, 3)) > 0.1 * total  # a neighbour passes its error on
+    return QuickCovariance(observed, effective, _as_matrix(coupled), _as_matrix(cov), poor)
+
+
+def _poor_modes(pairing: Pairing, field: Polarisation, mask: Array, cl: Array) -> Array:
+    """For each of one field's modes and bands, whether much of its power comes from far away."""
+    cl, weights = continued(cl, pairing.reach), to_length(pairing.weights, pairing.reach)
+    rows = Coupling(mask, pairing.reach, field, field).binned(weights)
+    ell, centres = np.arange(pairing.reach + 1), pairing.bank.get_effective_ells()[:, None]
+    near = ((ell > centres / _FAR) & (ell < centres * _FAR)) | (
+        weights > 0.05 * weights.max(axis=1, keepdims=True)
+    )
+    poor = []
+    for k, pure in zip((0, -1), field.pure[: len(field.modes)], strict=False):
+        parts = np.abs(rows[k] * cl)
+        own = (parts[:, k] * near)[:, : pairing.lmax + 1].sum(axis=1)
+        poor.append((own < (1 - _FAR_SHARE) * parts.sum(axis=(1, 2))) | (pure and len(mask) > 1))
+    return np.array(poor)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._core.bank import NeedletBank, power_weights
+from .._sphere.alm import to_length
 from .._support.types import Array
 
 # The share of its power that the mask leaves to the worst combination of scales.
@@ -17,10 +18,6 @@ class Decoupling:
     matrix: Array  # (n_cls, n_scales, n_cls, n_scales): from bank.power(pcl) to band powers
     independent: Array  # (n_scales,): scales whose windows span those of all the others
     n_weak: int  # this many of the coarsest scales cannot be told apart under the mask
-
-
-def padded(windows: Array, lmax: int) -> Array:
-    return np.pad(windows, [(0, 0), (0, lmax + 1 - windows.shape[1])])
 
 
 def _independent(weights: Array) -> Array:
@@ -65,7 +62,7 @@ def decoupling(
     """
     n_cls, lmax = len(rows), rows.shape[-1] - 1
     present = np.arange(lmax + 1) >= lowest
-    all_weights, squares = padded(power_weights(bank), lmax), padded(bank.windows**2, lmax)
+    all_weights, squares = to_length(power_weights(bank), lmax), to_length(bank.windows**2, lmax)
     weights, basis = all_weights * present, squares * present / np.maximum(squares.sum(0), 1e-300)
 
     retention = _retention(rows / mean_weight, weights, basis, 0)

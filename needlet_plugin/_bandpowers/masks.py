@@ -8,8 +8,8 @@ import numpy as np
 
 from .._core.mask import Mask
 from .._sphere.alm import cross_spectrum
-from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint
+from .._sphere.healpix import resample
 from .._support.types import Array
 
 
@@ -30,10 +30,22 @@ def mask_spectrum(u: Mask, v: Mask) -> Array:
     return cross_spectrum(u.alm, v.alm)
 
 
+def _product(u: Mask, v: Mask) -> Array | None:
+    """The product of the weights, on the finer of the two grids."""
+    nside = max(u.nside, v.nside)
+    factors = [resample(mask.weights, nside) for mask in (u, v) if mask.weights is not None]
+    return functools.reduce(np.multiply, factors) if factors else None
+
+
+def kept_share(u: Mask, v: Mask) -> float:
+    product = _product(u, v)
+    return (
+        1.0 if product is None else float(product.sum() ** 2 / (product @ product) / len(product))
+    )
+
+
 def require_overlap(u: Mask, v: Mask) -> None:
-    if u is v or u.weights is None or v.weights is None:
-        return
-    if not np.einsum("i,i", u.weights, v.weights) > 0:
+    if u is not v and (product := _product(u, v)) is not None and not product.any():
         raise ValueError(
             "the two fields' masks do not overlap, so they have no cross-spectrum: "
             "use fields that share some sky"
@@ -41,11 +53,10 @@ def require_overlap(u: Mask, v: Mask) -> None:
 
 
 def _product_alm(u: Mask, v: Mask) -> Array:
-    factors = [mask.weights for mask in (u, v) if mask.weights is not None]
-    if not factors:
+    if (product := _product(u, v)) is None:
         return np.array([np.sqrt(4 * np.pi) + 0j])
-    product = functools.reduce(np.multiply, factors)
-    return adjoint(product[None], healpix_grid(u.nside), min(u.lmax, v.lmax), u.nthreads)[0]
+    grid = (u if u.nside >= v.nside else v).grid
+    return adjoint(product[None], grid, min(u.lmax, v.lmax), u.nthreads)[0]
 
 
 def _covariance_spectra(u: Mask, v: Mask) -> CovarianceSpectra:

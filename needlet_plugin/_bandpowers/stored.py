@@ -3,8 +3,10 @@
 import dataclasses
 
 from .._core.bank import load_bank, store_bank
+from .._core.observation import load_observation
 from .._io.container import opening, writing
 from .._sphere.coupling import Polarisation
+from .._sphere.threads import thread_count
 from .._support.types import PathLike
 from .decoupling import Decoupling
 from .masks import CovarianceSpectra
@@ -29,7 +31,19 @@ def write_workspace(path: PathLike, pairing: Pairing, overwrite: bool) -> None:
             writer.add(name, getattr(masks, attribute))
         writer.add("DECOUPLING", solved.matrix)
         writer.add("INDEPENDENT", solved.independent)
+        fields = pairing.distinct_fields if pairing.fields else []
+        for k, seen in enumerate(fields, 1):
+            for name, array in seen.arrays(str(k)).items():
+                writer.add(name, array)
         settings.update(
+            observations=[
+                {
+                    **seen.settings(),
+                    "namaster": seen.mask.is_namasters,
+                    "lost_templates": seen.lost_templates,
+                }
+                for seen in fields
+            ],
             bank=store_bank(writer, pairing.bank),
             nside=pairing.nside,
             fields=[dataclasses.asdict(field) for field in pairing.polarisations],
@@ -42,6 +56,11 @@ def read_workspace(path: PathLike) -> Pairing:
         settings = stored.settings
         first, second = (Polarisation(f["spin"], tuple(f["pure"])) for f in settings["fields"])
         masks = CovarianceSpectra(**{key: stored[name] for key, name in _MASK_SPECTRA.items()})
+        fields = []
+        for k, options in enumerate(settings.get("observations", ()), 1):
+            seen = load_observation(stored, options, thread_count(None), str(k))
+            seen.mask.is_namasters = options["namaster"]
+            fields.append(dataclasses.replace(seen, lost_templates=options["lost_templates"]))
         return Pairing(
             load_bank(stored),
             settings["nside"],
@@ -50,4 +69,5 @@ def read_workspace(path: PathLike) -> Pairing:
             stored["MASK_12"],
             masks,
             Decoupling(stored["DECOUPLING"], stored["INDEPENDENT"], settings["n_weak"]),
+            (fields[0], fields[-1]) if fields else None,
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,22 @@ from numpy.typing import ArrayLike
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
+from .._core.observation import Observation
 from .._core.spectra import GivenSpectra
-from .._sphere.alm import cross_spectrum
-from .._support.types import Array, PathLike
-from .._support.warn import warn
-from .chi_square import MIN_ELL, BandPowers, judge_bands
-from .covariance import observed_spectra, quick_covariance
+from .._sphere.alm import all_spectra
+from .._support.limits import check_memory, check_seed
+from .._support.types import Array, PathLike, Progress, no_progress
+from .._support.warn import ValidityWarning, warn
+from .chi_square import MIN_ELL
+from .covariance import observed_spectra
 from .decoupling import small_mask_message
+from .deprojection import deprojection_bias
+from .joint import modelled_sky
+from .judge import BandJudge
 from .pairing import Pairing, field_pair
+from .result import BandPowers
 from .stored import read_workspace, write_workspace
+from .validity import BareFlags, describe_flags, name_bands
 
 
 def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Array:
@@ -37,7 +44,7 @@ def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Arra
         The rows are NaMaster's: TT; TE, TB; or EE, EB, BE, BB.
     """
     first, second = field_pair(f1, f2)
-    return np.array([cross_spectrum(a, b) for a in first.alms() for b in second.alms()])
+    return all_spectra(first.alms(), second.alms())
 
 
 class NeedletWorkspace:
@@ -57,7 +64,11 @@ class NeedletWorkspace:
     def __init__(self, pairing: Pairing) -> None:
         if not isinstance(pairing, Pairing):
             raise TypeError("make a workspace with NeedletWorkspace.from_fields(f1, f2, bank)")
-        self._pairing = pairing
+        self._pairing, self._judge, self._bare_flags = (
+            pairing,
+            BandJudge(pairing),
+            BareFlags(pairing),
+        )
         if pairing.solved.n_weak:
             warn(small_mask_message(self.bank, pairing.solved.n_weak))
 
@@ -117,14 +128,14 @@ class NeedletWorkspace:
     ) -> Array:
         """Band powers from pseudo-spectra.
 
-        Scales that reach above ``2 * nside`` carry HEALPix's own error, as NaMaster's bins do.
+        A `ValidityWarning` names the bands that `get_flags` finds biased.
 
         Parameters
         ----------
         pcl : spectra
             As `compute_coupled_cell` gives them.
         cl_bias, cl_noise : spectra, optional
-            The pseudo-spectra of the deprojection bias and of the noise, which are subtracted.
+            What `deprojection_bias` and `noise_bias` give. They are subtracted first.
 
         Returns
         -------
@@ -132,10 +143,40 @@ class NeedletWorkspace:
             In the unit of C_l. A scale that holds only l < 2 has no polarisation, and gives 0.
         """
         net = self._pairing.spectra(pcl, "pcl")
+        if lines := describe_flags(self.get_flags(net), self.spectra, self.bank.j, "j"):
+            warn(f"some band powers are biased. {' '.join(lines)}", ValidityWarning)
         for name, extra in (("cl_bias", cl_bias), ("cl_noise", cl_noise)):
             if extra is not None:
                 net -= self._pairing.spectra(extra, name)
         return self._pairing.decouple(net)
+
+    def get_flags(self, pcl: GivenSpectra) -> Array:
+        """Which band powers may differ from a model seen through the windows, and why.
+
+        Parameters
+        ----------
+        pcl : spectra
+            As `compute_coupled_cell` gives them.
+
+        Returns
+        -------
+        array of str, shape (n_cls, n_scales)
+            Empty where the bias is under 0.2 sigma, and otherwise a few words on its cause.
+        """
+        return self._bare_flags(self._pairing.spectra(pcl, "pcl")).words
+
+    def get_coupling_matrix(self) -> Array:
+        """The matrix that takes true spectra to pseudo-spectra, as NaMaster gives it.
+
+        Returns
+        -------
+        array of shape (n_cls * (lmax+1), n_cls * (lmax+1))
+            Multipole l of spectrum i has the index ``l * n_cls + i``. The beams are not in it.
+        """
+        size = len(self.spectra) * (self.lmax + 1)
+        check_memory(40 * size**2, "the coupling matrix", "lower lmax, or use couple_cell")
+        rows = self._pairing.coupling.binned(np.eye(self.lmax + 1))
+        return rows.transpose(1, 0, 3, 2).reshape(size, size)
 
     def get_bandpower_windows(self) -> Array:
         """The response of the band powers to the true spectra.
@@ -151,57 +192,110 @@ class NeedletWorkspace:
         cl_11: GivenSpectra,
         cl_12: GivenSpectra | None = None,
         cl_22: GivenSpectra | None = None,
-        coupled: bool = False,
+        coupled: bool | GivenSpectra = False,
     ) -> Array:
-        """The analytic covariance of the band powers, shape (n_scales * n_cls,) * 2.
+        """The covariance of the band powers, by the quick narrow-kernel formula.
 
-        As in NaMaster, it reshapes to (n_scales, n_cls, n_scales, n_cls).
+        The formula takes the noise as isotropic, and each band as many modes of a smooth spectrum.
+        A `ValidityWarning` names the bands where it is poor; `joint_covariance` holds there too.
 
         Parameters
         ----------
         cl_11, cl_12, cl_22 : spectra
             Of field 1, of the pair and of field 2, as observed: with beam and noise, and no
-            mask. For an auto-spectrum `cl_11` is enough.
+            mask. For an auto-spectrum `cl_11` is enough. NaMaster's four spectra, 11, 12, 21 and
+            22, are taken too.
         coupled : bool
             Give the covariance of ``bank.power(pcl)`` instead.
 
         Returns
         -------
         array of shape (n_scales * n_cls, n_scales * n_cls)
+            As in NaMaster, it reshapes to (n_scales, n_cls, n_scales, n_cls).
         """
-        observed = observed_spectra(self._pairing, cl_11, cl_12, cl_22)
-        return quick_covariance(self._pairing, observed, coupled)[0]
+        if isinstance(coupled, Mapping) or np.ndim(coupled):
+            cl_22, coupled = coupled, False
+        quick = self._judge.formula(observed_spectra(self._pairing, cl_11, cl_12, cl_22))
+        poor = (
+            quick.poor | any(f.templates for f in self._pairing.fields or ())
+        ) & self._pairing.sound
+        if poor.any():
+            bands = name_bands(poor, self.spectra, self.bank.j)
+            warn(
+                f"the analytic errors of {bands} can be over 10% off, since those bands have few "
+                "modes, are pure or deprojected, or hold power that leaks from afar, as E leaks "
+                "into B: use joint_covariance",
+                ValidityWarning,
+            )
+        return (quick.coupled if coupled else quick.cov).copy()
+
+    def _chosen(self, spectra: Sequence[str] | None, lmin: float, lmax: float | None) -> Array:
+        if not (chosen := self._judge.chosen(spectra, lmin, lmax)).any():
+            raise ValueError("no band power lies in the range of multipoles to test: widen it")
+        return chosen
 
     def chi_square(
         self,
         band_powers: ArrayLike,
         cl: GivenSpectra,
-        cov: ArrayLike,
+        cov: ArrayLike | None = None,
         *,
+        noise: Any = None,
+        noise_variance: Any = None,
         lmin: float = MIN_ELL,
         lmax: float | None = None,
         spectra: Sequence[str] | None = None,
+        seed: int = 0,
+        progress: Progress | None = None,
     ) -> BandPowers:
-        """Test band powers against the sky's spectra `cl`, seen through the windows.
+        """Test band powers against the sky's spectra.
+
+        The theory allows for what the bandpower windows leave out, such as power above lmax.
+        Bands that may be biased even so are flagged, and left out.
 
         Parameters
         ----------
-        band_powers, cov : arrays
-            As `decouple_cell` and `gaussian_covariance` give them.
+        band_powers : array of shape (n_cls, n_scales)
+            As `decouple_cell` gives them, with the noise and any deprojection bias subtracted.
         cl : spectra
+            The sky's, with no beam, best up to ``3 * nside - 1``.
+        cov : array, optional
+            By default it is computed from `cl` and the noise: by the quick formula where that
+            holds, and otherwise as by `joint_covariance`. The output of `gaussian_covariance` is
+            replaced in the same way. The result says which was used.
+        noise, noise_variance : optional
+            For that default: a spectrum, and a map of pixel variances, as in `joint_covariance`.
+            For two different fields give a tuple, with one entry (or None) for each.
         lmin, lmax : float
             Use the scales whose effective multipole is at least `lmin`, and whose window ends
             by `lmax`: by default ``2 * nside``, above which HEALPix analysis is off by percents.
         spectra : sequence of str, optional
             Test only these, such as ``["EE"]``.
+        seed : int
+            Of any simulations.
+        progress : callable, optional
 
         Returns
         -------
         BandPowers
         """
-        return judge_bands(
-            self._pairing, band_powers, cov, self._pairing.testable(lmin, lmax), spectra, cl
+        chosen, run = (
+            self._chosen(spectra, lmin, lmax),
+            (check_seed(seed), progress or no_progress),
         )
+        if cov is None:
+            fields = self._pairing.distinct_fields
+            noises = (_for_each(fields, given) for given in (noise, noise_variance))
+            errors = self._judge.errors_for(
+                modelled_sky(cl, next(noises), next(noises), fields, fields), chosen, *run
+            )
+        elif noise is not None or noise_variance is not None:
+            raise ValueError(
+                "cov holds the noise already: drop cov, or drop noise and noise_variance"
+            )
+        else:
+            errors = self._judge.errors_of(cov, chosen, *run)
+        return self._judge.judge(band_powers, errors, chosen, cl)
 
     def significance(
         self,
@@ -230,15 +324,9 @@ class NeedletWorkspace:
         BandPowers
         """
         zero = np.zeros((len(self.spectra), self.lmax + 1))
-        return judge_bands(
-            self._pairing,
-            band_powers,
-            cov,
-            self._pairing.testable(lmin, lmax),
-            spectra,
-            zero,
-            template,
-        )
+        chosen = self._chosen(spectra, lmin, lmax)
+        errors = self._judge.errors_of(cov, chosen, 0, no_progress)
+        return self._judge.judge(band_powers, errors, chosen, zero, template)
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the workspace as FITS, with all that its covariance needs.
@@ -269,3 +357,55 @@ class NeedletWorkspace:
         return (
             f"NeedletWorkspace(spectra={self.spectra}, lmax={self.lmax}, j={self.bank.j.tolist()})"
         )
+
+
+def _for_each(fields: Sequence[Observation], given: Any) -> Any:
+    """Noise as `joint_covariance` takes it."""
+    if given is None or len(fields) == 1:
+        return given
+    if not (isinstance(given, tuple) and len(given) == 2):
+        raise ValueError(
+            "these are two different fields, so give their noise as a tuple: (first's, second's)"
+        )
+    return {seen: one for seen, one in zip(fields, given, strict=True) if one is not None}
+
+
+def compute_full_master(
+    f1: NeedletField | Any,
+    f2: NeedletField | Any,
+    b: NeedletBank | None = None,
+    cl_noise: GivenSpectra | None = None,
+    cl_guess: GivenSpectra | None = None,
+    workspace: NeedletWorkspace | None = None,
+    *,
+    bank: NeedletBank | None = None,
+) -> Array:
+    """The band powers of two fields in one call, with NaMaster's arguments.
+
+    Parameters
+    ----------
+    f1, f2 : NeedletField or NmtField
+    b, bank : NeedletBank
+        The windows, under NaMaster's name or ours.
+    cl_noise : spectra, optional
+        The pseudo-spectra of the noise, as `noise_bias` gives them.
+    cl_guess : spectra, optional
+        For `deprojection_bias`, if the fields have templates.
+    workspace : NeedletWorkspace, optional
+        One that was made for these fields' masks, in place of the bank.
+
+    Returns
+    -------
+    array of shape (n_cls, n_scales)
+    """
+    first, second = field_pair(f1, f2)
+    pcl = compute_coupled_cell(first, second)
+    if workspace is None:
+        workspace = NeedletWorkspace(Pairing.of(first, second, b if bank is None else bank))
+    if cl_guess is None and (first.templates or second.templates):
+        warn(
+            "templates take some sky with them, which biases coarse bands: pass cl_guess",
+            ValidityWarning,
+        )
+    bias = None if cl_guess is None else deprojection_bias(first, second, cl_guess)
+    return workspace.decouple_cell(pcl, bias, cl_noise)

@@ -5,7 +5,8 @@ import functools
 
 import numpy as np
 
-from .._bandpowers.compare import compare_pseudo_cl, import_pymaster
+from .._bandpowers.compare import compare_pseudo_cl
+from .._bandpowers.namaster import import_pymaster
 from .._support.limits import whole_number
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments

@@ -85,3 +85,8 @@ def plain_beam(beam: Any, lmax: int, keep: int) -> Array:
     if not values.any():
         raise ValueError("the beam is zero at every multipole: pass its transfer function b_l")
     return values
+
+
+def first_multipole(spectra: Any) -> int:
+    """Where a model starts, if it is a table that leaves out its lowest multipoles."""
+    return int(getattr(spectra, "lmin", 0))

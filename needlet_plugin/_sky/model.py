@@ -14,7 +14,7 @@ from .._sphere.grids import Grid, gauss_nodes, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix import power_of_two, reorder, resample
 from .._sphere.legendre import to_angle, to_spectrum
-from .._sphere.pixels import plain_pixels
+from .._sphere.pixels import plain_pixels, real_array
 from .._support.types import Array
 from .._support.units import quantity_factor
 
@@ -114,12 +114,13 @@ def _auto_spectra(spin: int, keep: int, cl: Any, what: str) -> Array:
     return spectra
 
 
-def plain_variance(field: Observation, variance: Any) -> Array:
+def plain_variance(field: Observation, variance: Any, *, allow_zero: bool = False) -> Array:
     """A user's noise variance map in RING order. Unobserved pixels get the observed mean."""
-    values = plain_pixels(variance, "noise_variance") * quantity_factor(
-        variance, 2, "noise_variance"
-    )
-    if len(values) != 12 * field.nside**2:
+    factor = quantity_factor(variance, 2, "noise_variance")
+    if np.ndim(variance) == 0:
+        variance = np.full(field.npix, real_array(variance, "noise_variance"))
+    values = plain_pixels(variance, "noise_variance") * factor
+    if len(values) != field.npix:
         raise ValueError(
             f"noise_variance has {len(values)} pixels, but the field has NSIDE {field.nside}: "
             "give the variance of each of the map's pixels"
@@ -128,7 +129,7 @@ def plain_variance(field: Observation, variance: Any) -> Array:
     weights = field.mask.weights
     observed = np.ones(len(values), bool) if weights is None else weights > 0
     seen = values[observed]
-    if not (np.isfinite(seen).all() and seen.min() >= 0 and seen.max() > 0):
+    if not (np.isfinite(seen).all() and seen.min() >= 0 and (allow_zero or seen.max() > 0)):
         raise ValueError(
             "noise_variance is missing, infinite or negative in observed pixels, or zero in all: "
             "mask the pixels that have no variance"

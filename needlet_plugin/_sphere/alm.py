@@ -103,3 +103,14 @@ def dl_to_cl(dl: Array) -> Array:
     """C_l from D_l = l(l+1) C_l / 2 pi, over the last axis; 0 at l = 0."""
     ell = np.arange(dl.shape[-1])
     return dl * 2 * np.pi * (ell > 0) / np.maximum(ell * (ell + 1), 1)
+
+
+def all_spectra(first: Array, second: Array) -> Array:
+    """The cross-spectra of each row of alms with each other's, in NaMaster's order."""
+    return np.array([cross_spectrum(a, b) for a in first for b in second])
+
+
+def to_length(cl: Array, lmax: int) -> Array:
+    """Spectra cut, or padded with zeros, to end at `lmax`."""
+    short = max(0, lmax + 1 - cl.shape[-1])
+    return np.pad(cl[..., : lmax + 1], [(0, 0)] * (cl.ndim - 1) + [(0, short)])

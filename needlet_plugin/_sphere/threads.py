@@ -1,10 +1,11 @@
 """How many threads to use, and a parallel loop that gives the serial answer."""
 
+import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import ducc0
 
@@ -45,3 +46,15 @@ def ordered_map(
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+@functools.cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def matrix_threads(count: int) -> Any:
+    """A context in which NumPy's matrix products use this many threads."""
+    return _libraries().limit(limits=count, user_api="blas")

@@ -11,7 +11,7 @@ from .grids import Grid, gauss_grid
 from .harmonics import adjoint, analysis, synthesis
 
 # The alms (l, m) = (0, 0), (1, 0), (1, 1) of four real fields that span l <= 1.
-_DIPOLE_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
+DIPOLE_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
 
 
 def _real_parts(alm: Array) -> Array:
@@ -36,7 +36,7 @@ class Weighting:
         return maps
 
     def _weighted_dipole(self, parts: Array, dtype: np.dtype[np.generic], nthreads: int) -> Array:
-        alm = (parts @ _DIPOLE_BASIS).astype(np.result_type(dtype, np.complex64))
+        alm = (parts @ DIPOLE_BASIS).astype(np.result_type(dtype, np.complex64))
         return self.apply(synthesis(alm[None], self.grid, nthreads))
 
     @functools.cached_property
@@ -51,7 +51,7 @@ class Weighting:
         low = adjoint(
             self.weights[None].astype(np.float64, copy=False), self.grid, 2, self._nthreads
         )
-        templates = synthesis(_DIPOLE_BASIS[:, None], small, 1) * synthesis(low, small, 1)
+        templates = synthesis(DIPOLE_BASIS[:, None], small, 1) * synthesis(low, small, 1)
         normal = _real_parts(adjoint(templates, small, 1, 1)).T
         return np.linalg.pinv(normal, rcond=1e-10)
 
@@ -78,7 +78,7 @@ class Weighting:
         return np.subtract(weighted, fit, out=fit)
 
     @functools.cached_property
-    def _derivatives(self) -> list[Array]:
+    def derivatives(self) -> list[Array]:
         """The spin-1 and spin-2 derivatives of the weights."""
         assert self._alm is not None and self.weights is not None
         derivatives = []
@@ -105,7 +105,7 @@ class Weighting:
         assert unweighted is not None
         q, u = unweighted
         modes = np.flatnonzero(polarisation.pure)
-        for order, (real, imag) in enumerate(self._derivatives, start=1):
+        for order, (real, imag) in enumerate(self.derivatives, start=1):
             lowered = np.array([real * q + imag * u, real * u - imag * q], weighted.dtype)
             if order == 1:
                 term = analysis(lowered, self.grid, lmax, n_iter, nthreads, 1)[modes]

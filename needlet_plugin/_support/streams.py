@@ -13,6 +13,8 @@ class Stream(enum.IntEnum):
     DRAWS = 3
     ENSEMBLE = 4
     OWN_SKIES = 5
+    COVARIANCE = 6
+    PURE_LEAK = 7
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

@@ -1,4 +1,4 @@
-"""The package's one warning class."""
+"""The package's warnings."""
 
 import sys
 import warnings
@@ -9,10 +9,14 @@ class NeedletWarning(UserWarning):
     """The work went on, but its input looks wrong or its result needs care."""
 
 
-def warn(message: str) -> None:
+class ValidityWarning(NeedletWarning):
+    """Some entries of an array that was returned are biased or unreliable. It names them."""
+
+
+def warn(message: str, category: type[NeedletWarning] = NeedletWarning) -> None:
     """Issue a `NeedletWarning` that points at the user's own line."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("needlet_plugin", "functools")):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, NeedletWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

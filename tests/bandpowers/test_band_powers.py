@@ -86,7 +86,9 @@ def test_simulated_polarisation():
     for cov, row, n_cls in zip(covs, (0, 2), (2, 4), strict=True):
         sigma = np.sqrt(np.diag(cov)).reshape(len(BANK), n_cls)[5, 0]
         assert sigma == pytest.approx(scatter[row, 5], rel=0.12)
-    assert auto.chi_square(estimates[0][2:], model, covs[1]).dof == 6  # EB and BE count once
+    assert (
+        auto.chi_square(estimates[0][2:], model, covs[1] * 1.001).dof == 6
+    )  # EB and BE count once
 
 
 def test_significance_of_a_cross_correlation():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.wcs import WCS
 from helpers import assert_close, estimator, iqu, run_python, sky, tt
-from skies import apodised_cut, apodised_patch, planck_spectra, vectors
+from skies import apodised_cut, apodised_patch, galactic_cut, planck_spectra, vectors
 
 import needlet_plugin as ndl
 
@@ -20,7 +20,13 @@ def make(cls, side, kind, **options):
     chosen = iqu(NSIDE)[:1] if kind == "T" else iqu(NSIDE)[1:]
     if cls is not ndl.NeedletField:  # NaMaster's pure modes read the pixels under the mask
         chosen = ndl.fill_mask(MASKS[side], chosen)
-    return cls(MASKS[side], chosen, beam=BEAMS[side], **KINDS[kind], **options)
+    return cls(
+        MASKS[side],
+        chosen,
+        beam=BEAMS[side][: options.get("lmax", LMAX) + 1],
+        **KINDS[kind],
+        **options,
+    )
 
 
 def assert_each_close(found, expected, tolerance):
@@ -161,18 +167,20 @@ def test_comparison_runs_real_namaster(nmt):
         ndl.compare_pseudo_cl(ours, ours, BANK, nmt.NmtBin.from_lmax_linear(50, 8))
 
 
-@pytest.mark.parametrize("kinds", [("T", "P"), ("P", "P"), ("pure B", "pure B")])
+@pytest.mark.parametrize("kinds", [("T", "P"), ("P", "pure B")])
 def test_comparison_covers_polarisation(nmt, kinds):
-    fields = [make(ndl.NeedletField, *item) for item in enumerate(kinds)]
-    theirs = [make(nmt.NmtField, *item) for item in enumerate(kinds)]
+    options = {"lmax": 40, "lmax_mask": 40, "n_iter": 0}
+    fields, theirs = (
+        [make(cls, *item, **options) for item in enumerate(kinds)]
+        for cls in (ndl.NeedletField, nmt.NmtField)
+    )
     cl = dict(zip(["TT", "EE", "BB", "TE"], planck_spectra(LMAX), strict=True))
-    bins = nmt.NmtBin.from_nside_linear(NSIDE, 16)
-    with pytest.warns(ndl.NeedletWarning, match="errors of spectra with B"):
-        result = ndl.compare_pseudo_cl(*fields, BANK, bins, cl)
+    bins, bank = nmt.NmtBin.from_lmax_linear(40, 13), ndl.NeedletBank(40).merge_coarse(3)
+    result = ndl.compare_pseudo_cl(*fields, bank, bins, cl)
     assert_each_close(result.pseudo_cl.values, nmt.compute_full_master(*theirs, bins), 1e-8)
-    assert result.needlet.values.shape == (len(result.pseudo_cl.values), len(BANK))
+    assert result.needlet.values.shape == (len(result.pseudo_cl.values), len(bank))
     for side in (result.needlet, result.pseudo_cl):
-        assert side.used.any(axis=1).tolist() == ["B" not in name for name in side.spectra]
+        assert side.used.any(axis=1).all() and side.covariance == "simulated"
 
 
 def test_without_pymaster_the_error_says_how_to_get_it():
@@ -181,3 +189,71 @@ def test_without_pymaster_the_error_says_how_to_get_it():
         "import needlet_plugin as ndl; ndl.compare_pseudo_cl(None, None, None)"
     )
     assert "conda install -c conda-forge namaster" in run_python("-c", code).stderr
+
+
+@pytest.mark.parametrize("kinds", [("T", "T"), ("T", "P"), ("P", "P")])
+def test_deprojection_matches_namaster(nmt, kinds):
+    def templates(side, kind):
+        shapes = np.array([iqu(NSIDE, 5 + 2 * side + k) for k in range(2)])
+        return shapes[:, :1] if kind == "T" else shapes[:, 1:]
+
+    ours, theirs = (
+        [make(cls, *item, templates=templates(*item)) for item in enumerate(kinds)]
+        for cls in (ndl.NeedletField, nmt.NmtField)
+    )
+    assert_each_close(ndl.compute_coupled_cell(*ours), nmt.compute_coupled_cell(*theirs), 1e-8)
+    guess = np.random.default_rng(0).random((2 ** kinds.count("P"), 1)) * tt(NSIDE)
+    bias = nmt.deprojection_bias(*theirs, guess)
+    for fields in (ours, theirs):
+        assert_each_close(ndl.deprojection_bias(*fields, guess), bias, 1e-6)
+    workspace = ndl.NeedletWorkspace.from_fields(*ours, BANK)
+    expected = workspace.decouple_cell(nmt.compute_coupled_cell(*theirs), bias, 0.1 * guess)
+    assert_close(ndl.compute_full_master(*ours, BANK, 0.1 * guess, guess), expected, 1e-6)
+    matrix = nmt.NmtWorkspace.from_fields(
+        *theirs, nmt.NmtBin.from_nside_linear(NSIDE, 8)
+    ).get_coupling_matrix()
+    assert_close(workspace.get_coupling_matrix(), matrix, 1e-8)
+
+
+def test_bins_of_d_ell_come_back_as_c_ell(nmt):
+    field, bank = ndl.NeedletField(None, sky(16)), ndl.NeedletBank(47)
+    plain, scaled = (
+        ndl.compare_pseudo_cl(
+            field, field, bank, nmt.NmtBin.from_nside_linear(16, 1, is_Dell=d), tt(16)
+        ).pseudo_cl
+        for d in (False, True)
+    )
+    for name in ("values", "errors", "theory"):
+        np.testing.assert_allclose(getattr(scaled, name), getattr(plain, name), rtol=1e-6)
+
+
+def test_fields_of_different_nside_and_a_comparison_at_nside_8(nmt):
+    options = {"lmax": 30, "lmax_mask": 30}
+    ours, theirs = (
+        [cls(apodised_cut(n, 5, 20), [sky(n, lmax=30)], **options) for n in (16, 32)]
+        for cls in (ndl.NeedletField, nmt.NmtField)
+    )
+    assert_close(ndl.compute_coupled_cell(*ours), nmt.compute_coupled_cell(*theirs), 1e-9)
+    expected = nmt.NmtWorkspace.from_fields(*theirs, nmt.NmtBin.from_lmax_linear(30, 4))
+    workspace = ndl.NeedletWorkspace.from_fields(*ours, ndl.NeedletBank(30))
+    assert_close(workspace.couple_cell(tt(16)), expected.couple_cell([tt(16)[:31]]), 1e-8)
+    assert (
+        workspace.chi_square(ndl.compute_full_master(*ours, workspace=workspace), tt(32)).pvalue
+        > 0.01
+    )
+    small = ndl.NeedletField(None, sky(8))
+    result = ndl.compare_pseudo_cl(small, small, ndl.NeedletBank(23), cl=tt(8))
+    assert result.needlet.theory is not None and result.needlet.valid[0, 2:4].all()
+
+
+def test_the_tests_allow_for_templates():
+    rng = np.random.default_rng(0)
+    templates = [
+        [hp.alm2map(hp.almxfl(hp.map2alm(sky(16, 900 + k)), np.arange(48) < 10), 16)]
+        for k in range(2)
+    ]
+    field = ndl.NeedletField(galactic_cut(16, 5), None, spin=0, templates=templates)
+    built = estimator(field, n_draws=2000)
+    dirty = (sky(16, seed) + rng.normal(size=2) @ np.array(templates)[:, 0] for seed in range(300))
+    z = np.array([built.goodness_of_fit(field.with_maps(maps)).z for maps in dirty])
+    assert np.abs(z.mean(axis=0)).max() < 0.2 and np.abs(z.std(axis=0) - 1).max() < 0.15

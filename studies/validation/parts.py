@@ -1,0 +1,87 @@
+"""What the study of drawn set-ups measures on each sky.
+
+A part is made once for a set-up, and returns the numbers that are not marked. A name that starts
+with "p" is a p-value; with "z", a residual over its stated error; and with "bias" or "sigma",
+such a residual of which only the mean or only the scatter is promised.
+"""
+
+import collections
+import contextlib
+import re
+
+import numpy as np
+
+import needlet_plugin as ndl
+from needlet_plugin._bandpowers.covariance import observed_spectra
+from validation.false_alarms import all_pvalues
+
+
+class BandPowers:
+    def __init__(self, setup):
+        self.setup, field, bank = setup, setup.field, setup.bank
+        for j in bank.j:  # as the error for a small mask advises
+            with contextlib.suppress(ValueError):
+                self.workspace = ndl.NeedletWorkspace.from_fields(
+                    field, field, bank.merge_coarse(j)
+                )
+                break
+        workspace, seen = self.workspace, {k: cl * setup.beam**2 for k, cl in setup.cl.items()}
+        self.bias = ndl.deprojection_bias(field, field, seen) + ndl.noise_bias(field, setup.rms**2)
+        self.windowed = workspace.decouple_cell(workspace.couple_cell(setup.cl))
+        pcl = ndl.compute_coupled_cell(*[setup.sky()] * 2)
+        self.bare = workspace.get_flags(pcl) == ""
+        self.first = first = self.test(workspace.decouple_cell(pcl, self.bias))
+        self.quick = np.full(first.errors.shape, np.nan)
+        if setup.variance is None and not setup.has_templates:
+            level = 0 if setup.noise is None else setup.noise
+            total = {name: cl + level for name, cl in seen.items()}
+            quick = workspace._judge.formula(
+                observed_spectra(workspace._pairing, total, None, None)
+            )
+            self.quick = np.sqrt(np.diag(quick.cov)).reshape(-1, len(first.spectra)).T
+            self.quick[quick.poor | ~workspace._pairing.sound] = np.nan
+        below = first.flags[(first.flags != "above 2 NSIDE") & (first.flags != "empty")]
+        self.marks = collections.Counter(f"band powers: {flag or 'valid'}" for flag in below)
+        self.marks[f"covariances: {first.covariance}"] += 1
+
+    def test(self, values):
+        lmin = 10 if self.workspace._pairing.testable(10, None).any() else 0
+        return self.workspace.chi_square(
+            values, self.setup.cl, lmin=lmin, **self.setup.noise_options
+        )
+
+    def __call__(self, field):
+        values = self.workspace.decouple_cell(ndl.compute_coupled_cell(field, field), self.bias)
+        result, found = self.test(values), {}
+        if not any(note.startswith("Warning") for note in result.notes):
+            found["p chi_square"] = result.pvalue
+        for row, band in np.argwhere(result.errors > 0):
+            name, at = f"{result.spectra[row]} j={self.workspace.bank.j[band]}", (row, band)
+            if result.valid[at]:
+                found[f"z band {name}"] = (values - result.theory)[at] / result.errors[at]
+            if self.bare[at]:
+                found[f"bias bare {name}"] = (values - self.windowed)[at] / result.errors[at]
+            if np.isfinite(self.quick[at]):
+                found[f"sigma formula {name}"] = (values - result.theory)[at] / self.quick[at]
+        return found
+
+
+class Tests:
+    def __init__(self, setup):
+        self.estimator = ndl.NeedletEstimator.from_field(
+            setup.field, setup.bank, setup.cl, mode=setup.mode, **setup.noise_options
+        )
+        reasons = [re.sub(r"[ (=]*\d+%?\)?", "", r) for r in self.estimator.left_out.values()]
+        self.marks = collections.Counter(f"scales: {reason}" for reason in reasons)
+        self.marks["scales: tested"] = len(self.estimator.j)
+
+    def __call__(self, field):
+        found = {f"p {k}": p for k, p in all_pvalues(self.estimator, field, True).items()}
+        fit = self.estimator.goodness_of_fit(field)
+        found |= {
+            f"z ratio j={j}": z for j, z in zip(fit.j, (fit.ratio - 1) / fit.error, strict=True)
+        }
+        return found
+
+
+PARTS = {"bands": BandPowers, "tests": Tests}
