@@ -8,19 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._sky.covariance import Covariances
+from .._sky.draws import draw_moments
 from .._sky.moments import DIPOLE, POWERS, bias_coordinates, corrected, power
-from .._sky.pairs import COARSEST, PairSimulator, measure_bias
+from .._sky.pairs import PairSimulator, measure_bias
 from .._sky.scales import Scale
 from .._sky.setting import Setting
-from .._sphere.threads import ordered_map
-from .._support.streams import Stream
 from .._support.types import Array, Progress
 
 BASE_ORDER = 4
 MAX_DRAWN_TOP = 512  # drawing a finer scale thousands of times would take minutes
 _ALWAYS_DRAWN_TOP = 64
 _ANALYTIC_MODES = 2000  # from here on, cumulants describe the statistics up to order 4
-_BATCH = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,42 +62,17 @@ def calibrate(
     unbiased = np.zeros((len(scales), 3 + order))
     unbiased[DIPOLE] = [scale.geometry[0] for scale in scales]
     simulator = PairSimulator(setting, scales, progress)
-    shift, in_draws, error = np.zeros_like(unbiased), np.zeros_like(unbiased), np.zeros(len(scales))
+    shift, error = np.zeros_like(unbiased), np.zeros(len(scales))
     if simulator.is_needed:
-        shift, in_draws, error = measure_bias(simulator, cov, order)
+        shift, error = measure_bias(simulator, cov, order)
     drawn = (tops <= _ALWAYS_DRAWN_TOP) | (cov.n_modes < modes_for_cumulants(order))
     drawn &= tops <= MAX_DRAWN_TOP
     draws = np.zeros((setting.n_draws, 0, 3 + order))
     if drawn.any():
-        moments = _draw_moments(setting, simulator, np.flatnonzero(drawn), order, progress)
-        draws = corrected(moments, (unbiased + in_draws)[drawn])
+        moments, in_draws = draw_moments(setting, simulator, np.flatnonzero(drawn), order, progress)
+        draws = corrected(moments, unbiased[drawn] + in_draws)
+        shift[drawn] += in_draws
     return Calibration(cov, unbiased + shift, error, drawn, draws, from_simulations=False)
-
-
-def _draw_moments(
-    setting: Setting, simulator: PairSimulator, chosen: Array, order: int, progress: Progress
-) -> Array:
-    """Moments on the kept points, with all scales seeing the same skies.
-
-    The coarsest scales see them through the mask, which also changes their scatter a little.
-    For the others that costs too much and matters less, so they see the whole sky.
-    """
-    scales = [(simulator.scales[i], simulator.levels[i] == COARSEST) for i in chosen]
-    lmax = max(simulator.sky_lmax(COARSEST) if masked else s.top for s, masked in scales)
-
-    def batch(start: int, nthreads: int) -> Array:
-        count = min(_BATCH, setting.n_draws - start)
-        alms = setting.model.draw_alms(lmax, setting.rng(Stream.DRAWS, start), count, nthreads)
-        seen = {False: alms[:, setting.component]}
-        if any(masked for _, masked in scales):
-            seen[True] = simulator.observe_low(alms, COARSEST, nthreads)
-        return np.stack([s.moments(seen[masked], order, nthreads) for s, masked in scales], axis=1)
-
-    batches, starts = [], range(0, setting.n_draws, _BATCH)
-    for moments in ordered_map(batch, starts, setting.field.nthreads, small=True):
-        batches.append(moments)
-        progress("null laws", len(batches), len(starts))
-    return np.concatenate(batches)
 
 
 def calibrate_on_simulations(cov: Covariances, moments: Array) -> Calibration:

@@ -46,7 +46,7 @@ class Worker:
         setting, template = self.setting, self.setting.field
         if self.source is None:
             rng = setting.rng(Stream.OWN_SKIES, int(key))
-            maps = template.ordered(setting.model.draw_maps(rng, template.nthreads)[0])
+            maps = template.ordered(setting.model.draw_maps(rng, template.nthreads))
         else:
             maps = self.source(key)
         alm = setting.alm_of(template.with_maps(maps))

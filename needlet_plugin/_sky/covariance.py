@@ -19,6 +19,7 @@ from .._sphere.legendre import power_spectra, to_angle
 from .._support.types import Array, Progress
 from .scales import Scale
 
+_EXACT_LMAX = 256  # beyond it, and beyond a scale's own top, the kept points have little power
 _KERNEL_FLOOR = 1e-2  # for p-values, R^q is cut where it stays below this share of R^q_0
 
 
@@ -65,9 +66,9 @@ def _reach(kernel: Array) -> int:
 
 def _weight_alms(scale: Scale, kernels: list[Array], nthreads: int) -> tuple[Array, Array]:
     """The alms of the weights K, and of K times each component of (n - its mean)."""
-    lmax = max(map(_reach, kernels))
+    lmax = min(max(map(_reach, kernels)), max(scale.top, _EXACT_LMAX))
     plain = adjoint(scale.weights[None], scale.grid, lmax, nthreads, weighted=False)[0]
-    lmax, tilted = _reach(kernels[1]), []
+    lmax, tilted = min(_reach(kernels[1]), max(scale.top // 2, _EXACT_LMAX)), []
     values = np.empty_like(scale.weights)
     for axis, centre in enumerate(scale.geometry[0]):
         for tile in scale.grid.tiles:
@@ -75,6 +76,15 @@ def _weight_alms(scale: Scale, kernels: list[Array], nthreads: int) -> tuple[Arr
         alm = adjoint(values[None], scale.grid, lmax, nthreads, weighted=False)[0]
         tilted.append(alm - np.float32(centre) * truncate_alm(plain, lmax))
     return plain, np.array(tilted)
+
+
+def _with_tail(spectrum: Array, length: int) -> Array:
+    """The spectrum of kept points, continued as that of any sharp edge: as the power -3 of l."""
+    if len(spectrum) <= _EXACT_LMAX:
+        return spectrum
+    ell = np.arange(max(length, len(spectrum)), dtype=float)
+    level = (spectrum * ell[: len(spectrum)] ** 3)[len(spectrum) * 2 // 3 :].mean()
+    return np.r_[spectrum, level / ell[len(spectrum) :] ** 3]
 
 
 def _cross_correlation(a: Scale, b: Scale) -> Array:
@@ -101,12 +111,14 @@ def covariances(
         held[i] = plain, tilted = _weight_alms(scale, own, nthreads)
         for k, (other_plain, other_tilted) in held.items():
             kernels = own if k == i else power_spectra(_cross_correlation(scale, scales[k]), order)
-            spectrum = cross_spectrum(plain, other_plain)
+            spectrum = _with_tail(cross_spectrum(plain, other_plain), len(kernels[-1]))
             hermite[:, i, k] = hermite[:, k, i] = _hermite_sums(kernels, spectrum)
             lmax = min(alm_lmax(tilted), len(kernels[1]) - 1)
             for a, b in itertools.product(range(3), repeat=2):
                 if k < i or a <= b:
-                    spectrum = cross_spectrum(tilted[a], other_tilted[b], lmax)
+                    spectrum = _with_tail(
+                        cross_spectrum(tilted[a], other_tilted[b], lmax), len(kernels[1])
+                    )
                     dipole[i, a, k, b] = dipole[k, b, i, a] = 2 * _pair_sum(kernels[1], spectrum)
         skew[i] = _kurtosis_skew(own, hermite[3, i, i])
         held = {

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.observation import Observation
 from .._core.spectra import require_power, spectra_named
-from .._sphere.alm import dl_to_cl, filter_alm, mode_density, random_alm, truncate_alm
+from .._sphere.alm import alm_lmax, dl_to_cl, filter_alm, mode_density, random_alm, truncate_alm
 from .._sphere.grids import Grid, gauss_nodes, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix import power_of_two, reorder, resample
@@ -61,19 +61,30 @@ class SkyModel:
             alm += adjoint(noise, healpix_grid(nside), lmax, nthreads, self.spin)
         return alm
 
-    def draw_maps(
-        self, rng: np.random.Generator, nthreads: int, lmax: int | None = None
+    def draw_isotropic(
+        self, rng: np.random.Generator, nthreads: int, lmax: int
     ) -> tuple[Array, Array]:
-        """One unmasked sky at full resolution, and its alms up to `lmax` if that is given."""
-        grid, alm = healpix_grid(self.nside), random_alm(self.isotropic, rng, 1)[0]
-        maps = synthesis(alm, grid, nthreads, self.spin)
-        alm = truncate_alm(alm, lmax or 0)
+        """One sky at full resolution without its pixel noise, and its alms up to `lmax`."""
+        alm = random_alm(self.isotropic, rng, 1)[0]
+        return synthesis(alm, healpix_grid(self.nside), nthreads, self.spin), truncate_alm(
+            alm, lmax
+        )
+
+    def add_pixel_noise(
+        self, maps: Array, alm: Array | None, rng: np.random.Generator, nthreads: int
+    ) -> None:
+        """In place, to a sky's maps and to its alms."""
         if self.pixel_variance is not None:
             noise = self._pixel_noise(self.nside, rng, 1)[0]
             maps += noise
-            if lmax:
-                alm += adjoint(noise, grid, lmax, nthreads, self.spin)
-        return maps, alm
+            if alm is not None:
+                alm += adjoint(noise, healpix_grid(self.nside), alm_lmax(alm), nthreads, self.spin)
+
+    def draw_maps(self, rng: np.random.Generator, nthreads: int) -> Array:
+        """One unmasked sky at full resolution."""
+        maps = self.draw_isotropic(rng, nthreads, 0)[0]
+        self.add_pixel_noise(maps, None, rng, nthreads)
+        return maps
 
     def local_noise(self, window: Array, grid: Grid, nthreads: int) -> Array:
         """The variance that the pixel noise gives the map filtered by `window`, at each point."""

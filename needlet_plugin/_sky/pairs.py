@@ -15,6 +15,7 @@ import numpy as np
 from .._sphere.alm import filter_alm, gaussian_beam, truncate_alm
 from .._sphere.grids import gauss_grid, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.healpix import image
 from .._sphere.threads import ordered_map
 from .._sphere.weighting import Weighting
 from .._support.streams import Stream
@@ -29,7 +30,9 @@ _LEVELS = (COARSEST, 128, 512)  # the top multipoles that the cheap pairs serve
 _FULL = 0  # the level of full-resolution pairs
 _BRIGHT = 3e-2  # a scale with this share of the sky's rms is safe from the analysis' own error
 _BIAS_GOAL = 0.1  # the bias is measured to this share of each statistic's scatter ...
-_BIAS_ROUNDS = 4  # ... or for this many rounds
+_BIAS_WISH = 0.05  # ... and, where pairs are cheap, to this
+_BIAS_ROUNDS = 4
+_IMAGES = 8
 _CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not spread
 
 #: For each scale served, by position, the alms of the masked sky and of its reference.
@@ -59,7 +62,7 @@ class PairSimulator:
         return not (exact and self._all_bright)
 
     @functools.cached_property
-    def _weightings(self) -> dict[int, Weighting]:
+    def weightings(self) -> dict[int, Weighting]:
         setting, mask = self._setting, self._setting.mask
         grid, threads = healpix_grid(mask.nside), mask.nthreads
         weights = None if mask.weights is None else (mask.weights / mask.peak).astype(np.float32)
@@ -76,13 +79,16 @@ class PairSimulator:
     def sky_lmax(self, level: int) -> int:
         return min(2 * level, self._setting.model.lmax)
 
-    def _observe(self, maps: Array, nthreads: int) -> Array:
-        """What the estimator would make of these unmasked maps, which it overwrites."""
-        field, weighting = self._setting.field, self._weightings[_FULL]
+    def _observe(self, maps: Array, nthreads: int, rough: bool) -> Array:
+        """What the estimator would make of these unmasked maps, which it overwrites.
+
+        A `rough` analysis is good enough to tell which points the mask disturbs.
+        """
+        field, weighting = self._setting.field, self.weightings[_FULL]
         if field.spin or not self._all_bright:
             lmax, n_iter = field.lmax, field.n_iter
         else:
-            lmax, n_iter = self._top, min(field.n_iter, 1)
+            lmax, n_iter = self._top, min(field.n_iter, 1 - rough)
         if field.templates is not None:
             maps = field.observe(maps).unweighted_maps("deprojection")
         unweighted = None
@@ -97,28 +103,55 @@ class PairSimulator:
 
     def observe_low(self, alm: Array, level: int, nthreads: int) -> Array:
         """The same for the low multipoles of one sky's alms, or of many skies'."""
-        weighting, spin = self._weightings[level], self._setting.model.spin
+        weighting, spin = self.weightings[level], self._setting.model.spin
         maps = synthesis(truncate_alm(alm, self.sky_lmax(level)), weighting.grid, nthreads, spin)
         masked = adjoint(weighting.apply(maps), weighting.grid, level, nthreads, spin)
         masked = masked if spin else weighting.alms_without_dipole(masked)
         return masked[..., self._setting.component, :]
 
-    def _pair(self, level: int, rng: np.random.Generator, nthreads: int) -> Pair:
-        model, mode = self._setting.model, self._setting.component
-        if level == _FULL:
-            lmax = max(self._top, *map(self.sky_lmax, self.levels))
-            maps, alm = model.draw_maps(rng, nthreads, lmax)
-            masked = self._observe(maps, nthreads)
-            cheap = {k: self.observe_low(alm, k, nthreads) for k in set(self.levels) - {_FULL}}
-            references = {i: cheap.get(k, alm[mode]) for i, k in enumerate(self.levels)}
-        else:
-            alm = model.draw_alms(self.sky_lmax(level), rng, 1, nthreads)[0]
-            masked = self.observe_low(alm, level, nthreads)
-            references = {i: alm[mode] for i, k in enumerate(self.levels) if k == level}
+    def _low_pair(self, level: int, rng: np.random.Generator, nthreads: int) -> Pair:
+        alm = self._setting.model.draw_alms(self.sky_lmax(level), rng, 1, nthreads)[0]
+        masked, true = self.observe_low(alm, level, nthreads), alm[self._setting.component]
+        return self._cut(masked, {i: true for i, k in enumerate(self.levels) if k == level})
+
+    def _cut(self, masked: Array, references: dict[int, Array]) -> Pair:
         return {
             i: np.array([truncate_alm(a, self.scales[i].top) for a in (masked, reference)])
             for i, reference in references.items()
         }
+
+    def _full_pair(
+        self, maps: Array, alm: Array, rng: np.random.Generator, nthreads: int, rough: bool
+    ) -> Pair:
+        """For the isotropic part of a sky. It overwrites both arrays."""
+        self._setting.model.add_pixel_noise(maps, alm, rng, nthreads)
+        cheap = {k: self.observe_low(alm, k, nthreads) for k in set(self.levels) - {_FULL}}
+        true = alm[self._setting.component]
+        return self._cut(
+            self._observe(maps, nthreads, rough),
+            {i: cheap.get(k, true) for i, k in enumerate(self.levels)},
+        )
+
+    def pairs(
+        self, level: int, rng: np.random.Generator, count: int, nthreads: int
+    ) -> Iterator[Pair]:
+        """Up to eight pairs. At full resolution they share one sky, turned and mirrored, so that
+        each part of the mask meets different parts of it: enough for what is local, like D_jk."""
+        if level != _FULL:
+            yield from (self._low_pair(level, rng, nthreads) for _ in range(count))
+            return
+        lmax = max(self._top, *map(self.sky_lmax, self.levels))
+        sky = self._setting.model.draw_isotropic(rng, nthreads, lmax)
+        for which in range(count):
+            copy = sky if count == 1 else image(*sky, self._setting.mask.grid, which)
+            yield self._full_pair(*copy, rng, nthreads, rough=count > 1)
+
+    def images(self, level: int) -> int:
+        """How many pairs may share a sky: not if it is all that the coarsest scales get."""
+        coarse = any(
+            k == _FULL and s.top <= COARSEST for k, s in zip(self.levels, self.scales, strict=True)
+        )
+        return 1 if level == _FULL and coarse else _IMAGES
 
     def counts(self, budget: int, least: int) -> dict[int, int]:
         """How many pairs each level gets: fewer as they cost more and scatter less."""
@@ -131,18 +164,23 @@ class PairSimulator:
         level: int,
         indices: range,
         measure: Callable[[Scale, Array, int], Array],
+        size: int = 1,
     ) -> Iterator[dict[int, Array]]:
-        """For each pair in turn, ``measure(scale, alms, nthreads)`` of every scale it serves."""
+        """For each set of `size` pairs, the sum of ``measure(scale, alms, nthreads)`` by scale."""
 
         def task(index: int, nthreads: int) -> dict[int, Array]:
-            pair = self._pair(level, self._setting.rng(stream, level, index), nthreads)
-            return {i: measure(self.scales[i], alms, nthreads) for i, alms in pair.items()}
+            totals: dict[int, Array] = {}
+            for pair in self.pairs(level, self._setting.rng(stream, level, index), size, nthreads):
+                for i, alms in pair.items():
+                    value = measure(self.scales[i], alms, nthreads)
+                    totals[i] = np.add(totals[i], value, out=value) if i in totals else value
+            return totals
 
         field = self._setting.field
         stage = "mask bias" if stream == Stream.BIAS else "mask discrepancy"
         stage += f", l <= {level}" if level else ""
         small = (level or field.nside) <= 256
-        self._weightings  # noqa: B018 - made once, before the threads start
+        self.weightings  # noqa: B018 - made once, before the threads start
         for done, result in enumerate(ordered_map(task, indices, field.nthreads, small=small), 1):
             self._progress(stage, done, len(indices))
             yield result
@@ -155,14 +193,17 @@ def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
         gap = scale.standardised(alms[:1] - alms[1:], threads)[0]
         return np.square(gap, out=gap)
 
-    totals = [np.zeros(scale.grid.size, np.float32) for scale in simulator.scales]
-    for level, count in simulator.counts(4096, 8).items():
-        for gaps in simulator.run(Stream.DISCREPANCY, level, range(count), squared_gap):
+    totals: dict[int, Array] = {}
+    for level, count in simulator.counts(4096, _IMAGES).items():
+        size = simulator.images(level)
+        sets = range(-(-count // size))
+        for gaps in simulator.run(Stream.DISCREPANCY, level, sets, squared_gap, size):
             for i, gap in gaps.items():
-                gap /= count
-                totals[i] += gap
+                gap /= size * len(sets)
+                totals[i] = np.add(totals[i], gap, out=gap) if i in totals else gap
     smoothed = []
-    for scale, total in zip(simulator.scales, totals, strict=True):
+    for i, scale in enumerate(simulator.scales):
+        total = totals.pop(i)
         weights = scale.window**2 * np.arange(scale.top + 1)
         ell = max(weights @ np.arange(scale.top + 1) / weights.sum(), scale.top / 2)
         lmax = min(round(2.7 * ell), 2 * scale.top)
@@ -171,11 +212,9 @@ def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
     return smoothed
 
 
-def measure_bias(
-    simulator: PairSimulator, cov: Covariances, order: int
-) -> tuple[Array, Array, Array]:
-    """The mask's shift of each scale's moments, the part of it that the coarsest level sees, and
-    its largest error in units of the statistics' scatter."""
+def measure_bias(simulator: PairSimulator, cov: Covariances, order: int) -> tuple[Array, Array]:
+    """The mask's shift of each scale's moments, and its largest error in units of the statistics'
+    scatter. The part that the coarsest level sees is left to `draw_moments`."""
 
     def shift(scale: Scale, alms: Array, threads: int) -> Array:
         masked, reference = (
@@ -187,20 +226,21 @@ def measure_bias(
     variances = np.c_[
         np.einsum("iaia->ia", cov.dipole), np.diag(cov.hermite[1]), np.diag(cov.hermite[3]) / 9
     ]
-    (bias, coarsest), error2 = np.zeros((2, n, 3 + order)), np.zeros_like(variances)
+    bias, error2 = np.zeros((n, 3 + order)), np.zeros_like(variances)
     for level, count in simulator.counts(6144, 6).items():
+        if level == COARSEST:
+            continue
         rows: list[dict[int, Array]] = []
-        for start in range(0, _BIAS_ROUNDS * count, count):
-            rows += simulator.run(Stream.BIAS, level, range(start, start + count), shift)
+        step = count if level else max(3, count // 6)
+        while len(rows) < _BIAS_ROUNDS * count:
+            rows += simulator.run(Stream.BIAS, level, range(len(rows), len(rows) + step), shift)
             served, shifts = list(rows[0]), np.array([list(row.values()) for row in rows])
             power, fourth = mean_of(shifts, 2), mean_of(shifts, 4)
             tested = np.dstack([shifts[DIPOLE], power, fourth - 2 * power])
             uncertainty = tested.var(axis=0, ddof=1) / len(rows) / variances[served]
-            if uncertainty.max() < _BIAS_GOAL**2:
+            goal = _BIAS_WISH if count > 12 and len(rows) < count else _BIAS_GOAL
+            if uncertainty.max() < goal**2:
                 break
         bias[served] += shifts.mean(axis=0)
-        if level == COARSEST:  # these scales are drawn under the mask, so this error cancels
-            coarsest[served] = shifts.mean(axis=0)
-        else:
-            error2[served] += uncertainty
-    return bias, coarsest, np.sqrt(error2.max(axis=1))
+        error2[served] += uncertainty
+    return bias, np.sqrt(error2.max(axis=1))

@@ -49,15 +49,15 @@ class Grid:
     @functools.cached_property
     def tiles(self) -> list[Tile]:
         """The grid cut into small rectangles of rings."""
-        return list(self._cut())
+        return list(self.cut(_TILE_POINTS))
 
-    def _cut(self) -> Iterator[Tile]:
+    def cut(self, n_points: int) -> Iterator[Tile]:
         changes = np.flatnonzero((np.diff(self.nphi) != 0) | (np.diff(self.phi0) != 0)) + 1
         for first, end in itertools.pairwise([0, *changes, len(self.nphi)]):
             nphi = int(self.nphi[first])
             phi = self.phi0[first] + 2 * np.pi / nphi * np.arange(nphi)
             trig = np.array([np.cos(phi), np.sin(phi)], np.float32)
-            step = max(1, _TILE_POINTS // nphi)
+            step = max(1, n_points // nphi)
             for ring in range(first, end, step):
                 theta = self.theta[ring : min(ring + step, end)]
                 start = int(self.ringstart[ring])

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._support.limits import check_nside
 from .._support.types import Array
+from .alm import alm_lmax
 from .grids import Grid
 
 UNSEEN = -1.6375e30
@@ -77,3 +78,22 @@ def sample(values: Array, grid: Grid) -> Array:
         angles = np.stack(np.broadcast_arrays(tile.theta[:, None], tile.phi), axis=-1)
         out[tile.points] = values[base.ang2pix(angles).ravel()]
     return out
+
+
+def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array]:
+    """One of eight copies of a sky on HEALPix pixels, and its alms: turned about the pole by
+    `which` quarters, and from 4 on also mirrored in the equator."""
+    out, mirrored = np.empty_like(maps), which >= 4
+    sources = grid.ringstart[::-1] if mirrored else grid.ringstart
+    for start, source, size in zip(
+        grid.ringstart.tolist(), sources.tolist(), grid.nphi.tolist(), strict=True
+    ):
+        shift = which % 4 * size // 4
+        out[:, start + shift : start + size] = maps[:, source : source + size - shift]
+        out[:, start : start + shift] = maps[:, source + size - shift : source + size]
+    m, ell = np.triu_indices(alm_lmax(alm) + 1)
+    alm = alm * np.array([1, -1j, -1, 1j], alm.dtype)[(m * which + 2 * mirrored * (ell + m)) % 4]
+    if mirrored:
+        out[1:] *= -1
+        alm[1:] *= -1
+    return out, alm
