@@ -13,10 +13,9 @@ from numpy.typing import ArrayLike
 from .._core.bank import NeedletBank, require_bank
 from .._core.field import NeedletField
 from .._core.observation import Observation
-from .._core.plausibility import convention_problem
 from .._core.spectra import GivenSpectra, first_multipole, spectra_named
 from .._sky.model import plain_variance
-from .._sphere.alm import dl_to_cl, to_length
+from .._sphere.alm import to_length
 from .._support.limits import check_seed
 from .._support.types import Array, Progress, no_progress
 from .._support.warn import ValidityWarning, warn
@@ -113,7 +112,9 @@ def compare_pseudo_cl(
     quick = judge.formula(total_spectra(sky))
     middle = time.perf_counter()
     other = PseudoCl(nmt, theirs, bins, len(pairing.names))
-    other_values, other_cov = other.measure(bias), other.formula(quick.effective)
+    # With fewer of the mask's multipoles than ours, NaMaster's own pure modes would leak more.
+    other_values = other.decouple((pcl if pairing.is_pure else other.coupled()) - bias)
+    other_cov = other.formula(quick.effective)
     end = time.perf_counter()
 
     chosen = judge.chosen(None, MIN_ELL, None)
@@ -121,14 +122,8 @@ def compare_pseudo_cl(
         pairing, other, other_cov, quick, sky, chosen, seed, progress or no_progress
     )
     flags = BareFlags(pairing)(pcl) if cl is None else standing_flags(pairing)
-    flags.add("no model", reaches_below(pairing.weights, first_multipole(noise)))
+    flags.add("no model", reaches_below(pairing.weights, first_multipole(cl, noise)))
     needlet = judge.judge(values, errors, chosen, cl, flags=flags)
-    if cl is not None and needlet.theory is not None and pairing.names[0] in ("TT", "EE"):
-        as_dl = np.tensordot(pairing.windows, dl_to_cl(pairing.spectra(cl, "cl")), 2)
-        if problem := convention_problem(
-            *(t[0, needlet.used[0]] for t in (values, needlet.theory, as_dl))
-        ):
-            warn(problem)
     return Comparison(
         needlet=needlet,
         pseudo_cl=_judge_other(judge, other, other_values, other_errors, errors, cl, needlet.flags),

@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.plausibility import convention_problem
 from .._core.spectra import GivenSpectra
-from .._sphere.alm import to_length
+from .._sphere.alm import dl_to_cl, to_length
 from .._sphere.pixels import real_array
 from .._support.types import Array, Progress
 from .._support.warn import ValidityWarning, warn
@@ -132,6 +134,16 @@ class BandJudge:
             raise ValueError(f"spectra must be among {names}, not {spectra!r}")
         return np.outer(np.isin(names, chosen), self.pairing.testable(lmin, lmax))
 
+    def _convention_notes(self, values: Array, cl: Any, model: Model, used: Array) -> list[str]:
+        pairing = self.pairing
+        if pairing.names[0] not in ("TT", "EE") or not model.pcl.any():
+            return []
+        as_dl = np.tensordot(pairing.windows[0], dl_to_cl(pairing.spectra(cl, "spectra")), 2)
+        powers = values[0], pairing.decouple(model.pcl)[0], as_dl
+        if problem := convention_problem(*(row[used[0]] for row in powers)):
+            warn(problem)
+        return [f"Warning: {problem}."] if problem else []
+
     def judge(
         self,
         band_powers: ArrayLike,
@@ -155,7 +167,7 @@ class BandJudge:
         notes = [errors.note, *describe_flags(flags.words, pairing.names, pairing.bank.j, "j")]
         if model is not None:
             used, more = settle_range(chosen, trusted, used, pairing.names, pairing.bank.j, "j")
-            notes += more
+            notes += more + self._convention_notes(values, cl, model, used)
         return tested_band_powers(
             pairing.names,
             pairing.bank.get_effective_ells(),

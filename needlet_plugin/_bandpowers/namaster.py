@@ -81,8 +81,8 @@ class PseudoCl:
             * self._to_cl
         )
 
-    def measure(self, bias: Array) -> Array:
-        return self.decouple(self._nmt.compute_coupled_cell(*self._fields) - bias)
+    def coupled(self) -> Array:
+        return self._nmt.compute_coupled_cell(*self._fields)
 
     def binning(self, first: int, second: int) -> Binning:
         shape = self._n_cls, len(self.weights)

@@ -85,15 +85,14 @@ def describe_flags(words: Array, names: Sequence[str], labels: Array, symbol: st
 
 
 def rough_sigma(pairing: Pairing, pcl: Array) -> Array:
-    """The size of the band powers' scatter, from counting modes. `pcl` includes the noise."""
+    """About the least that the band powers scatter, from counting modes. `pcl` includes the noise."""
     power = np.abs(pcl[:, : pairing.lmax + 1])
     if len(power) == 4:
         power[1:3] = np.sqrt(power[0] * power[3] / 2)
     elif len(power) == 2:  # the auto-spectra are not known, so this is too small
         power[:] = power.max(axis=0) * 2
-    variance = 2 * power**2 / (2 * np.arange(pairing.lmax + 1) + 1) / pairing.sky_fraction
-    response = np.einsum("aiak,kl->ail", pairing.solved.matrix, pairing.weights)
-    return np.sqrt(np.einsum("ail,al->ai", response**2, variance))
+    seen = np.maximum(np.abs(pairing.weights @ pairing.beam) * pairing.mean_weight, 1e-300)
+    return power @ pairing.weights.T / seen * np.sqrt(2 / pairing.n_modes)
 
 
 class BareFlags:

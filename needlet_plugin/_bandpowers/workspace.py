@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
 from .._core.observation import Observation
-from .._core.spectra import GivenSpectra
+from .._core.spectra import GivenSpectra, first_multipole
 from .._sphere.alm import all_spectra
 from .._support.limits import check_memory, check_seed
 from .._support.types import Array, PathLike, Progress, no_progress
@@ -25,7 +25,7 @@ from .judge import BandJudge
 from .pairing import Pairing, field_pair
 from .result import BandPowers
 from .stored import read_workspace, write_workspace
-from .validity import BareFlags, describe_flags, name_bands
+from .validity import BareFlags, describe_flags, name_bands, reaches_below, standing_flags
 
 
 def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Array:
@@ -295,7 +295,9 @@ class NeedletWorkspace:
             )
         else:
             errors = self._judge.errors_of(cov, chosen, *run)
-        return self._judge.judge(band_powers, errors, chosen, cl)
+        flags = standing_flags(self._pairing)
+        flags.add("no model", reaches_below(self._pairing.weights, first_multipole(cl, noise)))
+        return self._judge.judge(band_powers, errors, chosen, cl, flags=flags)
 
     def significance(
         self,

@@ -109,7 +109,12 @@ def _report(
         rejected, words = verdict(test, result, alpha)
         lines.append(f"{mode}: {words}")
         console.say(f"\n{result}")
-        console.record[mode][test] = {"rejected": rejected, "verdict": words, **as_record(result)}
+        console.record[mode][test] = {
+            "rejected": bool(rejected),
+            "decided": rejected is not None,
+            "verdict": words,
+            **as_record(result),
+        }
         folder.table(_file_name(test, mode, "ecsv"), result)
         folder.figure(_file_name(test, mode, "png"), result.plot)
 

@@ -1,5 +1,6 @@
 """A test's outcome in plain words."""
 
+import math
 from typing import Any
 
 from .._support.result import state_p
@@ -11,10 +12,25 @@ _WORDS = {
 }
 
 
-def verdict(test: str, result: Any, alpha: float) -> tuple[bool, str]:
-    """Whether the null hypothesis is rejected, and a sentence that says so."""
-    rejected = bool(result.pvalue < alpha)
-    words = f"{_WORDS[test][rejected]} ({state_p(result.pvalue, result.pvalue_floor)})"
+def outcome(result: Any, alpha: float) -> tuple[bool | None, str]:
+    """Whether the null hypothesis is rejected (None if that cannot be told), and the p-value."""
+    floor = result.pvalue_floor
+    stated = state_p(result.pvalue, floor)
+    if result.pvalue >= floor or floor <= alpha:
+        return bool(result.pvalue < alpha), stated
+    kind = "simulations" if "simulations" in getattr(result, "methods", ()) else "draws"
+    needed = math.ceil(10 / alpha)
+    if kind == "draws" and alpha < 1e-3:
+        return None, f"{stated}; to decide at {alpha:g} takes --simulations {needed}"
+    count = round(10 / floor)
+    return None, f"{stated}; {count} {kind} cannot decide at {alpha:g}, and --{kind} {needed} can"
+
+
+def verdict(test: str, result: Any, alpha: float) -> tuple[bool | None, str]:
+    """The `outcome`, with a sentence that says it."""
+    rejected, evidence = outcome(result, alpha)
+    claim = f"UNDECIDED whether {_WORDS[test][0]}" if rejected is None else _WORDS[test][rejected]
+    words = f"{claim} ({evidence})"
     if any(note.startswith("Warning") for note in result.notes):
         words += ", but see the warning on the input"
     elif any(note.startswith("The model's shape") for note in result.notes):

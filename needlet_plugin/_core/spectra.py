@@ -6,9 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._sphere.alm import is_round_off
 from .._sphere.pixels import real_array
 from .._support.types import Array
 from .._support.units import quantity_factor
+from .._support.warn import warn
 
 #: Spectra as users give them: rows in a stated order, or a mapping by name.
 GivenSpectra: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
@@ -45,6 +47,7 @@ def spectra_named(
     A mapping may leave out TB and EB, which are then zero.
     """
     if isinstance(cl, Mapping):
+        cl = {str(name).upper(): values for name, values in cl.items()}
         found = {name: cl.get(name, cl.get(name[::-1])) for name in names}
         lacking = [n for n, v in found.items() if v is None and n.count("B") != 1]
         if lacking:
@@ -60,11 +63,41 @@ def spectra_named(
             f"{what} has shape {array.shape}, but these fields need {len(names)} "
             f"row{'s' * (len(names) > 1)} of C_l: {', '.join(names)}"
         )
+    if what in ("cl", "cl_11"):
+        _warn_of_layout(array, names, what)
     return array
 
 
+def _warn_of_layout(cl: Array, names: Sequence[str], what: str) -> None:
+    if len(names) == 4 and cl.shape[1] > 10:
+        tt, ee, bb, te = cl[:, 2:]
+        if (
+            (ee > 0).all()
+            and (bb >= 0).all()
+            and (bb < ee).all()
+            and ee.sum() < 0.1 * tt.sum()
+            and te.any()
+            and (te**2 <= 1.01 * tt * ee).all()
+        ):
+            warn(
+                f"{what} is read in NaMaster's order EE, EB, BE, BB, but looks like healpy's TT, "
+                'EE, BB, TE: pass it by name, as {"EE": ..., "BB": ...}'
+            )
+    if len(first := cl[0, :5]) == 5 and (first > 0).all():
+        dl = first * np.arange(2, 7) * np.arange(3, 8)  # if it did start at l = 2
+        like_tt = 1.02 < dl.max() / dl.min() < 1.25 and dl[0] == dl.max()
+        like_ee = names[0] == "EE" and 1.2 < first[0] / first[1] < 1.9 < first[3] / first[4] < 4
+        if like_tt or like_ee:
+            warn(
+                f"{what} is read from l = 0, but looks like a CMB spectrum that starts at l = 2: "
+                "put two zeros before it, as in numpy.r_[0, 0, cl]"
+            )
+
+
 def require_power(cl: Array, what: str) -> None:
-    """Refuse an auto-spectrum with a negative value."""
+    """Refuse an auto-spectrum with a negative value, but for round-off, which is set to zero."""
+    for row in cl:
+        row[is_round_off(row)] = 0
     if (cl < 0).any():
         raise ValueError(
             f"{what} is negative at l = {np.nonzero(cl < 0)[-1].min()}, which an auto-spectrum "
@@ -87,6 +120,12 @@ def plain_beam(beam: Any, lmax: int, keep: int) -> Array:
     return values
 
 
-def first_multipole(spectra: Any) -> int:
-    """Where a model starts, if it is a table that leaves out its lowest multipoles."""
-    return int(getattr(spectra, "lmin", 0))
+def first_multipole(cl: Any, noise: Any) -> int:
+    """Where the model starts, if it comes from a table that leaves out its lowest multipoles.
+
+    Noise is never truly zero, so in its case leading zeros show that too.
+    """
+    rows = noise.values() if isinstance(noise, Mapping) else [] if noise is None else noise
+    rows = [noise] if len(rows) and np.ndim(next(iter(rows))) == 0 else rows
+    starts = [int(np.argmax(np.asarray(row) != 0)) for row in rows if np.ndim(row) == 1]
+    return max([int(getattr(cl, "lmin", 0)), *starts])

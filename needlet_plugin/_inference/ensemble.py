@@ -23,12 +23,13 @@ from .laws import (
     QuadraticTest,
     complete_ensemble,
     held_out_scores,
+    positive_law,
     precision_of,
 )
 from .scale_result import FrozenReasons
 from .state import State
 from .statistic import Statistic
-from .sup_test import SupTest, sup_test_of
+from .sup_test import SupTest, excursions, sup_test_of
 
 Kept = TypeVar("Kept")
 
@@ -124,8 +125,18 @@ class Ensemble:
                 steps.append(i)
         return steps
 
+    def walks(self, statistic: Statistic) -> Array:
+        """The largest excursion of each null sky's walk."""
+        return excursions(self.scores(statistic)[:, self._steps])
+
     def sup_test(self, statistic: Statistic, z: Array) -> SupTest:
-        return sup_test_of(self.j[self._steps], z[self._steps], self.floor)
+        """In the model the steps are independent. In simulations they need not be."""
+        law = None
+        if self.calibration.from_simulations:
+            law = self.keep(
+                ("sup", statistic.name), lambda: positive_law(self.walks(statistic) ** 2)
+            )
+        return sup_test_of(self.j[self._steps], z[self._steps], self.floor, law)
 
     def description(self, statistic: Statistic) -> dict[str, Any]:
         """What every `ScaleResult` says of its scales and its laws."""

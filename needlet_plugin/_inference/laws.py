@@ -165,11 +165,14 @@ class QuadraticTest:
 
     def __init__(self, form: Array, ensemble: Array) -> None:
         self._form = form
-        values = self._statistic(ensemble)
-        self._law = Law.from_draws(values, GammaTail.of(values))
+        self._law = positive_law(self._statistic(ensemble))
 
     def _statistic(self, x: Array) -> Array:
         return ((x @ self._form) * x).sum(axis=-1)
 
     def pvalue(self, x: Array) -> float:
         return float(upper_tail(self._law(self._statistic(x))))
+
+
+def positive_law(draws: Array) -> Law:
+    return Law.from_draws(draws, GammaTail.of(draws))

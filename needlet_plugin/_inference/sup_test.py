@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
 from .._drawing.axes import axes_or_new
 from .._support.result import Result, format_p, state_p
 from .._support.types import Array
 from . import walk
+from .laws import Law, upper_tail
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +33,8 @@ class SupTest(Result):
     statistic : float
         The largest ``abs(path)``.
     pvalue : float
-        From the exact law of a Gaussian walk of that many steps.
+        From the exact law of a Gaussian walk of that many steps; after
+        `NeedletEstimator.calibrate`, from the simulations' own walks.
     brownian_pvalue : float
         From the paper's Brownian limit, which is too large for so few steps.
     pvalue_floor : float
@@ -44,6 +47,7 @@ class SupTest(Result):
     pvalue: float
     brownian_pvalue: float
     pvalue_floor: float
+    _law: Law | None = None  # of the squared statistic, where simulations give it
 
     def threshold(self, alpha: float = 0.05, *, brownian: bool = False) -> float:
         """The level that a true sky's path passes with probability `alpha`.
@@ -58,7 +62,11 @@ class SupTest(Result):
         -------
         float
         """
-        return walk.threshold(alpha, None if brownian else len(self.j))
+        level, law = walk.threshold(alpha, None if brownian else len(self.j)), self._law
+        if law is None or brownian:
+            return level
+        levels = np.linspace(0, 10 * level, 10_001)
+        return float(np.interp(-special.ndtri(alpha), law(levels**2), levels))
 
     def _title(self) -> str:
         return "Sup test"
@@ -99,16 +107,22 @@ class SupTest(Result):
         return plot_paths({"W": self}, ax)
 
 
-def sup_test_of(j: Array, z: Array, floor: float) -> SupTest:
-    path = np.cumsum(z) / math.sqrt(len(z))
-    top = float(np.abs(path).max())
+def excursions(z: Array) -> Array:
+    """The largest excursion of the walk whose steps are on the last axis."""
+    return np.abs(np.cumsum(z, axis=-1)).max(axis=-1) / math.sqrt(z.shape[-1])
+
+
+def sup_test_of(j: Array, z: Array, floor: float, law: Law | None) -> SupTest:
+    top = float(excursions(z))
+    simulated = None if law is None else float(upper_tail(law(np.array(top**2))))
     return SupTest(
         j=j,
-        path=path,
+        path=np.cumsum(z) / math.sqrt(len(z)),
         statistic=top,
-        pvalue=walk.walk_pvalue(top, len(z)),
+        pvalue=walk.walk_pvalue(top, len(z)) if simulated is None else simulated,
         brownian_pvalue=walk.brownian_pvalue(top),
         pvalue_floor=floor,
+        _law=law,
     )
 
 

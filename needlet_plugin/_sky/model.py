@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.observation import Observation
-from .._core.spectra import require_power, spectra_named
+from .._core.spectra import first_multipole, require_power, spectra_named
 from .._sphere.alm import alm_lmax, dl_to_cl, filter_alm, mode_density, random_alm, truncate_alm
 from .._sphere.grids import Grid, gauss_nodes, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
@@ -34,6 +34,7 @@ class SkyModel:
         self.pixel_area = np.pi / (3 * nside**2)
         #: The noise spectrum that the pixel noise has on average.
         self.white = 0.0 if pixel_variance is None else pixel_variance.mean() * self.pixel_area
+        self.lmin = 0  # below it, the user's tables say nothing
         self._pixel_sigma: dict[int, Array] = {}
 
     def total(self, *, signal_is_dl: bool = False) -> Array:
@@ -103,7 +104,9 @@ def observed_model(field: Observation, cl: Any, noise: Any, variance: Array | No
     signal = reach(cl, "cl")
     extra = np.zeros_like(signal) if noise is None else reach(noise, "noise")
     end = min(signal.shape[1], extra.shape[1], len(field.beam))
-    return SkyModel(signal[:, :end] * field.beam[:end] ** 2, extra[:, :end], variance, field.nside)
+    model = SkyModel(signal[:, :end] * field.beam[:end] ** 2, extra[:, :end], variance, field.nside)
+    model.lmin = first_multipole(cl, extra)
+    return model
 
 
 def _auto_spectra(spin: int, keep: int, cl: Any, what: str) -> Array:

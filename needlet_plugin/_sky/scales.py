@@ -128,6 +128,8 @@ def usable_windows(
             left_out[j] = f"its window reaches above 2 NSIDE = {limit}"
         elif not whole:
             left_out[j] = f"its window is cut short at lmax = {bank.lmax}"
+        elif weights[2 : model.lmin].sum() > 1e-3 * weights.sum():
+            left_out[j] = f"the model or its noise is not given below l = {model.lmin}"
         elif top > model.lmax:
             left_out[j] = f"the model ends at l = {model.lmax}, inside its window"
         else:

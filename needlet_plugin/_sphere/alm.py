@@ -114,3 +114,10 @@ def to_length(cl: Array, lmax: int) -> Array:
     """Spectra cut, or padded with zeros, to end at `lmax`."""
     short = max(0, lmax + 1 - cl.shape[-1])
     return np.pad(cl[..., : lmax + 1], [(0, 0)] * (cl.ndim - 1) + [(0, short)])
+
+
+def is_round_off(cl: Array) -> Array:
+    """Where an auto-spectrum is negative only by the error of a Boltzmann code's faint tail."""
+    dl = cl * np.arange(len(cl)) ** 2
+    ahead = np.maximum.accumulate(np.abs(dl)[::-1])[::-1]
+    return (cl < 0) & (ahead < 1e-2 * dl.max())

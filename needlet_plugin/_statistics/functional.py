@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,15 @@ import numpy as np
 from .._core.observation import Observation
 from .._inference.calibration import BASE_ORDER, calibrate, modes_for_cumulants
 from .._inference.ensemble import Ensemble
-from .._inference.laws import Law, correlation_of
+from .._inference.laws import (
+    GammaTail,
+    HeavyTail,
+    Law,
+    correlation_of,
+    held_out_scores,
+    positive_law,
+    upper_tail,
+)
 from .._inference.notes import notes_on
 from .._inference.scale_result import ScaleResult
 from .._inference.state import State
@@ -37,7 +46,8 @@ class FunctionalTest(ScaleResult):
     z : array, shape (n_scales, U)
         Its normal deviates, which differ from it at coarse scales. They are the walk's steps.
     sup_tests : tuple of SupTest
-        One for each component. `pvalue` is U times the least of theirs (Bonferroni).
+        One for each component. `pvalue` allows for taking the least of theirs: by a factor of U
+        (Bonferroni), or after `NeedletEstimator.calibrate` by the simulations.
     """
 
     whitened: Array
@@ -60,7 +70,11 @@ class FunctionalTest(ScaleResult):
 
     def _footer(self) -> list[str]:
         lines = [f"Component {u}: {test._summary()}" for u, test in enumerate(self.sup_tests, 1)]
-        return [f"Overall {state_p(self.pvalue)} (Bonferroni)", *lines, *self._provenance()]
+        return [
+            f"Overall {state_p(self.pvalue)}, for the worst component",
+            *lines,
+            *self._provenance(),
+        ]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the paths and their thresholds.
@@ -117,6 +131,22 @@ def _at_order(state: State, order: int) -> Ensemble:
     )
 
 
+def _overall(
+    ensemble: Ensemble, statistics: Sequence[Statistic], tests: Sequence[SupTest]
+) -> float:
+    if not ensemble.calibration.from_simulations:
+        return min(1.0, len(tests) * min(test.pvalue for test in tests))
+
+    def laws() -> tuple[list[Law], Law]:
+        squares = [ensemble.walks(statistic) ** 2 for statistic in statistics]
+        worst = np.max([held_out_scores(s, GammaTail.of(s)) for s in squares], axis=0)
+        return [positive_law(s) for s in squares], Law.from_draws(worst, HeavyTail(0.0, 1e3))
+
+    each, of_worst = ensemble.keep(("worst walk", *(s.name for s in statistics)), laws)
+    worst = np.max([law(np.array(t.statistic**2)) for law, t in zip(each, tests, strict=True)])
+    return float(upper_tail(of_worst(worst)))
+
+
 def judge_functional(base: Ensemble, seen: Observation, weights: Array) -> FunctionalTest:
     base.state.setting.require_model()
     base.state.setting.alm_of(seen)  # a wrong field is refused before any costly work
@@ -142,6 +172,6 @@ def judge_functional(base: Ensemble, seen: Observation, weights: Array) -> Funct
         whitened=whitened,
         z=z,
         sup_tests=tests,
-        pvalue=min(1.0, len(tests) * min(test.pvalue for test in tests)),
+        pvalue=_overall(ensemble, statistics, tests),
         notes=notes,
     )

@@ -134,3 +134,11 @@ def test_progress_shows_on_a_terminal_alone(capsys):
     )
     assert b"7/7 coefficient maps" in os.read(screen, 4096)
     os.close(screen), os.close(terminal)
+
+
+def test_few_simulations_cannot_decide(capsys):
+    hp.write_map("loud.fits", 2 * sky(16))
+    assert main(["analyze", "loud.fits", *ANALYZE[2:], "--simulations", "40", "--json"]) == 0
+    fit = json.loads(capsys.readouterr().out)["T"]["fit"]
+    assert not fit["rejected"] and not fit["decided"]
+    assert "40 simulations cannot decide at 0.01, and --simulations 1000 can" in fit["verdict"]

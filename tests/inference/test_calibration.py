@@ -11,6 +11,11 @@ from skies import galactic_cut, scan_variance, vectors
 from validation import false_alarms
 
 import needlet_plugin as ndl
+from needlet_plugin._sky.draws import draw_moments
+from needlet_plugin._sky.moments import kurtosis, skewness
+from needlet_plugin._sky.pairs import PairSimulator
+from needlet_plugin._statistics.gaussianity import _kurtosis_law, _skewness_law
+from needlet_plugin._support.types import no_progress
 
 N_SKIES = 300
 
@@ -106,3 +111,35 @@ def test_a_scan_pattern_is_neither_kurtosis_nor_anisotropy():
     assert even.gaussianity(field).kurtosis.z[-1] > 2.5 and even.isotropy(field).pvalue < 1e-3
     uneven = estimator(field, noise_variance=variance)
     assert uneven.gaussianity(field).pvalue > 0.02 and uneven.isotropy(field).pvalue > 0.02
+
+
+def test_the_laws_of_fine_scales_match_draws():
+    field = ndl.NeedletField(None, sky(64), lmax=128)
+    bank = ndl.NeedletBank.cosine([0, 20, 45, 70, 128])
+    built = ndl.NeedletEstimator.from_field(field, bank, tt(64), n_draws=100)
+    state, i = built._state, built.j.tolist().index(2)
+    assert built.gaussianity(field).methods[i] == "cumulants"
+    setting = dataclasses.replace(state.setting, n_draws=12_000)
+    simulator = PairSimulator(setting, state.scales, no_progress)
+    moments = draw_moments(setting, simulator, np.array([i]), 4, no_progress)[0][:, 0]
+    for statistic, make_law in ((skewness, _skewness_law), (kurtosis, _kurtosis_law)):
+        law, sigma = make_law(state.calibration.cov, i)
+        z = law(statistic(moments))
+        assert abs(z.mean()) < 0.03 and abs(z.std() - 1) < 0.025 and abs(stats.skew(z)) < 0.07
+        assert 5 < law(np.array(20 * sigma)) < 15  # one large coefficient is likelier than that
+    assert stats.skew(kurtosis(moments)) > 0.14  # so a normal law would not pass
+
+
+def test_sup_tests_follow_simulations_whose_scales_move_together():
+    def with_gain(seed):
+        return sky(8, seed) * (1 + 0.2 * np.random.normal())
+
+    field = ndl.NeedletField(None, sky(8), lmax=16)
+    built = estimator(field, B=1.3).calibrate(800, simulator=with_gain)
+    skies = [field.with_maps(with_gain(seed)) for seed in range(800, 1400)]
+    walks = [built.goodness_of_fit(one).sup_test for one in skies]
+    functional = [built.functional_test(one).pvalue for one in skies]
+    for pvalues in ([walk.pvalue for walk in walks], functional):
+        assert 0.025 < np.mean(np.array(pvalues) < 0.05) < 0.08
+    level = walks[0].threshold(0.05)
+    assert all((walk.statistic > level) == (walk.pvalue < 0.05) for walk in walks)
