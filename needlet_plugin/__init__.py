@@ -10,6 +10,7 @@ from ._bandpowers.joint import joint_covariance
 from ._bandpowers.noise import noise_bias
 from ._bandpowers.result import BandPowers
 from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell, compute_full_master
+from ._core.apodization import mask_apodization
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
 from ._core.fill import fill_mask
@@ -59,6 +60,7 @@ __all__ = [
     "inverse",
     "isotropy",
     "joint_covariance",
+    "mask_apodization",
     "noise_bias",
     "pixel_window",
     "planck_spectra",

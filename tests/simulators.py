@@ -15,3 +15,13 @@ def cmb(seed):
 
 def failing(seed):
     return np.full(768, np.inf) if seed == 17 else sky(8, seed)
+
+
+def dying(seed):
+    os._exit(1)
+
+
+def talking(seed):
+    print("from Python")
+    os.write(1, b"from C\n")
+    return sky(16, seed)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.bank import NeedletBank, power_weights, require_bank, window_tops
 from .._core.field import observation_of
-from .._core.observation import Observation
+from .._core.observation import Observation, require_one_frame
 from .._core.spectra import GivenSpectra, spectra_named
 from .._sphere.alm import mode_density, to_length
 from .._sphere.coupling import Coupling, Polarisation, spectrum_names
@@ -24,6 +24,7 @@ from .masks import CovarianceSpectra, deferred_spectra, kept_share, mask_spectru
 def field_pair(f1: Any, f2: Any) -> tuple[Observation, Observation]:
     first = observation_of(f1)
     second = first if f2 is f1 else observation_of(f2)
+    require_one_frame([first.coordinates, second.coordinates], "the two fields")
     if first.lmax != second.lmax:
         sizes = f"NSIDE {first.nside} and {second.nside}; " * (first.nside != second.nside)
         raise ValueError(

@@ -85,7 +85,7 @@ def describe_flags(words: Array, names: Sequence[str], labels: Array, symbol: st
 
 
 def rough_sigma(pairing: Pairing, pcl: Array) -> Array:
-    """About the least that the band powers scatter, from counting modes. `pcl` includes the noise."""
+    """About the least that the band powers scatter, from counting modes. `pcl` has noise."""
     power = np.abs(pcl[:, : pairing.lmax + 1])
     if len(power) == 4:
         power[1:3] = np.sqrt(power[0] * power[3] / 2)

@@ -5,14 +5,14 @@ from typing import Any
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
-from .._core.field_files import read_variance
 from .._core.transform import transform
 from .._inference.sup_test import plot_paths
 from .._sky.kept_points import NothingToTest
 from .._statistics.estimator import NeedletEstimator
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
-from .inputs import Inputs, add_field_arguments, add_model_arguments
+from .inputs import Inputs
+from .options import add_field_arguments, add_model_arguments
 from .simulate import add_simulation_arguments, calibrated, check_simulation_arguments, executor_for
 from .verdict import verdict
 
@@ -25,8 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_field_arguments(parser, "2 NSIDE")
     add_model_arguments(parser, "the theory spectrum; without it, the fit is not tested")
     add = parser.add_argument_group("tests").add_argument
-    add("--noise-variance", metavar="FILE", help="a HEALPix map of each pixel's noise variance")
-    add("--noise-variance-column", metavar="COLUMN", help="its column, by name or number from 0")
     add("--max-discrepancy", type=float, default=0.1, metavar="D", help="of points kept (0.1)")
     add("--draws", type=int, default=10_000, help="for the coarse scales' null laws (10000)")
     add("--seed", type=int, default=0, help="of every simulation (default: 0)")
@@ -46,7 +44,6 @@ def run(args: argparse.Namespace, console: Console) -> None:
     cl, noise = inputs.model()
     options = {
         "noise": noise,
-        "noise_variance": _variance(args, inputs, console),
         "seed": args.seed,
     }
     options |= {"max_discrepancy": args.max_discrepancy, "n_draws": args.draws}
@@ -58,6 +55,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     with executor_for(args) as pool:
         for spin in inputs.spins:
             field = inputs.field(spin, remove_dipole=True)
+            options["noise_variance"] = inputs.variance(field)
             for mode in (m for m in inputs.modes if (m != "T") == bool(spin)):
                 try:
                     estimator = NeedletEstimator.from_field(
@@ -77,19 +75,6 @@ def run(args: argparse.Namespace, console: Console) -> None:
     for line in verdicts + untested:
         console.say(f"  {line}")
     folder.close()
-
-
-def _variance(args: argparse.Namespace, inputs: Inputs, console: Console) -> Any:
-    if args.noise_variance is None:
-        return None
-    if len(inputs.spins) > 1:
-        raise ValueError(
-            "one --noise-variance map cannot be that of both I and Q, U: "
-            "run once with --modes T and once with --modes EB"
-        )
-    variance, how = read_variance(args.noise_variance, inputs.unit, args.noise_variance_column)
-    console.read("noise variance", args.noise_variance, how)
-    return variance
 
 
 def _report(

@@ -3,14 +3,13 @@
 import argparse
 import functools
 
-import numpy as np
-
 from .._bandpowers.compare import compare_pseudo_cl
 from .._bandpowers.namaster import import_pymaster
 from .._support.limits import whole_number
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
-from .inputs import Inputs, add_field_arguments, add_model_arguments
+from .inputs import Inputs
+from .options import add_field_arguments, add_model_arguments
 
 _PAIRS = {"TT": (0, 0), "TE": (0, 2), "EE": (2, 2)}
 
@@ -35,10 +34,16 @@ def run(args: argparse.Namespace, console: Console) -> None:
         bins = nmt.NmtBin.from_lmax_linear(inputs.lmax, width)
     fields = {spin: inputs.field(spin, remove_dipole=True) for spin in inputs.spins}
     if cl is not None:  # the monopole and dipole are out of the map
-        cl = {name: values * (np.arange(len(values)) >= 2) for name, values in cl.items()}
+        for values in cl.values():
+            values[:2] = 0
     for done, (name, (a, b)) in enumerate(pairs.items()):
         console.progress(f"band powers, {name}", done, len(pairs))
-        result = compare_pseudo_cl(fields[a], fields[b], inputs.bank, bins, cl, noise=noise)
+        options = {
+            "noise": noise,
+            "noise_variance": inputs.variance(fields[a]),
+            "progress": console.progress,
+        }
+        result = compare_pseudo_cl(fields[a], fields[b], inputs.bank, bins, cl, **options)
         console.say(f"\n{result}")
         console.record[name] = as_record(result)
         folder.table(f"{stems[name]}.ecsv", result)

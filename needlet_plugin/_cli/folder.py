@@ -3,17 +3,19 @@
 import argparse
 import io
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
-from .._io.atomic import atomic_write, require_free
+from .._io.atomic import atomic_write
 from .._support.result import Result
 from .console import Console
+from .paths import output_path, require_writable
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
-    group.add_argument("--out", type=Path, metavar="FOLDER", help="write tables and figures here")
+    group.add_argument(
+        "--out", type=output_path, metavar="FOLDER", help="write tables and figures here"
+    )
     group.add_argument("--overwrite", action="store_true", help="replace files that exist")
     group.add_argument("--json", action="store_true", help="print one JSON object, for scripts")
 
@@ -28,7 +30,7 @@ class Folder:
         if self._path.exists() and not self._path.is_dir():
             raise ValueError(f"--out {self._path} is a file: give a folder")
         for name in names:
-            require_free(self._path / name, self._overwrite)
+            require_writable(self._path / name, args)
         self._path.mkdir(parents=True, exist_ok=True)
 
     def _write(self, name: str, content: bytes) -> None:

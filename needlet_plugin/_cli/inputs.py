@@ -1,4 +1,4 @@
-"""The options that say what to read, and reading it."""
+"""Reading what the options name."""
 
 import argparse
 import math
@@ -7,72 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import NeedletBank
-from .._core.field import NeedletField, field_from
-from .._core.field_files import read_field
+from .._core.field import NeedletField, field_from, observation_of
+from .._core.field_files import read_field, read_variance
 from .._io.beams import describe_beam
 from .._io.maps import survey
 from .._io.spectra import read_spectrum
 from .._sphere.alm import gaussian_beam
 from .._support.limits import MAX_LMAX
 from .._support.types import Array
+from .._support.warn import warn
 from .console import Console
-
-
-def _amount(text: str) -> float:
-    try:
-        if 0 <= (value := float(text)) < math.inf:
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} must be a number, and not negative")
-
-
-def add_field_arguments(parser: argparse.ArgumentParser, default_lmax: str) -> None:
-    add = parser.add_argument_group("map and mask").add_argument
-    add("map", help="a HEALPix FITS file: temperature, or I, Q, U")
-    add("--unit", help="K, mK or uK in place of the file's own word; none converts nothing")
-    add("--modes", type=str.upper, help="which of T, E, B to use (default: all in the file)")
-    add("--mask", metavar="FILE", help="a HEALPix FITS mask: binary, apodised or weights")
-    for prefix, role in (("--", "map"), ("--mask-", "mask")):
-        pair = "; Q,U for polarisation" * (role == "map")
-        add(f"{prefix}column", help=f"the {role}'s column, by name or number from 0{pair}")
-        add(f"{prefix}hdu", help=f"the {role}'s HDU, by name or number")
-        add(f"{prefix}ordering", help=f"RING or NESTED, if the {role}'s file does not say")
-    add("--resample-mask", action="store_true", help="bring the mask to the map's NSIDE")
-    add("--masked-on-input", action="store_true", help="the map is already multiplied by the mask")
-    add(
-        "--remove-dipole",
-        action="store_true",
-        help="subtract the monopole and dipole (analyze does)",
-    )
-    add("--purify-b", action="store_true", help="use pure B modes; needs an apodised mask")
-
-    add = parser.add_argument_group("needlets").add_argument
-    add("--B", "-B", type=float, default=2.0, help="the ratio of neighbouring scales (default: 2)")
-    add("--lmax", type=int, help=f"the band limit (default: {default_lmax})")
-    add("--merge-coarse", type=int, metavar="J", help="make the scales up to J one scale")
-    add("--n-iter", type=int, default=3, help="iterations of the analysis (default: 3)")
-    add("--float32", action="store_true", help="work in single precision")
-    add("--threads", type=int, help="default: OMP_NUM_THREADS, or all the cores allowed")
-
-
-def add_model_arguments(parser: argparse.ArgumentParser, cl_help: str) -> None:
-    group = parser.add_argument_group("model")
-    add, beam = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    beam("--fwhm", type=_amount, metavar="ARCMIN", help="a Gaussian beam")
-    beam("--beam", metavar="FILE", help="a beam transfer function, as text or FITS")
-    add("--beam-column", help="the beam's column, by name or number from 0")
-    add("--pixwin", action="store_true", help="the map holds the HEALPix pixel window")
-    add("--cl", metavar="FILE", help=cl_help)
-    noise = group.add_mutually_exclusive_group().add_argument
-    noise("--noise", metavar="FILE", help="an isotropic noise spectrum, with no beam")
-    white = "white noise in temperature; sqrt(2) times more in polarisation"
-    noise("--white-noise", type=_amount, metavar="UK_ARCMIN", help=white)
-    for role in ("cl", "noise"):
-        add(f"--{role}-columns", metavar="NAMES", help="the file's columns, such as ell,TT,-,EE")
-        add(f"--{role}-kind", choices=["cl", "dl"], help="C_l, or D_l = l(l+1) C_l / 2 pi")
-        add(f"--{role}-unit", metavar="UNIT", help="uK^2, mK^2, K^2, dimensionless or none")
-        add(f"--{role}-lmin", type=int, metavar="L", help="the first l, if no column gives it")
+from .options import map_options, warn_of_orphans
 
 
 class Inputs:
@@ -81,11 +26,11 @@ class Inputs:
     def __init__(self, args: argparse.Namespace, console: Console, *, quick: bool = False) -> None:
         """With `quick`, lmax is by default 2 NSIDE."""
         self._args, self._console = args, console
-        self.nside, held, stated_unit = survey(args.map, args.hdu)
+        warn_of_orphans(args)
+        self.options = map_options(args, "map", args.nside)
+        self.nside, held, stated_unit = survey(args.map, self.options)
         self.unit = stated_unit if args.unit is None else args.unit
-        self._columns = args.column and args.column.split(",")
-        if self._columns:
-            held = {1: "T", 2: "EB"}.get(len(self._columns), "TEB")
+        held = "EB" if args.u_map else held
         if args.modes is not None and not (args.modes and set(args.modes) <= set(held)):
             raise ValueError(
                 f"--modes {args.modes} does not fit {args.map}, which gives {held}: choose among "
@@ -99,6 +44,8 @@ class Inputs:
             if args.merge_coarse not in self.bank.j:
                 raise ValueError(f"--merge-coarse must be one of the scales {self.bank.j.tolist()}")
             self.bank = self.bank.merge_coarse(args.merge_coarse)
+        if args.flip_u and not self.spins.count(2):
+            warn("--flip-u has no effect without Q and U")
         if args.purify_b and not self.spins.count(2):
             raise ValueError("--purify-b needs Q and U: give an I, Q, U file, or drop it")
 
@@ -114,18 +61,22 @@ class Inputs:
             return None
         if args.beam.replace(".", "", 1).isdecimal():
             raise ValueError(f"--beam takes a file: for a Gaussian beam use --fwhm {args.beam}")
-        beam, how = describe_beam(args.beam, args.beam_column, spin)
+        beam, how = describe_beam(args.beam, args.beam_column, spin, args.beam_hdu)
         self._console.read("polarisation beam" if spin else "beam", args.beam, how)
         return beam
 
     def field(self, spin: int, *, remove_dipole: bool = False) -> NeedletField:
         args = self._args
-        passed = ["hdu", "ordering", "mask_column", "mask_hdu", "mask_ordering", "resample_mask"]
+        passed = ["mask_column", "mask_hdu", "mask_ordering", "resample_mask"] if args.mask else []
         files = read_field(
-            args.map,
+            (args.map, args.u_map) if args.u_map else args.map,
             args.mask,
             args.unit,
-            column=self._columns and (self._columns[-2:] if spin else self._columns[0]),
+            column=self.options.column,
+            hdu=self.options.hdu,
+            ordering=args.ordering,
+            nside=args.nside,
+            flip_u=args.flip_u and bool(spin),
             spin=spin,
             beam=self._beam(spin),
             pixwin=getattr(args, "pixwin", False),
@@ -143,11 +94,26 @@ class Inputs:
             self._console.read("mask", args.mask, files.how["mask"])
         return field_from(files)
 
+    def variance(self, field: NeedletField) -> Array | None:
+        args = self._args
+        if args.noise_variance is None:
+            return None
+        options, frame = (
+            map_options(args, "noise_variance", self.nside),
+            observation_of(field).coordinates,
+        )
+        values, how = read_variance(
+            args.noise_variance, options, frame, args.noise_variance_unit, self.unit
+        )
+        self._console.read("noise variance", args.noise_variance, how)
+        return values
+
     def _spectra(self, role: str) -> dict[str, Array] | None:
         if (path := getattr(self._args, role)) is None:
             return None
         options = {
-            k: getattr(self._args, f"{role}_{k}") for k in ("columns", "kind", "unit", "lmin")
+            k: getattr(self._args, f"{role}_{k}")
+            for k in ("columns", "kind", "unit", "lmin", "hdu")
         }
         try:
             spectra = read_spectrum(path, **options)
@@ -168,4 +134,9 @@ class Inputs:
         if self.modes == "TEB" and not (polarised or self._args.modes):
             self._console.show_warning(f"{self._args.cl} lacks EE or BB, so Q and U are not used")
             self.modes = "T"
+        if self._args.noise_variance and len(self.spins) > 1:
+            raise ValueError(
+                "one --noise-variance map cannot be that of both I and Q, U: "
+                "run once with --modes T and once with --modes EB"
+            )
         return cl, noise

@@ -15,18 +15,48 @@ from .._inference.simulations import MIN_SIMULATIONS
 from .._statistics.estimator import NeedletEstimator
 from .._support.limits import MAX_DRAWS, whole_number
 from .console import Console
+from .options import add_map_options, map_options
+from .paths import InputPath
 
 
 def add_simulation_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("null laws from full simulations")
     add, source = group.add_argument, group.add_mutually_exclusive_group().add_argument
     source("--simulations", type=int, metavar="N", help="draw N skies of the model, or --simulator")
-    source("--simulation-files", nargs="+", metavar="FILE", help="unmasked maps; --unit applies")
+    source(
+        "--simulation-files",
+        nargs="+",
+        type=InputPath,
+        metavar="FILE",
+        help="unmasked maps, read with the map's options unless they have their own",
+    )
+    add_map_options(add, "simulation")
     add("--simulator", metavar="MODULE:FUNCTION", help="your function from a seed to a map in µK")
     pool = group.add_mutually_exclusive_group().add_argument
     pool("--workers", type=int, metavar="N", help="run them in N processes")
     pool("--mpi", action="store_true", help="run them under `mpiexec python -m mpi4py.futures`")
-    add("--checkpoint", metavar="FILE", help="keep finished simulations here, and resume from it")
+    add(
+        "--checkpoint",
+        type=InputPath,
+        metavar="FILE",
+        help="keep finished simulations here, and resume from it",
+    )
+
+
+@contextlib.contextmanager
+def _output_aside(wanted: bool) -> Iterator[None]:
+    """Send what a user's code prints, in Python or in C, to standard error and not into JSON."""
+    if not wanted:
+        yield
+        return
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def _load(name: str) -> Any:
@@ -44,9 +74,11 @@ class _Simulator:
 
     name: str
     mode: str
+    quiet: bool
 
     def __call__(self, seed: int) -> Any:
-        maps = _load(self.name)(seed)
+        with _output_aside(self.quiet):
+            maps = _load(self.name)(seed)
         return maps if len(maps) != 3 else maps[0] if self.mode == "T" else maps[1:]
 
 
@@ -64,7 +96,8 @@ def check_simulation_arguments(args: argparse.Namespace) -> bool:
     if args.simulator:
         if args.simulation_files:
             raise ValueError("--simulation-files are the simulations: drop --simulator")
-        _load(args.simulator)
+        with _output_aside(args.json):
+            _load(args.simulator)
     return True
 
 
@@ -88,13 +121,18 @@ def calibrated(
     estimator: NeedletEstimator, args: argparse.Namespace, pool: Executor | None, console: Console
 ) -> NeedletEstimator:
     suffix = "" if estimator.mode == "T" else f".{estimator.mode}"
+    reading: dict[str, Any] = {}
+    if args.simulation_files:
+        own, sky = (map_options(args, role, None) for role in ("simulation", "map"))
+        reading = {k: getattr(own, k) or getattr(sky, k) for k in ("column", "hdu", "ordering")}
+        reading |= {"unit": args.unit, "flip_u": args.flip_u}
     return estimator.calibrate(
         args.simulations,
-        simulator=_Simulator(args.simulator, estimator.mode) if args.simulator else None,
+        simulator=_Simulator(args.simulator, estimator.mode, args.json) if args.simulator else None,
         files=args.simulation_files,
-        unit=args.unit,
         seed=args.seed,
         executor=pool,
         checkpoint=args.checkpoint and args.checkpoint + suffix,
         progress=console.progress,
+        **reading,
     )

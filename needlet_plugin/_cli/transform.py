@@ -1,19 +1,19 @@
 """Write a map's needlet coefficients as HEALPix FITS, one HDU for each scale."""
 
 import argparse
-from pathlib import Path
 
 from .._core.transform import transform_to_file
-from .._io.atomic import require_free
 from .console import Console
-from .inputs import Inputs, add_field_arguments
+from .inputs import Inputs
+from .options import add_field_arguments
+from .paths import output_path, require_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_field_arguments(parser, "3 NSIDE - 1")
     add = parser.add_argument_group("output").add_argument
     where = "of an I, Q, U map, E and B go beside it, to FILE with _EB before its extension"
-    add("--out", type=Path, required=True, metavar="FILE", help=f"the FITS file; {where}")
+    add("--out", type=output_path, required=True, metavar="FILE", help=f"the FITS file; {where}")
     add("--multiresolution", action="store_true", help="each scale at its lowest sufficient NSIDE")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--json", action="store_true", help="print one JSON object, for scripts")
@@ -23,10 +23,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
     inputs = Inputs(args, console)
     paths = [args.out, args.out.with_name(f"{args.out.stem}_EB{args.out.suffix}")]
     targets = dict(zip(inputs.spins, paths, strict=False))
-    sources = [Path(path).resolve() for path in (args.map, args.mask) if path]
     for path in targets.values():
-        if require_free(path, args.overwrite) in sources:
-            raise ValueError(f"{path} is one of the inputs: choose another --out")
+        require_writable(path, args)
     for spin, path in targets.items():
         field = inputs.field(spin)
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -213,12 +213,12 @@ class NeedletBank:
     @property
     def j(self) -> Array:
         """The scales' labels. A scale with no multipole is left out."""
-        return self._j
+        return frozen(self._j)
 
     @property
     def windows(self) -> Array:
         """b_j(l), shape (n_scales, lmax+1)."""
-        return self._windows
+        return frozen(self._windows)
 
     @property
     def ell_ranges(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -143,7 +144,7 @@ class NeedletField:
     @classmethod
     def from_fits(
         cls,
-        map_path: PathLike,
+        map_path: PathLike | Sequence[PathLike],
         mask_path: PathLike | None = None,
         unit: str | None = None,
         **options: Any,
@@ -153,6 +154,7 @@ class NeedletField:
         Parameters
         ----------
         map_path, mask_path : path
+            `map_path` may be a pair of files, for Q and U or the two components of shear.
         unit : str, optional
             "K", "mK" or "uK" in place of the file's own word, or "none" to convert nothing.
         spin : {0, 2}, optional
@@ -160,6 +162,11 @@ class NeedletField:
         column, mask_column : str or int, optional
             By name, or by number from 0. `column` may be a pair, for Q and U.
         hdu, mask_hdu : str or int, optional
+            `hdu` too may be a pair.
+        nside : int, optional
+            The map's resolution, for a file of alms or a list of pixels that does not state it.
+        flip_u : bool
+            Change the sign of U, or of the second component of shear.
         ordering, mask_ordering : {"RING", "NESTED"}, optional
             The ordering of a file that does not state its own.
         resample_mask : bool
@@ -177,6 +184,9 @@ class NeedletField:
 
     def with_maps(self, maps: ArrayLike, *, masked_on_input: bool = False) -> NeedletField:
         """A field of other maps with this mask, beam and settings, which it need not redo.
+
+        The mask is that of `get_mask`. So pixels that were missing from this field's maps stay
+        cut, and one estimator or workspace serves both fields.
 
         Parameters
         ----------
@@ -256,7 +266,7 @@ class NeedletField:
         complex array of shape (1 or 2, n_alm)
             T, or E and B, in healpy's order.
         """
-        return self._seen.alms()
+        return frozen(self._seen.alms())
 
     def __repr__(self) -> str:
         return f"NeedletField(nside={self.nside}, spin={self.spin}, lmax={self.lmax})"

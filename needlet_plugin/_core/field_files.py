@@ -1,17 +1,26 @@
 """The arguments of a field, from its files."""
 
 import os
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._io.beams import read_beam
-from .._io.maps import Choice, MapFile, read_maps
+from .._io.map_layout import Choice, MapOptions
+from .._io.maps import MapFile, read_maps, require_same_frame
 from .._sphere.healpix import nside_of, reorder, resample
 from .._sphere.pixels import float_type
 from .._support.types import Array, PathLike
-from .._support.units import is_unitless, to_microkelvin, to_microkelvin_squared
+from .._support.units import (
+    inverse_variance_factor,
+    is_unitless,
+    to_microkelvin,
+    to_microkelvin_squared,
+)
 from .._support.warn import warn
 from .mask import plain_weights
 
@@ -42,8 +51,14 @@ def unit_factor(path: PathLike, stated: str, given: str | None) -> tuple[float, 
     return factor, f"{unit} ({'as the file says' if given is None else 'as given'}), now µK"
 
 
-def read_in_microkelvin(path: PathLike, unit: str | None, **options: Any) -> tuple[MapFile, str]:
-    file = read_maps(path, "map", **options)
+def read_in_microkelvin(
+    path: Any,
+    unit: str | None,
+    options: MapOptions,
+    spin: int | None,
+    dtype: DTypeLike = np.float64,
+) -> tuple[MapFile, str]:
+    file = read_maps(path, options, spin, dtype)
     factor, words = unit_factor(path, file.unit, unit)
     for values in file.maps if factor != 1 else ():
         with np.errstate(over="ignore"):
@@ -51,12 +66,15 @@ def read_in_microkelvin(path: PathLike, unit: str | None, **options: Any) -> tup
     return file, f"{file.description}; {words}"
 
 
-def _require_same_coordinates(sky: MapFile, other: MapFile, role: str) -> None:
-    if None not in (sky.coordinates, other.coordinates) and sky.coordinates != other.coordinates:
+def _read_beside(path: PathLike, options: MapOptions, frame: str | None) -> MapFile:
+    """A mask or a variance: one map, in the sky's frame."""
+    file, name = read_maps(path, options), options.role.replace("_", " ")
+    require_same_frame(frame, file, f"the {name}")
+    if len(file.maps) != 1:
         raise ValueError(
-            f"the map is in {sky.coordinates} coordinates and the {role} in {other.coordinates}: "
-            f"rotate the {role} with healpy.Rotator(coord=...).rotate_map_pixel"
+            f"a {name} is one column: give {options.spelled('column')} one name or number"
         )
+    return file
 
 
 def _resampled(mask: Array, nside: int) -> Array:
@@ -68,12 +86,14 @@ def _resampled(mask: Array, nside: int) -> Array:
 
 
 def read_field(
-    map_path: PathLike,
+    map_path: PathLike | Sequence[PathLike],
     mask_path: PathLike | None,
     unit: str | None,
     *,
     column: Any = None,
-    hdu: Choice = None,
+    hdu: Any = None,
+    nside: int | None = None,
+    flip_u: bool = False,
     ordering: str | None = None,
     mask_column: Choice = None,
     mask_hdu: Choice = None,
@@ -83,36 +103,55 @@ def read_field(
 ) -> FieldFiles:
     dtype, spin = float_type(options.get("dtype", np.float64)), options.get("spin")
     sky, words = read_in_microkelvin(
-        map_path, unit, column=column, hdu=hdu, ordering=ordering, spin=spin, dtype=dtype
+        map_path, unit, MapOptions("map", column, hdu, ordering, nside, flip_u), spin, dtype
     )
-    maps, mask, how = sky.maps, None, {"map": words}
+    maps, mask, how, frame = sky.maps, None, {"map": words}, sky.coordinates
+    nside = nside_of(len(maps[0]), "the map")
+    mask_options = MapOptions("mask", mask_column, mask_hdu, mask_ordering, nside)
+    if flip_u and len(maps) == 1:
+        warn("flip_u has no effect on one map: pass spin=2, or drop it")
+    if mask_path is None and (resample_mask or mask_options != MapOptions("mask", nside=nside)):
+        warn("the options of a mask have no effect, since there is no mask: give its file")
     if mask_path is not None:
-        cut = read_maps(mask_path, "mask", column=mask_column, hdu=mask_hdu, ordering=mask_ordering)
-        _require_same_coordinates(sky, cut, "mask")
-        if len(cut.maps) != 1:
-            raise ValueError("a mask is one column: give mask_column one name or number")
+        cut = _read_beside(mask_path, mask_options, frame)
+        frame = frame or cut.coordinates
         mask, how["mask"] = cut.maps[0], cut.description
         if resample_mask and len(mask) != len(maps[0]):
-            mask = _resampled(mask, nside := nside_of(len(maps[0]), "the map"))
+            mask = _resampled(mask, nside)
             how["mask"] += f"; resampled to NSIDE {nside}"
     if options.get("nest"):
         maps = [reorder(values, to_nest=True) for values in maps]
         mask = None if mask is None else reorder(mask, to_nest=True)
     if isinstance(options.get("beam"), str | os.PathLike):
         options["beam"] = read_beam(options["beam"], spin=2 * (len(maps) - 1))
-    return FieldFiles(mask, maps, options, sky.coordinates, how)
+    return FieldFiles(mask, maps, options, frame, how)
 
 
-def read_variance(path: PathLike, unit: str | None, column: Choice) -> tuple[Array, str]:
-    """A noise variance map in µK². `unit` is the map's, for a file that states none."""
-    file = read_maps(path, "noise_variance", column=column)
-    factor = to_microkelvin_squared(file.unit)
-    if factor is None and not is_unitless(file.unit):
+def read_variance(
+    path: PathLike, options: MapOptions, frame: str | None, unit: str | None, map_unit: str | None
+) -> tuple[Array, str]:
+    """A noise variance map in µK². One that states no unit is in the square of `map_unit`."""
+    file, option = _read_beside(path, options, frame), options.spelled("unit")
+    values, stated = file.maps[0], file.unit if unit is None else unit
+    source = "as the file says" if unit is None else "as given"
+    if (factor := inverse_variance_factor(stated)) is not None:
+        values = np.divide(1, values, out=np.full(len(values), np.nan), where=values != 0)
+        words = f"{stated}, {source}: an inverse variance, now inverted"
+    elif (factor := to_microkelvin_squared(stated)) is not None:
+        words = f"{stated}, {source}"
+    elif not is_unitless(stated):
         raise ValueError(
-            f"{path}: its unit {file.unit!r} is no squared temperature: give variances"
+            f"{path}: its unit {stated!r} is no squared temperature: give variances, or set "
+            f"{option}"
         )
-    words = f"{file.unit}, as the file says"
-    if factor is None:
-        factor = (to_microkelvin(unit or "") or 1.0) ** 2
-        words = f"no unit, so taken in the square of {unit or 'µK'}"
-    return file.maps[0] * factor, f"{file.description}; {words}"
+    elif unit is None and re.search(
+        r"IVAR|INV|WEIGHT|N_?OBS|HIT|RMS|SIGMA|STD", file.column.upper()
+    ):
+        raise ValueError(
+            f"{path}: its column {file.column} may not be a variance, and has no unit: "
+            f"set {option} to uK^2, or to uK^-2 for an inverse variance"
+        )
+    else:
+        factor = (to_microkelvin(map_unit or "") or 1.0) ** 2
+        words = f"no unit, so taken in the square of {map_unit or 'µK'}"
+    return values * factor, f"{file.description}; {words}"

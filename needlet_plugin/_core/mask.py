@@ -14,8 +14,10 @@ from .._sphere.harmonics import analysis
 from .._sphere.pixels import plain_pixels
 from .._sphere.weighting import Weighting
 from .._support.types import Array
+from .._support.warn import warn
 
 _ROUND_OFF = 1e-3  # negative weights down to this share of the peak come from smoothing
+_RINGING = 0.05  # ... and down to this, from smoothing by only a pixel or two
 _CHUNK = 2**15
 
 
@@ -27,7 +29,17 @@ def plain_weights(mask: Any) -> Array:
     low, peak = weights.min(), weights.max()
     if not np.isfinite([low, peak]).all():
         raise ValueError("the mask has infinite pixels: give them a finite weight, or 0")
-    if low < -_ROUND_OFF * peak:
+    if -0.25 * peak < low < -_RINGING * peak:
+        raise ValueError(
+            f"the mask has negative weights (down to {low:.3g}), as the ringing of a smoothed "
+            "sharp edge gives, and too deep to clip: use mask_apodization, or smooth it more"
+        )
+    if -_RINGING * peak <= low < -_ROUND_OFF * peak:
+        warn(
+            f"the mask rings down to {low:.2g}, as smoothed masks do, so weights up to {-low:.2g} "
+            "were set to 0. mask_apodization makes a mask that does not ring"
+        )
+    elif low < -_ROUND_OFF * peak:
         raise ValueError(
             f"the mask has negative weights (down to {low:.3g}): a mask is 0 where the sky is "
             "cut and positive elsewhere. Check that the mask comes first and the map second"

@@ -28,6 +28,15 @@ def cut_missing(maps: Array, mask: Mask) -> Mask:
     return mask
 
 
+def _zeros_are_values(values: Array, sample: Array) -> bool:
+    """Whether a map has few distinct values, as counts do, and its zeros lie in no patches."""
+    zero = values[sample] == 0
+    next_too = (values[(sample[zero] + 1) % len(values)] == 0).mean()
+    return bool(
+        len(np.unique(values[sample])) < 0.1 * len(sample) and next_too < (1 + zero.mean()) / 2
+    )
+
+
 def warn_about_map(maps: Array, mask: Mask, masked_on_input: bool) -> None:
     """Warn of zeros that stand for missing data, and of a mask that is applied twice."""
     step = maps.shape[-1] // _SAMPLE | 1
@@ -37,7 +46,8 @@ def warn_about_map(maps: Array, mask: Mask, masked_on_input: bool) -> None:
     )
     zero = np.count_nonzero(values, axis=0) == 0
     zeros = np.count_nonzero(zero & (weights > 0))
-    if zeros >= max(4, 1e-4 * np.count_nonzero(weights)):
+    enough = zeros >= max(4, 1e-4 * np.count_nonzero(weights))
+    if enough and not _zeros_are_values(maps[0], step * np.flatnonzero(weights)):
         warn(
             f"{zeros / np.count_nonzero(weights):.2%} of the observed pixels are exactly zero. "
             "If those are missing data, pass a mask that cuts them, or set them to healpy.UNSEEN"

@@ -46,7 +46,8 @@ class NmtMask(Mask):
         weights = frozen(field.get_mask())
         if not (np.isfinite(weights.max()) and weights.min() >= -1e-3 * weights.max()):
             raise ValueError(
-                "the NmtField's mask has negative, UNSEEN or NaN weights: set those to 0"
+                "the NmtField's mask has negative, UNSEEN or NaN weights, as the ringing of "
+                "smoothing can give: set those to 0"
             )
         nside = nside_of(len(weights), "the NmtField's mask")
         super().__init__(weights, nside, int(field.ainfo_mask.lmax), field.n_iter_mask, nthreads)

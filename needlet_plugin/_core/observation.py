@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,6 +94,7 @@ class Observation:
             "purify_e": self.polarisation.pure[0],
             "purify_b": self.polarisation.pure[1],
             "dtype": self.dtype.name,
+            "coordinates": self.coordinates,
             "fills": self.fills,
         }
 
@@ -206,6 +207,15 @@ def load_observation(
         s["nest"],
         s["remove_dipole"],
         np.dtype(s.get("dtype", "float64")),
+        s.get("coordinates"),
         templates=None if templates is None else Templates(templates, mask, s["remove_dipole"]),
         fills=s.get("fills", False),
     )
+
+
+def require_one_frame(frames: Iterable[str | None], what: str) -> None:
+    if len(stated := sorted(set(filter(None, frames)))) > 1:
+        raise ValueError(
+            f"{what} are in {' and '.join(stated)} coordinates: bring them to one frame with "
+            "healpy.Rotator(coord=...).rotate_map_alms"
+        )

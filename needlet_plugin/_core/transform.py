@@ -123,7 +123,7 @@ class NeedletCoefficients(Mapping[int, Array]):
     """Coefficient maps by scale, as `transform` makes them.
 
     ``coefficients[j]`` is a healpy map in the field's ordering, or (2, npix), E and B, for
-    spin 2. It may be edited in place before `inverse`.
+    spin 2. It may be edited in place, or assigned to, before `inverse`.
     """
 
     def __init__(self, frame: Frame, maps: Iterable[Array]) -> None:
@@ -156,6 +156,13 @@ class NeedletCoefficients(Mapping[int, Array]):
 
     def __getitem__(self, j: int) -> Array:
         return self._maps[scale_index(self.j, j, "the transform")]
+
+    def __setitem__(self, j: int, values: ArrayLike) -> None:
+        if np.ndim(values) and np.shape(values) != self[j].shape:
+            raise ValueError(
+                f"scale {j} has shape {self[j].shape}, not {np.shape(values)}: keep its NSIDE"
+            )
+        self[j][...] = values
 
     def __iter__(self) -> Iterator[int]:
         return iter(self.j.tolist())

@@ -1,6 +1,7 @@
 """The checkpoint of a run of simulations."""
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import os
@@ -18,6 +19,7 @@ from .simulations import Key
 from .state import State
 from .stored import setting_parts
 
+_FILE_OPTIONS = ("column", "hdu", "ordering", "flip_u")
 _FORMAT, _VERSION = "needlet_plugin checkpoint", 1
 
 
@@ -42,7 +44,7 @@ class Checkpoint:
     def __init__(self, path: PathLike, state: State, source: Any, seed: int) -> None:
         self._path = Path(path).expanduser()
         values, arrays = setting_parts(state.setting)
-        for name in ("n_draws", "dtype", "fills"):
+        for name in ("n_draws", "dtype", "fills", "coordinates"):
             del values[name]
         if state.setting.field.is_pure and state.setting.field.fills:
             values["fills"] = True
@@ -55,6 +57,10 @@ class Checkpoint:
         )
         if isinstance(source, MapFiles):
             settings.update(simulations="files", unit=source.unit, first_seed=None)
+            options = dataclasses.asdict(source.options).items()
+            settings |= {
+                k: None if v in (None, False) else str(v) for k, v in options if k in _FILE_OPTIONS
+            }
         self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
 
     def refuse(self, difference: str) -> ValueError:

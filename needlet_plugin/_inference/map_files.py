@@ -1,12 +1,14 @@
 """Simulations that are kept as files."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._core.field_files import read_in_microkelvin
 from .._core.observation import Observation
 from .._io.fits_access import reading
+from .._io.map_layout import MapOptions
+from .._io.maps import require_same_frame
 from .._sphere.healpix import reorder
 from .._support.types import Array, PathLike
 
@@ -14,8 +16,14 @@ from .._support.types import Array, PathLike
 class MapFiles:
     """Reads a simulation's file into maps for a field."""
 
-    def __init__(self, field: Observation, unit: str | None) -> None:
-        self.spin, self.nest, self.unit = field.spin, field.nest, unit
+    def __init__(self, field: Observation, unit: str | None, options: Mapping[str, Any]) -> None:
+        self.spin, self.nest, self.frame, self.unit = (
+            field.spin,
+            field.nest,
+            field.coordinates,
+            unit,
+        )
+        self.options = MapOptions("simulation", nside=field.nside, **options)
 
     def keys(self, files: Sequence[PathLike]) -> list[str]:
         if isinstance(files, str | os.PathLike):
@@ -29,5 +37,6 @@ class MapFiles:
         return paths
 
     def __call__(self, path: Any) -> list[Array]:
-        maps = read_in_microkelvin(path, self.unit, spin=self.spin)[0].maps
-        return [reorder(values, to_nest=True) for values in maps] if self.nest else maps
+        file = read_in_microkelvin(path, self.unit, self.options, self.spin)[0]
+        require_same_frame(self.frame, file, "this simulation")
+        return [reorder(values, to_nest=True) if self.nest else values for values in file.maps]

@@ -1,7 +1,7 @@
 """Running full simulations through an estimator, on any executor."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, as_completed
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -58,7 +58,7 @@ class Worker:
         for key in keys:
             try:
                 results[key] = self.moments(key)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 which = f"with seed {key}" if isinstance(key, int) else f"in {key}"
                 return results, f"the simulation {which} failed: {type(error).__name__}: {error}"
         return results, None
@@ -101,9 +101,15 @@ def _batches(
         yield from (worker([key]) for key in keys)
         return
     size = int(np.clip(len(keys) // 200, 1, 25))  # each task carries a copy of the worker
-    futures = [executor.submit(worker, keys[i : i + size]) for i in range(0, len(keys), size)]
+    futures = []
     try:
+        futures += [executor.submit(worker, keys[i : i + size]) for i in range(0, len(keys), size)]
         yield from (future.result() for future in as_completed(futures))
+    except BrokenExecutor as error:
+        raise SimulationError(
+            "a worker process died, most often for lack of memory or by a crash in the simulator: "
+            "use fewer workers, and a checkpoint to keep what has finished"
+        ) from error
     finally:
         for future in futures:
             future.cancel()

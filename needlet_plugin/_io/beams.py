@@ -1,17 +1,24 @@
 """Reading beam transfer functions."""
 
+import re
+
 import numpy as np
 
 from .._support.types import Array, PathLike
 from .fits_access import column_index, reading
 from .spectra import consecutive_rows
-from .spectrum_columns import counts_multipoles
+from .spectrum_columns import counts_multipoles, counts_rows
 from .tables import read_table
 
-_POLARISED = {"E", "E-MODE", "POLARIZATION", "POLARISATION", "GRADIENT", "POL_BEAM"}
+_POLARISED = re.compile(
+    r"((B|BL|BEAM|W|WL)_?)?(E|EE|E-?MODE|P|POL|POLARI[SZ]ATION|GRADIENT|EE_2_EE)(_?BEAM)?(_?L)?"
+)
+_SQUARED = re.compile(r"([TEB]{2})_2_\1|B_?(L|ELL)(\^|\*\*)?[2²]")
 
 
-def read_beam(path: PathLike, *, column: str | int | None = None, spin: int = 0) -> Array:
+def read_beam(
+    path: PathLike, *, column: str | int | None = None, spin: int = 0, hdu: str | int | None = None
+) -> Array:
     """Read a beam transfer function b_l, from l = 0, from a text, FITS or .npy file.
 
     Parameters
@@ -22,35 +29,52 @@ def read_beam(path: PathLike, *, column: str | int | None = None, spin: int = 0)
         By name, or by number from 0. By default the first after the multipoles.
     spin : {0, 2}
         2 prefers a column that is named as the polarisation beam.
+    hdu : str or int, optional
+        Which of a FITS file's several tables. Planck's window functions, whose columns have names
+        such as TT_2_TT and hold the square of b_l, need none.
 
     Returns
     -------
     array
         b_l from l = 0, as far as the file goes.
     """
-    return describe_beam(path, column, spin)[0]
+    return describe_beam(path, column, spin, hdu)[0]
 
 
-def describe_beam(path: PathLike, column: str | int | None, spin: int) -> tuple[Array, str]:
+def _default_column(names: list[str], beams: Array, first: int, spin: int) -> tuple[int, str]:
+    if spin:
+        for k, name in enumerate(names[first:], first):
+            if _POLARISED.fullmatch(name.upper()):
+                return k, "the polarisation beam"
+        # healpy's gauss_beam(pol=True) has T, E, B and TE, of which E and B are equal.
+        if names[first].isdecimal() and beams.shape[1] in (3, 4) and np.allclose(*beams.T[1:3]):
+            return first + 1, "E, in healpy's order"
+    return first, "the first" + ", since none is named as polarisation's" * bool(spin)
+
+
+def describe_beam(
+    path: PathLike, column: str | int | None, spin: int, hdu: str | int | None = None
+) -> tuple[Array, str]:
     with reading(path) as file:
-        table = read_table(file)
+        table = read_table(file, hdu, "hdu (--beam-hdu)", "EE_2_EE" if spin else "TT_2_TT")
         values, n_columns = table.values, table.values.shape[1]
         names = [name.split("[")[0] for name in table.names or map(str, range(n_columns))]
         has_ell = n_columns > 1 and (values[:, 0].max() > 2 or counts_multipoles(values[:, 0]))
-        if has_ell:
+        if has_ell and not counts_rows(names[0], values[:, 0]):
             values = values[: consecutive_rows(values[:, 0])]
             if values[0, 0] != 0:
                 raise ValueError(f"it starts at l = {values[0, 0]:g}: add the rows from l = 0")
         if column is not None:
-            index = column_index(names, column, "column (--beam-column)")
+            index, why = column_index(names, column, "column (--beam-column)"), "as given"
         else:
-            polarised = (k for k, name in enumerate(names) if spin and name.upper() in _POLARISED)
-            index = next(polarised, int(has_ell))
+            index, why = _default_column(names, values[:, int(has_ell) :], int(has_ell), spin)
         beam = values[:, index].copy()
+        if _SQUARED.fullmatch(names[index].upper()):
+            beam, why = np.sqrt(np.maximum(beam, 0)), f"{why}; the root of {names[index]}"
         if not (0.5 < beam[:3].max() < 2 and np.abs(beam).max() < 10):
             raise ValueError(
                 f"column {index} starts at {beam[0]:.3g} and reaches {beam.max():.3g}, but a "
                 "transfer function b_l starts near 1: normalise it, or choose another column "
                 "(--beam-column)"
             )
-    return beam, f"b_l from column {index}; l = 0 to {len(beam) - 1}"
+    return beam, f"b_l from column {index} ({why}); l = 0 to {len(beam) - 1}"

@@ -3,13 +3,17 @@
 import contextlib
 import gzip
 import os
+import threading
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from .._support.types import PathLike
+
+# The filters of warnings belong to the process, so threads must take turns to change them.
+_FILTERS = threading.RLock()
 
 
 class FileProblem(ValueError):
@@ -56,7 +60,7 @@ def open_fits(path: Path) -> Iterator[Any]:
         raise ValueError("it is not a FITS file: check that it is the right one")
     damage = (OSError, EOFError, TypeError, KeyError, IndexError, AttributeError, AssertionError)
     try:
-        with warnings.catch_warnings():
+        with _FILTERS, warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)
             with path.open("rb") as file, fits.open(file) as hdus:
                 yield hdus
@@ -87,3 +91,13 @@ def column_index(names: list[str], choice: Any, option: str) -> int:
         f"it has no column {choice!r}: set {option} to one of {', '.join(names)}, "
         "or to a number from 0"
     )
+
+
+def choose_hdu(found: Mapping[int, Any], choice: Any, what: str, option: str) -> Any:
+    """The HDU that `choice` names or numbers, or the only one."""
+    word = str(choice).upper()
+    chosen = [h for i, h in found.items() if choice is None or word in (str(i), h.name.upper())]
+    if len(chosen) != 1:
+        listing = ", ".join(f"{i} ({h.name or 'no name'})" for i, h in found.items())
+        raise ValueError(f"it has {what} in HDU {listing}: choose one with {option}")
+    return chosen[0]

@@ -1,29 +1,42 @@
-"""Reading HEALPix FITS maps, whatever their ordering, indexing and columns."""
+"""Reading HEALPix FITS maps: the one path for skies, masks, variances and simulations."""
 
-import re
+from __future__ import annotations
+
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._sphere.alm import alm_size
+from .._sphere.grids import healpix_grid
+from .._sphere.harmonics import synthesis
 from .._sphere.healpix import nside_of, reorder
 from .._sphere.pixels import plain_pixels
+from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside
 from .._support.types import Array, PathLike
+from .._support.warn import warn
 from .fits_access import column_index, is_table, keyword, open_fits, reading
-
-Choice = str | int | None
+from .map_layout import (
+    MapOptions,
+    data_names,
+    is_alm,
+    is_partial,
+    locate,
+    modes_held,
+    n_values,
+    several,
+    stated_nside,
+)
 
 _SYSTEMS = {
     "Galactic": ("G", "GALACTIC", "GAL"),
     "ecliptic": ("E", "ECLIPTIC", "ECL"),
     "equatorial": ("C", "Q", "CELESTIAL", "EQUATORIAL", "EQU", "ICRS", "FK5", "J2000"),
 }
-_TEMPERATURE = re.compile(r"(I|T|TEMP|TEMPERATURE|INTENSITY|SIGNAL)(_?STOKES)?|STOKES_?I")
-_STOKES = r"{0}(_?(STOKES|POLARI[SZ]ATION|POL))?|STOKES_?{0}"
-_NOT_DATA = re.compile(r"N_?OBS|HITS?|SERROR")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,108 +46,43 @@ class MapFile:
     maps: list[Array]
     unit: str
     coordinates: str | None
+    column: str  # the name of the first
     description: str
 
 
-def _option(role: str, name: str) -> str:
-    """How Python and the command line spell an option for a map or a mask."""
-    name = name if role == "map" else f"{role}_{name}"
-    return f"{name} (--{name.replace('_', '-')})"
-
-
-def _is_map(hdu: Any) -> bool:
-    if not is_table(hdu) or not len(hdu.columns):
-        return False
-    if keyword(hdu, "PIXTYPE") == "HEALPIX" or keyword(hdu, "ORDERING"):
-        return True
-    npix = hdu.header["NAXIS2"] * getattr(hdu.columns[0].format, "repeat", 1)
-    return npix > 0 and 12 * round((npix / 12) ** 0.5) ** 2 == npix
-
-
-def _choose_hdu(hdus: Any, choice: Choice, role: str) -> Any:
-    found = {}
-    for index, hdu in enumerate(hdus):
-        if _is_map(hdu):
-            if choice is None and (stated := keyword(hdu, "NSIDE")):
-                _stated_nside(stated)  # before astropy looks past data that may not be there
-            found[index] = hdu
-    if not found:
-        raise ValueError(
-            "it holds no HEALPix map, or is truncated: check that it is the right file"
-        )
-    word = str(choice).upper()
-    chosen = [h for i, h in found.items() if choice is None or word in (str(i), h.name.upper())]
-    if len(chosen) != 1:
-        listing = ", ".join(f"{i} ({h.name or 'no name'})" for i, h in found.items())
-        raise ValueError(f"it has maps in HDU {listing}: choose one with {_option(role, 'hdu')}")
-    return chosen[0]
-
-
-def _stated_nside(stated: str) -> int:
-    if not re.fullmatch(r"\d+(\.0*)?", stated):
-        raise ValueError(f"its NSIDE keyword is {stated!r}: set it to a whole number")
-    return check_nside(int(stated.split(".")[0]))
-
-
-def _is_partial(hdu: Any) -> bool:
-    explicit = keyword(hdu, "INDXSCHM") == "EXPLICIT"
-    return explicit or (len(hdu.columns) > 1 and hdu.columns[0].name.upper() in ("PIXEL", "PIX"))
-
-
-def _data_names(hdu: Any) -> list[str]:
-    return [column.name for column in hdu.columns][int(_is_partial(hdu)) :]
-
-
-def _stokes_columns(names: list[str]) -> list[int]:
-    """The positions of Q and U, or nothing."""
-    found = [
-        [k for k, name in enumerate(names) if re.fullmatch(_STOKES.format(letter), name.upper())]
-        for letter in "QU"
-    ]
-    return [found[0][0], found[1][0]] if all(found) else []
-
-
-def _choose_columns(hdu: Any, choice: Any, spin: int | None, role: str) -> list[int]:
-    names, option = _data_names(hdu), _option(role, "column")
-    if choice is not None:
-        several = isinstance(choice, Sequence) and not isinstance(choice, str)
-        return [column_index(names, one, option) for one in (choice if several else [choice])]
-    stokes = _stokes_columns(names)
-    if spin == 2 or (spin is None and stokes and len(names) == 2 and role == "map"):
-        if not stokes:
-            raise ValueError(f"none of {', '.join(names)} is named Q or U: give both with {option}")
-        return stokes
-    candidates = [k for k, name in enumerate(names) if not _NOT_DATA.fullmatch(name.upper())] or [0]
-    named = [k for k in candidates if _TEMPERATURE.fullmatch(names[k].upper())]
-    if role == "map" and len(named) == 1:
-        return named
-    first, *others = (hdu.data[names[k]] for k in candidates)
-    if all(np.array_equal(first, other, equal_nan=True) for other in others):
-        return candidates[:1]
-    raise ValueError(f"it has the columns {', '.join(names)}: choose one with {option}")
-
-
-def _is_nested(hdu: Any, given: str | None, role: str) -> bool:
-    word = keyword(hdu, "ORDERING")
-    if not word.startswith(("RING", "NEST")):
-        word = (given or "").upper()
-    if not word.startswith(("RING", "NEST")):
+def _is_nested(hdu: Any, options: MapOptions) -> bool:
+    stated, given = keyword(hdu, "ORDERING")[:4], (options.ordering or "").upper()[:4]
+    if stated not in ("RING", "NEST") and not given:
         raise ValueError(
             "its header does not say whether the pixels are RING or NESTED: "
-            f"set {_option(role, 'ordering')} to one of them"
+            f"set {options.spelled('ordering')} to one of them"
         )
-    return word.startswith("NEST")
+    if stated in ("RING", "NEST") and given not in ("", stated):
+        warn(
+            f"{options.spelled('ordering')} has no effect, since the file's header says "
+            f"{keyword(hdu, 'ORDERING')}: if that is wrong, correct its ORDERING keyword"
+        )
+    return (stated if stated in ("RING", "NEST") else given) == "NEST"
 
 
-def _resolution(hdu: Any, n_maps: int, dtype: DTypeLike) -> int:
+def _resolution(hdu: Any, options: MapOptions, n_maps: int, dtype: DTypeLike) -> int:
     """NSIDE, checked against the table's size and the memory before any pixel is read."""
-    stated = keyword(hdu, "NSIDE")
-    npix = hdu.header["NAXIS2"] * getattr(hdu.columns[0].format, "repeat", 1)
-    if _is_partial(hdu) and not stated:
-        raise ValueError("it is a partial-sky file with no NSIDE keyword: add one")
-    nside = _stated_nside(stated) if stated else nside_of(npix, "its table")
-    if not _is_partial(hdu) and npix != 12 * nside**2:
-        raise ValueError(f"its header says NSIDE {nside}, but it has {npix} pixels: correct NSIDE")
+    stated, listed = keyword(hdu, "NSIDE"), is_partial(hdu) or is_alm(hdu)
+    if is_alm(hdu) or (listed and not stated):
+        if options.nside is None:
+            kind = "holds alms" if is_alm(hdu) else "is a partial-sky file with no NSIDE keyword"
+            raise ValueError(f"it {kind}: give the map's resolution with nside (--nside)")
+        nside = check_nside(options.nside)
+    else:
+        nside = stated_nside(stated) if stated else nside_of(n_values(hdu), "its table")
+    if not listed and n_values(hdu) != 12 * nside**2:
+        raise ValueError(
+            f"its header says NSIDE {nside}, but it has {n_values(hdu)} pixels: correct NSIDE"
+        )
+    if options.role == "map" and options.nside not in (None, nside):
+        raise ValueError(
+            f"it has NSIDE {nside}, and nside (--nside) is only for files that state none: drop it"
+        )
     check_memory(
         12 * nside**2 * (n_maps + 2) * np.dtype(dtype).itemsize,
         f"reading a map at NSIDE {nside}",
@@ -144,13 +92,17 @@ def _resolution(hdu: Any, n_maps: int, dtype: DTypeLike) -> int:
 
 
 def _pixels(hdu: Any, name: str, nside: int, dtype: DTypeLike) -> Array:
-    values = np.ravel(hdu.data[name])
+    values, column = np.ravel(hdu.data[name]), hdu.columns[name]
     if values.dtype.kind not in "biuf":
         raise ValueError(f"its column {name} does not hold numbers: choose another")
-    for sentinel in (hdu.header.get("BAD_DATA"), hdu.columns[name].null):
-        if isinstance(sentinel, int | float) and not -1.7e30 < sentinel < -1.6e30:
-            values = np.where(np.isclose(values, sentinel, rtol=1e-6, atol=0), np.nan, values)
-    if _is_partial(hdu):
+    if isinstance(column.null, int):  # TNULL is a stored integer, from before TSCAL and TZERO
+        scale = column.bscale or 1
+        null = column.null * scale + (column.bzero or 0)
+        values = np.where(np.abs(values - np.float64(null)) < abs(scale) / 2, np.nan, values)
+    sentinel = hdu.header.get("BAD_DATA")
+    if isinstance(sentinel, int | float) and not -1.7e30 < sentinel < -1.6e30:
+        values = np.where(np.isclose(values, sentinel, rtol=1e-6, atol=0), np.nan, values)
+    if is_partial(hdu):
         index = np.ravel(hdu.data.field(0)).astype(np.int64)
         if (
             len(index) != len(values)
@@ -163,57 +115,132 @@ def _pixels(hdu: Any, name: str, nside: int, dtype: DTypeLike) -> Array:
     return plain_pixels(values, f"its column {name}", dtype)
 
 
+def _from_alms(tables: Sequence[Any], nside: int, dtype: DTypeLike) -> list[Array]:
+    """Maps from HEALPix's tables of (l**2 + l + m + 1, real, imaginary), up to 3 NSIDE - 1."""
+    lmax = 3 * nside - 1
+    alm = np.zeros((len(tables), alm_size(lmax)), complex)
+    for row, table in zip(alm, tables, strict=True):
+        index, real, imag = (np.ravel(table.data.field(k)) for k in range(3))
+        ell = np.sqrt(np.maximum(index - 1.0, 0)).astype(np.int64)
+        m = index - 1 - ell * (ell + 1)
+        if (m < 0).any() or not np.isfinite([real, imag]).all():
+            raise ValueError(
+                "its alms are not finite, or not indexed by l*l + l + m + 1: write them with "
+                "healpy.write_alm"
+            )
+        row[(m * (2 * lmax + 1 - m) // 2 + ell)[ell <= lmax]] = (real + 1j * imag)[ell <= lmax]
+    return list(
+        synthesis(alm, healpix_grid(nside), thread_count(None), 2 * len(alm) - 2).astype(dtype)
+    )
+
+
+def _stated(hdus: Any, hdu: Any, *names: str) -> str:
+    """The first of these keywords that the table's header or the primary one has."""
+    return next(filter(None, (keyword(h, name) for h in (hdu, hdus[0]) for name in names)), "")
+
+
 def _is_iau(hdus: Any, hdu: Any) -> bool:
-    words = (keyword(h, name) for h in (hdu, hdus[0]) for name in ("POLCCONV", "POLCONV"))
-    word = next(filter(None, words), "COSMO")
+    word = _stated(hdus, hdu, "POLCCONV", "POLCONV") or "COSMO"
     if word not in ("COSMO", "IAU", "HEALPIX"):
         raise ValueError(f"its POLCCONV is {word!r}, which leaves U's sign open: set COSMO or IAU")
     return word == "IAU"
 
 
+def _unit(hdus: Any, places: Sequence[tuple[Any, str]]) -> str:
+    table = places[0][0]
+    units = {(hdu.columns[name].unit or "").strip() for hdu, name in places} - {""}
+    if len(units) > 1:
+        raise ValueError(f"its columns differ in unit ({', '.join(units)}): give them one")
+    unit = next(iter(units), str(table.header.get("BUNIT") or ""))
+    antenna = _stated(hdus, table, "TEMPTYPE").startswith(("ANT", "RJ", "RAYLEIGH", "BRIGHT"))
+    return f"{unit or 'K'}, antenna" if antenna else unit
+
+
+def _read_file(
+    path: PathLike, options: MapOptions, spin: int | None, dtype: DTypeLike
+) -> tuple[MapFile, bool]:
+    """The maps, and whether U has the IAU's sign."""
+    with reading(path) as file, open_fits(file) as hdus:
+        _resolution(modes_held(hdus, options)[0], options, 2 if spin else 1, dtype)
+        places = locate(hdus, options, spin)
+        table = places[0][0]
+        nside = _resolution(table, options, len(places), dtype)
+        if is_alm(table):
+            maps, facts = (
+                _from_alms([hdu for hdu, _ in places], nside, dtype),
+                ["alms", f"made a map at NSIDE {nside}"],
+            )
+        else:
+            maps = []
+            for hdu, name in places:
+                values, nested = _pixels(hdu, name, nside, dtype), _is_nested(hdu, options)
+                maps.append(reorder(values, to_nest=False) if nested else values)
+            where = [
+                name + f" of HDU {hdus.index(hdu)}" * (sum(map(is_table, hdus)) > 1)
+                for hdu, name in places
+            ]
+            facts = [
+                f"column {' and '.join(where)}" + ", as Q and U" * (len(maps) == 2),
+                f"NSIDE {nside}",
+                "NESTED" if nested else "RING",
+            ]
+        word = _stated(hdus, table, "COORDSYS", "SKYCOORD")
+        system = next((name for name, words in _SYSTEMS.items() if word in words), None)
+        facts += ["partial sky"] * is_partial(table)
+        facts.append(f"{system} coordinates" if system else "no coordinates stated")
+        iau = (len(maps) == 2 or options.flip_u) and not is_alm(table) and _is_iau(hdus, table)
+        return MapFile(maps, _unit(hdus, places), system, places[0][1], "; ".join(facts)), iau
+
+
 def read_maps(
-    path: PathLike,
-    role: str,
-    *,
-    column: Any = None,
-    hdu: Choice = None,
-    ordering: str | None = None,
+    path: PathLike | Sequence[PathLike],
+    options: MapOptions,
     spin: int | None = None,
     dtype: DTypeLike = np.float64,
 ) -> MapFile:
-    """One map, or Q and U. `role` is "map" or "mask", for the names of options in errors."""
-    with reading(path) as file, open_fits(file) as hdus:
-        table = _choose_hdu(hdus, hdu, role)
-        nside = _resolution(table, 2 if spin else 1, dtype)
-        names = [_data_names(table)[k] for k in _choose_columns(table, column, spin, role)]
-        nested = _is_nested(table, ordering, role)
-        maps = [_pixels(table, name, nside, dtype) for name in names]
-        maps = [reorder(values, to_nest=False) for values in maps] if nested else maps
-        iau = len(maps) == 2 and _is_iau(hdus, table)
-        if iau:
-            maps[1] *= -1
-        units = {(table.columns[name].unit or "").strip() for name in names} - {""}
-        if len(units) > 1:
-            raise ValueError(f"its columns differ in unit ({', '.join(units)}): give them one")
-        unit = next(iter(units), str(table.header.get("BUNIT") or ""))
-        word = keyword(table, "COORDSYS") or keyword(hdus[0], "COORDSYS")
-        system = next((name for name, words in _SYSTEMS.items() if word in words), None)
-        facts = [
-            f"column {' and '.join(names)}",
-            f"NSIDE {nside}",
-            "NESTED" if nested else "RING",
-            *["partial sky"] * _is_partial(table),
-            *["U's sign changed from IAU"] * iau,
-            f"{system} coordinates" if system else "no coordinates stated",
-        ]
-    return MapFile(maps, unit, system, "; ".join(facts))
+    """One map, or Q and U. Those two may be in a file each."""
+    if isinstance(path, list | tuple):
+        if len(path) != 2:
+            raise ValueError(f"give one file, or two for Q and U, not {len(path)}")
+        # Asking for a flip makes the second file's convention count, though it holds one map.
+        (q, _), (u, iau) = (
+            _read_file(one, dataclasses.replace(options, flip_u=True), 0, dtype) for one in path
+        )
+        require_same_frame(q.coordinates, u, path[1])
+        if q.unit != u.unit or len(q.maps) + len(u.maps) != 2:
+            raise ValueError(f"{path[0]} and {path[1]} must each give one map, in one unit")
+        file = dataclasses.replace(
+            q, maps=q.maps + u.maps, description=f"Q and U from a file each; {q.description}"
+        )
+    else:
+        file, iau = _read_file(cast(PathLike, path), options, spin, dtype)
+    if len(file.maps) == 2 and iau != options.flip_u:
+        file.maps[1] *= -1
+        words = "U's sign changed" + (" from IAU" if iau else ", as asked")
+        return dataclasses.replace(file, description=f"{file.description}; {words}")
+    return file
 
 
-def survey(path: PathLike, hdu: Choice) -> tuple[int, str, str]:
+def require_same_frame(frame: str | None, other: MapFile, name: object) -> None:
+    if None not in (frame, other.coordinates) and frame != other.coordinates:
+        raise ValueError(
+            f"the map is in {frame} coordinates and {name} in {other.coordinates}: "
+            "rotate one with healpy.Rotator(coord=...).rotate_map_pixel"
+        )
+
+
+def survey(path: PathLike, options: MapOptions) -> tuple[int, str, str]:
     """From a file's header alone: its NSIDE, the modes it holds (T, EB or TEB), and its unit."""
     with reading(path) as file, open_fits(file) as hdus:
-        table = _choose_hdu(hdus, hdu, "map")
-        names, nside = _data_names(table), _resolution(table, 1, np.float32)
-        unit = (table.columns[names[0]].unit or "").strip()
-    stokes = _stokes_columns(names)
-    return nside, "T" * (len(names) > len(stokes)) + "EB" * bool(stokes), unit
+        table, modes = modes_held(hdus, options)
+        names = data_names(table)
+        first = (
+            0
+            if options.column is None
+            else column_index(names, several(options.column)[0], options.spelled("column"))
+        )
+        return (
+            _resolution(table, options, 1, np.float32),
+            modes,
+            _unit(hdus, [(table, names[first])]),
+        )

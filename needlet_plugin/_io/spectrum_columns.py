@@ -22,6 +22,20 @@ _ALIASES = {
     **dict.fromkeys(["cg", "gc", "be"], "EB"),
     **{name.lower(): name for name in SPECTRA},
 }
+_OTHER = re.compile(
+    r"(dens|lens)\[\d+\]-(dens|lens)\[\d+\]|([TE]|phi)-?(dens|lens)\[\d+\]", re.IGNORECASE
+)
+LENSING = {
+    "pp": "PP",
+    "tp": "TP",
+    "ep": "EP",
+    "pt": "TP",
+    "pe": "EP",
+    "dd": "PP",
+    "dt": "TP",
+    "de": "EP",
+}
+_POTENTIAL = {"phiphi": "phiphi", "tphi": "TPhi", "ephi": "Ephi"}  # CLASS's own names
 _KIND = r"([cdn])(?:ells?|ls?|ℓ)"
 _ERROR = re.compile(r"err|sigma|uncert|^[+-]?d[cd]_?(l|ell)$")
 
@@ -39,8 +53,10 @@ class Layout:
     kinds: set[str] = field(default_factory=set)  # "cl" or "dl"
     units: set[str] = field(default_factory=set)
     measured: bool = False  # it has error columns
+    two_maps: bool = False  # it has both EB and BE, say: a measured cross-spectrum
     unnamed: bool = False  # its one spectrum is TT only by default
     like_camb: bool = False
+    others: dict[str, int] = field(default_factory=dict)  # spectra of lensing or of galaxies
 
 
 def _bare(name: str) -> str:
@@ -79,6 +95,15 @@ def explicit_layout(columns: Sequence[str | None] | str, n_columns: int) -> Layo
     return layout
 
 
+def counts_rows(name: str, column: Array) -> bool:
+    """Whether a column only numbers the rows, as Healpix.jl does from 1 and pandas from 0."""
+    return _bare(name) in ("index", "idx", "row") and column[0] in (0, 1)
+
+
+def _has_spectrum(names: list[str], spectrum: str) -> bool:
+    return any(re.fullmatch(f"({_KIND})?{spectrum.lower()}({_KIND})?", _bare(n)) for n in names)
+
+
 def _from_names(names: list[str]) -> Layout | None:
     layout, unnamed = Layout(None, {}, "from the header"), []
     for index, name in enumerate(names):
@@ -91,6 +116,17 @@ def _from_names(names: list[str]) -> Layout | None:
         if bare in _ELL:
             layout.ell = index if layout.ell is None else layout.ell
             continue
+        plain = re.sub(r"^\d+:", "", name)
+        if (
+            other := LENSING.get(bare)
+            or _POTENTIAL.get(bare)
+            or (_OTHER.fullmatch(plain) and plain)
+        ):
+            layout.others[other] = index
+            continue
+        letters = (kind[2] or bare[:2] if kind and bare not in _ALIASES else bare).upper()
+        if spectrum and letters == spectrum[::-1] != spectrum and _has_spectrum(names, spectrum):
+            spectrum, layout.two_maps = letters, True
         if spectrum in layout.spectra:
             raise ValueError(f"two columns are named {spectrum}: choose with {OPTION}")
         if spectrum:
@@ -104,7 +140,7 @@ def _from_names(names: list[str]) -> Layout | None:
     if not layout.spectra and len(unnamed) == 1:
         layout.spectra, layout.unnamed = {"TT": unnamed[0]}, True
     layout.like_camb = names[0] == "L" and len(layout.spectra) >= 3
-    return layout if layout.spectra else None
+    return layout if layout.spectra or layout.others else None
 
 
 def _from_descriptions(comments: str, n_columns: int) -> Layout | None:
@@ -123,10 +159,23 @@ def _from_descriptions(comments: str, n_columns: int) -> Layout | None:
     return layout if layout.spectra else None
 
 
+def _from_title(table: NumberTable) -> Layout | None:
+    """A forecast of one spectrum's noise, whose columns are its variants."""
+    named = set(re.findall(r"\b(?:TT|EE|BB)\b", table.comments.upper()))
+    count = table.values.shape[1] - 1
+    if len(named) != 1 or "noise" not in table.comments.lower() or not count:
+        return None
+    if not counts_multipoles(table.values[:, 0]) or (table.values[:, 1:] < 0).any():
+        return None
+    how = f"the header names it; the first of {count} variants, and `columns` chooses another"
+    return Layout(0, {named.pop(): 1}, how if count > 1 else "from the header")
+
+
 def _is_physical(ell: Array, spectra: dict[str, Array]) -> bool:
     """Whether these could be the CMB's spectra. Error columns and swapped columns fail."""
-    tt, ee, te = (spectra[name][ell >= 2] for name in ("TT", "EE", "TE"))
-    bb, ell = spectra.get("BB", 0 * ell)[ell >= 2], ell[ell >= 2]
+    signal = (ell >= 2) & (ell <= 3000)  # further out, round-off takes over
+    tt, ee, te = (spectra[name][signal] for name in ("TT", "EE", "TE"))
+    bb, ell = spectra.get("BB", 0 * ell)[signal], ell[signal]
     if not len(ell) or min(tt.min(), ee.min(), bb.min()) < 0:
         return False
     bound = np.sqrt(tt) * np.sqrt(ee)
@@ -165,12 +214,14 @@ def _from_values(values: Array) -> Layout:
 def find_layout(table: NumberTable) -> Layout:
     layout = table.names and _from_names(table.names)
     layout = layout or _from_descriptions(table.comments, table.values.shape[1])
+    layout = layout or _from_title(table)
     if not layout:
         return _from_values(table.values)
     if (
         layout.ell is None
         and 0 not in layout.spectra.values()
         and counts_multipoles(table.values[:, 0])
+        and not (table.names and counts_rows(table.names[0], table.values[:, 0]))
     ):
         layout.ell = 0
     return layout

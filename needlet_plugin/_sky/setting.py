@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.bank import NeedletBank
 from .._core.mask import Mask
-from .._core.observation import Observation
+from .._core.observation import Observation, require_one_frame
 from .._core.templates import Templates
 from .._support.streams import Stream, generator
 from .._support.types import Array
@@ -136,6 +136,7 @@ def _same_templates(ours: Templates | None, theirs: Templates | None) -> bool:
 
 def require_same(built: Observation, field: Observation) -> None:
     """Refuse a field that the estimator was not built for, naming what differs."""
+    require_one_frame([built.coordinates, field.coordinates], "the estimator and the field")
     pairs = {
         "NSIDE": (built.nside, field.nside),
         "spin": (built.spin, field.spin),

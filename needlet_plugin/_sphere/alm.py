@@ -7,6 +7,7 @@ import numpy as np
 
 from .._support.types import Array
 
+_TAIL = 1500  # spectra are damped to round-off only beyond this multipole
 _INDEXED_LMAX = 600  # up to here an index array beats a loop over m
 
 
@@ -120,4 +121,4 @@ def is_round_off(cl: Array) -> Array:
     """Where an auto-spectrum is negative only by the error of a Boltzmann code's faint tail."""
     dl = cl * np.arange(len(cl)) ** 2
     ahead = np.maximum.accumulate(np.abs(dl)[::-1])[::-1]
-    return (cl < 0) & (ahead < 1e-2 * dl.max())
+    return (cl < 0) & (ahead < 1e-2 * dl.max()) & (np.arange(len(cl)) > _TAIL)

@@ -26,6 +26,7 @@ from .._sky.scales import Scale
 from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
 from .._support.limits import MAX_DRAWS, check_nside, check_seed, whole_number
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
+from .._support.warn import warn
 from . import pixel_maps
 from .fit import FitResult, judge_fit
 from .functional import FunctionalTest, judge_functional
@@ -290,13 +291,13 @@ class NeedletEstimator:
         -------
         array of shape (npix,)
         """
-        template = self._state.setting.field
+        template = observation_of(field)
         if not 0 < fwhm_deg <= 180:
             raise ValueError(f"fwhm_deg must lie between 0 and 180, not {fwhm_deg!r}")
         nside = template.nside if nside is None else check_nside(nside)
         if template.nest:
             check_nestable(nside)
-        scale, alm = self._scale(j), self._state.setting.alm_of(observation_of(field))
+        scale, alm = self._scale(j), self._state.setting.alm_of(template)
         power = pixel_maps.local_power(self._state, scale, alm, np.radians(fwhm_deg), nside)
         return template.ordered(power)
 
@@ -320,7 +321,7 @@ class NeedletEstimator:
         -------
         matplotlib.axes.Axes
         """
-        template = self._state.setting.field
+        template = observation_of(field)
         nside = power_of_two(min(template.nside, 128))
         power = self.local_power(field, j, fwhm_deg=fwhm_deg, nside=nside)
         label = "local power over its mean"
@@ -335,6 +336,10 @@ class NeedletEstimator:
         simulator: Callable[[int], ArrayLike] | None = None,
         files: Sequence[PathLike] | None = None,
         unit: str | None = None,
+        column: Any = None,
+        hdu: Any = None,
+        ordering: str | None = None,
+        flip_u: bool = False,
         seed: int = 0,
         executor: Executor | None = None,
         checkpoint: PathLike | None = None,
@@ -351,8 +356,9 @@ class NeedletEstimator:
             (or ``[q, u]``) with its beam and noise, in the field's unit and ordering. By
             default skies are drawn from the estimator's model.
         files : sequence of paths, optional
-            HEALPix FITS files of such maps. `unit` is as in `NeedletField.from_fits`.
-        unit : str, optional
+            HEALPix FITS files of such maps.
+        unit, column, hdu, ordering, flip_u : optional
+            How to read `files`, as in `NeedletField.from_fits`.
         seed : int
             The first simulation's seed.
         executor : concurrent.futures.Executor, optional
@@ -372,13 +378,21 @@ class NeedletEstimator:
         """
         state, source = self._state, simulator
         keys: Sequence[Key]
+        reading = {"column": column, "hdu": hdu, "ordering": ordering, "flip_u": flip_u}
         if files is None:
+            if given := [
+                k for k, v in (reading | {"unit": unit}).items() if v is not None and v is not False
+            ]:
+                warn(
+                    f"{', '.join(given)} has no effect without files: a simulator returns the "
+                    "field's unit"
+                )
             count = whole_number(n_sims, "n_sims", MIN_SIMULATIONS, MAX_DRAWS)
             keys = range(check_seed(seed), seed + count)
         elif simulator is not None or n_sims is not None:
             raise ValueError("files are the simulations: drop n_sims and simulator")
         else:
-            source = reader = MapFiles(state.setting.field, unit)
+            source = reader = MapFiles(state.setting.field, unit, reading)
             keys = reader.keys(files)
             whole_number(len(keys), "the number of files", MIN_SIMULATIONS, MAX_DRAWS)
         store = None if checkpoint is None else Checkpoint(checkpoint, state, source, seed)

@@ -26,6 +26,10 @@ class Result(abc.ABC):
             if isinstance(value, np.ndarray):
                 object.__setattr__(self, field.name, frozen(value))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # a copied array is writable again
+
     @abc.abstractmethod
     def _title(self) -> str: ...
 

@@ -12,7 +12,9 @@ _NO_UNIT = {"", "none", "unknown", "dimensionless", "1", "n/a", "na", "unitless"
 
 
 def _plain(unit: str) -> str:
-    return re.sub(r"[\s_,()\[\]{}$\\-]", "", unicodedata.normalize("NFKC", unit).lower())
+    text = unicodedata.normalize("NFKC", unit).lower().replace("\u2212", "-")
+    text = re.sub(r"-(?![\s(]*\d)", "", text)  # a hyphen between words, but not a minus sign
+    return re.sub(r"[\s_,()\[\]{}$\\]", "", text)
 
 
 def is_unitless(unit: str) -> bool:
@@ -44,3 +46,9 @@ def quantity_factor(values: Any, power: int, what: str) -> float:
             "convert it, or pass its bare values to use them as they are"
         )
     return factor
+
+
+def inverse_variance_factor(unit: str) -> float | None:
+    """The factor to µK² of the inverse of a value in `unit`; None unless that is like K^-2."""
+    match = re.fullmatch(r"1?/(.+)|(.+)-(2.*)|(.+2)(?:\^|\*\*)?-1", _plain(unit))
+    return match and to_microkelvin_squared("".join(filter(None, match.groups())))

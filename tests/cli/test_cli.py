@@ -1,18 +1,23 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import healpy as hp
 import numpy as np
 import pytest
+import record
+from astropy.io import fits
 from astropy.table import Table
-from helpers import assert_close, child_environment, estimator, iqu, sky, tt
-from skies import galactic_cut, scan_variance
+from helpers import ROOT, assert_close, child_environment, estimator, iqu, sky, tt
+from skies import apodised_cut, galactic_cut, scan_variance
 
 import needlet_plugin as ndl
 from needlet_plugin._cli.main import main
+from needlet_plugin._io.map_layout import MapOptions
 
 MASK, BEAM = galactic_cut(16, 10), hp.gauss_beam(np.radians(2), 47)
 ANALYZE = ["analyze", "map.fits", "--mask", "mask.fits", "--cl", "cl.fits", "--draws", "200"]
@@ -142,3 +147,110 @@ def test_few_simulations_cannot_decide(capsys):
     fit = json.loads(capsys.readouterr().out)["T"]["fit"]
     assert not fit["rejected"] and not fit["decided"]
     assert "40 simulations cannot decide at 0.01, and --simulations 1000 can" in fit["verdict"]
+
+
+def report(capsys, *arguments):
+    assert main([*arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_a_tilde_is_the_home_folder_before_any_check(capsys, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    before = Path("mask.fits").read_bytes()
+    os.mkdir("out"), os.link("cl.fits", "out/fit.ecsv")
+    for arguments in (
+        ["transform", "map.fits", "--mask=~/mask.fits", "--out", "mask.fits"],
+        ["transform", "map.fits", "--mask", "mask.fits", "--out=~/mask.fits"],
+        [*ANALYZE, "--out=~/out"],
+    ):
+        assert (
+            main([*arguments, "--overwrite"]) == 2
+            and "one of the inputs" in capsys.readouterr().err
+        )
+    assert main(["transform", "map.fits", "--out=~/new/beta.fits"]) == 0
+    assert (
+        Path("mask.fits").read_bytes() == before and os.listdir("new") and not os.path.exists("~")
+    )
+
+
+def test_every_option_that_a_message_names_exists():
+    known = {flag.split()[1] for flag in record.flags()} | {"--version"}
+    sources = "".join(path.read_text() for path in (ROOT / "needlet_plugin").rglob("*.py"))
+    named = set(re.findall(r"(?<![\w-])--[a-zA-Z][\w-]*\w(?![\w{-])", sources))
+    named |= {flag.replace("--cl-", "--noise-") for flag in named}
+    for role in ("map", "mask", "noise_variance", "simulation"):
+        for name in ("column", "hdu", "ordering"):
+            named.add(MapOptions(role).spelled(name).split("(")[1][:-1])
+    assert len(named) > 40 and named <= known
+
+
+def test_simulation_files_are_read_as_the_map_is(capsys):
+    names = [f"{seed}.fits" for seed in range(41)]
+    for seed, name in enumerate(names):
+        hp.write_map(
+            name,
+            [9 * sky(16, seed), sky(16, seed)],
+            column_names=["I_STOKES", "I_CLEAN"],
+            coord="G",
+        )
+    arguments = [
+        "analyze",
+        names[0],
+        *ANALYZE[2:],
+        "--column",
+        "I_CLEAN",
+        "--simulation-files",
+        *names[1:],
+    ]
+    assert abs(report(capsys, *arguments)["T"]["fit"]["table"]["ratio"][-1] - 1) < 0.3
+    fits.setval(names[7], "COORDSYS", value="E", ext=1)
+    assert main(arguments) == 2 and "ecliptic" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor"), [("K^-2", 1e12), ("uK-2", 1), ("(mK_CMB)^(-2)", 1e6), ("1/uK^2", 1)]
+)
+def test_an_inverse_variance_is_inverted(capsys, unit, factor):
+    hp.write_map("ivar.fits", factor / scan_variance(16, 20), column_units=unit)
+    found, plain = (
+        report(capsys, *ANALYZE, "--noise-variance", name)
+        for name in ("ivar.fits", "variance.fits")
+    )
+    assert "inverted" in found["inputs"]["noise variance"]
+    assert found["T"]["fit"]["pvalue"] == pytest.approx(plain["T"]["fit"]["pvalue"], abs=1e-3)
+
+
+def test_side_files_and_idle_options(capsys):
+    fits.setval("variance.fits", "COORDSYS", value="C", ext=1)
+    assert main([*ANALYZE, "--noise-variance", "variance.fits"]) == 2
+    assert "equatorial" in capsys.readouterr().err
+    assert main([*ANALYZE, "--ordering", "banana"]) == 2
+    found = report(
+        capsys, "analyze", "map.fits", "--draws", "100", "--cl-kind", "dl", "--mask-column", "1"
+    )
+    assert found["warnings"] == [
+        f"--{k} has no effect without --{k.split('-')[0]}" for k in ("cl-kind", "mask-column")
+    ]
+
+
+def test_a_simulator_that_prints_leaves_valid_json(capfd):
+    found = report(capfd, *ANALYZE, "--simulations", "40", "--simulator", "simulators:talking")
+    assert found["T"]["fit"]["n_draws"] == 40
+
+
+def test_compare_purifies_below_the_masks_band_limit(capsys, nmt):
+    hp.write_map("small.fits", iqu(8))
+    hp.write_map("taper.fits", apodised_cut(8, 2, 30))
+    found = report(
+        capsys,
+        "compare",
+        "small.fits",
+        "--mask",
+        "taper.fits",
+        "--purify-b",
+        "--lmax",
+        "16",
+        "--merge-coarse",
+        "3",
+    )
+    assert found["EE"]["needlet"]["covariance"] == "simulated" and "flag" in found["TE"]["table"]

@@ -120,3 +120,11 @@ def test_misuse():
         ndl.transform(sky(8), ndl.NeedletBank(16))
     with pytest.raises(KeyError, match="choose from"):
         ndl.transform(field, ndl.NeedletBank(16))[9]
+
+
+def test_coefficients_can_be_assigned_to():
+    coefficients = ndl.transform(ndl.NeedletField(None, sky(8)), ndl.NeedletBank(23))
+    before = coefficients[3].copy()
+    coefficients[3] *= 0.5
+    coefficients[2] = 0
+    assert (coefficients[3] == before / 2).all() and not coefficients[2].any()

@@ -154,3 +154,11 @@ def test_mpi_gives_the_serial_numbers(command, mpiexec):
     )
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["T"] == serial
+
+
+def test_a_dead_worker_and_an_idle_option(built):
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with pool, pytest.raises(ndl.SimulationError, match="worker process died"):
+        built.calibrate(40, simulator=simulators.dying, executor=pool)
+    with pytest.warns(ndl.NeedletWarning, match="unit has no effect"):
+        built.calibrate(40, simulator=simulators.cmb, unit="mK")

@@ -1,12 +1,14 @@
 import contextlib
 import gzip
 import io
+import re
 import warnings
 
 import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from helpers import assert_close, estimator, iqu, sky, tt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from skies import planck_spectra
@@ -227,3 +229,139 @@ def test_text_round_trip(save, values, delimiter, encoding, newline):
     text = "".join(f"{ell}{delimiter}{value!r}{newline}" for ell, value in enumerate(values))
     spectra = ndl.read_spectrum(save(text.encode(encoding)), kind="cl", unit="none")
     assert spectra["TT"].tolist() == values
+
+
+@pytest.mark.filterwarnings("ignore:.*measured spectrum")
+@pytest.mark.parametrize(
+    ("name", "key", "ell", "value"),
+    [
+        ("cosmo2017_10K_acc3_lenspotentialCls.dat", "EE", 50, 2.940e-4),
+        ("cosmo2017_10K_acc3_lenspotentialCls.dat", "PP", 2, 0.52091e-7 * 2 * np.pi / 36),
+        ("cosmo2017_10K_acc3_lenspotentialCls.dat", "TP", 2, 0.30756e-2 * 2 * np.pi / 6**1.5),
+        ("class_classformat_cl_lensed.dat", "PP", 2, 8.2857e-9 * 2 * np.pi / 6),
+        ("class_classformat_cl_lensed.dat", "TP", 2, 4.5608e-10 * 2 * np.pi / 6 * 2.7255e6),
+        ("example_cl.dat", "dens[1]-dens[1]", 50, 4.556e-5),
+        ("SO_LAT_Nell_T_atmv1_baseline_fsky0p4_ILC_CMB.txt", "TT", 40, 1.023e-4),
+        ("Cltest.fits", "TT", 2, 2.0),
+        ("pr3_P143hm1xP143hm2.csv", "TT", 50, 4.773),
+        ("pr3_P143hm1xP143hm2.csv", "BE", 1, -0.53992),
+    ],
+)
+def test_public_files(data, name, key, ell, value):
+    spectra = ndl.read_spectrum(data / "spectra" / name)
+    assert spectra[key][ell] == pytest.approx(value, rel=1e-3)
+    assert ("TT" in spectra) == (name != "example_cl.dat")
+
+
+def test_round_off_in_the_tail_of_a_file_without_a_header(data, save):
+    lines = (data / "spectra/cosmo2017_10K_acc3_lenspotentialCls.dat").read_text().splitlines()
+    spectra = ndl.read_spectrum(save("\n".join(lines[1:])))
+    assert spectra["EE"][50] == pytest.approx(2.940e-4, rel=1e-3) and spectra["EE"].min() == 0
+    assert "round-off in EE, from l = 6370" in spectra.description
+
+
+def test_scales_below_a_noise_table_are_left_out(save):
+    noise = ndl.read_spectrum(
+        save("# ell N_l [uK^2]\n" + "".join(f"{k} 2\n" for k in range(8, 50)))
+    )
+    assert "below l = 8 are left out" in noise.description
+    built = estimator(ndl.NeedletField(None, sky(16)), noise=noise["TT"])
+    assert built.j.tolist() == [4] and "not given below l = 8" in built.left_out[3]
+
+
+def test_a_formula_in_the_header_is_not_always_d_ell(save):
+    text = "# kappa kappa = [L(L+1)]^2 C_L / 4\n" + "".join(f"{k} {1e-7 * k}\n" for k in range(50))
+    with pytest.raises(ValueError, match="C_l or D_l"):
+        ndl.read_spectrum(save(text))
+
+
+@pytest.fixture(scope="module")
+def boltzmann():
+    camb = pytest.importorskip("camb", reason="camb is not installed")
+    options = {"r": 0.1, "WantTensors": True, "lmax": 400, "DoLensing": False}
+    return camb.get_results(
+        camb.set_params(H0=67.3, ombh2=0.0224, omch2=0.12, tau=0.054, **options)
+    )
+
+
+@given(
+    st.sampled_from(["unlensed_scalar", "tensor"]),
+    st.sampled_from([None, "muK", "K"]),
+    st.booleans(),
+    st.sampled_from([60, 191, 300]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_cambs_arrays_are_read_right_or_refused(
+    boltzmann, tmp_path, part, unit, raw, lmax, alone, as_text
+):
+    get = getattr(boltzmann, f"get_{part}_cls")
+    values, path = get(lmax, CMB_unit=unit, raw_cl=raw), tmp_path / "cl.npy"
+    (np.savetxt if as_text else np.save)(path, values[:, 0] if alone else values)
+    try:
+        found = ndl.read_spectrum(path)
+    except ValueError as error:
+        assert re.search("kind=|unit=|columns=", str(error))
+        assert part == "tensor" or (lmax == 60 and unit != "muK")
+        return
+    kept = alone and "values kept as they are" in found.description
+    expected = get(lmax, CMB_unit=unit if kept else "muK", raw_cl=True)[:, 0]
+    np.testing.assert_allclose(found["TT"], expected, rtol=1e-6)
+
+
+@given(st.integers(0, 99), st.sampled_from([4, 5, 6]))
+def test_what_healpy_writes_of_anafast(tmp_path, seed, rows):
+    measured = hp.anafast(iqu(8, seed))[:rows]
+    hp.write_cl(tmp_path / "cl.fits", measured, overwrite=True)
+    found = ndl.read_spectrum(tmp_path / "cl.fits", kind="cl", unit="none")
+    np.testing.assert_array_equal(
+        [found[k] for k in ["TT", "EE", "BB", "TE", "EB", "TB"][:rows]], measured
+    )
+
+
+@given(
+    st.sampled_from(["T P", "B_T B_E", "TT EE", "bl_t bl_p", "T E B TE", ""]),
+    st.floats(0.005, 0.05),
+    st.sampled_from([" ", ",", ";"]),
+)
+def test_polarised_beams(save, header, fwhm, mark):
+    beams = hp.gauss_beam(fwhm, 99, pol=True)
+    text = io.StringIO()
+    rows = np.c_[np.arange(100), beams[:, : len(header.split()) or 4]]
+    np.savetxt(text, rows, delimiter=mark, header=header and f"ell {header}".replace(" ", mark))
+    for spin in (0, 2):
+        np.testing.assert_array_equal(
+            ndl.read_beam(save(text.getvalue()), spin=spin), beams[:, spin // 2]
+        )
+
+
+def test_beams_in_fits(data, tmp_path):
+    def tables(*columns):
+        hdus = [
+            fits.BinTableHDU.from_columns([fits.Column(n, "301D", array=v[None])])
+            for n, v in columns
+        ]
+        fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "b.fits", overwrite=True)
+        return tmp_path / "b.fits"
+
+    planck = tables(("TT_2_TT", BEAM**2), ("EE_2_EE", BEAM**4))
+    assert_close([ndl.read_beam(planck, spin=spin) for spin in (0, 2)], [BEAM, BEAM**2], 1e-12)
+    with pytest.raises(ValueError, match=r"HDU 1.*2.*--beam-hdu"):
+        ndl.read_beam(several := tables(("BEAM", BEAM), ("BEAM", BEAM**2)))
+    np.testing.assert_array_equal(ndl.read_beam(several, hdu=2), BEAM**2)
+    image, expected = (
+        data / "other/gaussbeam_10arcmin_lmax512_pol.fits",
+        hp.gauss_beam(np.radians(1 / 6), 512, True),
+    )
+    assert_close([ndl.read_beam(image, spin=spin) for spin in (0, 2)], expected.T[:2], 1e-7)
+
+
+def test_arrays_in_other_layouts():
+    field = ndl.NeedletField(None, iqu(16)[1:])
+    workspace = ndl.NeedletWorkspace.from_fields(field, field, ndl.NeedletBank(47))
+    with pytest.warns(ndl.NeedletWarning, match="healpy's TT, EE, BB, TE"):
+        workspace.couple_cell(planck_spectra(47))
+    with pytest.warns(ndl.NeedletWarning, match="starts at l = 2"):
+        estimator(ndl.NeedletField(None, sky(8)), tt(16)[2:])
+    lower = {name.lower(): cl for name, cl in CL.items()}
+    np.testing.assert_array_equal(workspace.couple_cell(lower), workspace.couple_cell(CL))

@@ -9,7 +9,7 @@ from astropy.io import fits
 from helpers import assert_close, estimator, iqu, run_python, sky, tt
 from hypothesis import given
 from hypothesis import strategies as st
-from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance
+from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance, vectors
 
 import needlet_plugin as ndl
 
@@ -143,3 +143,10 @@ def test_the_old_file_outlives_a_refusal_a_full_disk_and_a_kill(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
     assert run_python("-c", WRITER, path, "kill").returncode == -signal.SIGKILL
     assert path.read_text() == "old"
+
+
+def test_an_estimator_keeps_its_precision_and_its_templates(tmp_path):
+    field = ndl.NeedletField(None, sky(8), dtype=np.float32, templates=[[vectors(8)[0] ** 8]])
+    estimator(field).write_to(tmp_path / "e.fits")
+    loaded = ndl.NeedletEstimator.from_file(tmp_path / "e.fits")
+    assert loaded._state.setting.field.dtype == np.float32 and not loaded.gaussianity(field).notes

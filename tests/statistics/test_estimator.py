@@ -1,5 +1,6 @@
 """The estimator's parts against brute force, and its handling of input."""
 
+import copy
 import dataclasses
 import pickle
 
@@ -88,3 +89,17 @@ def test_results_are_frozen_and_print_convert_and_plot(built, field):
         fit.pvalue = 1
     with pytest.raises(ValueError, match="read-only"):
         fit.z[0] = 0
+
+
+def test_local_power_comes_in_the_ordering_of_its_field(built, field):
+    nested = ndl.NeedletField(*hp.reorder([SMALL_MASK, sky(16)], r2n=True), nest=True)
+    assert_close(
+        built.local_power(nested, 4), hp.reorder(built.local_power(field, 4), r2n=True), 1e-9
+    )
+
+
+def test_copies_stay_frozen(built, field):
+    for again in (copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))):
+        fit, other, bank = map(again, (built.goodness_of_fit(field), field, built.bank))
+        arrays = fit.z, fit.sup_test.path, other.get_alms(), other.get_maps(), bank.windows, bank.j
+        assert not any(array.flags.writeable for array in arrays)

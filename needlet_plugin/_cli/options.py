@@ -1,0 +1,118 @@
+"""The options that say what to read."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._io.map_layout import MapOptions
+from .._support.warn import warn
+from .paths import InputPath
+
+
+def amount(text: str) -> float:
+    try:
+        if 0 <= (value := float(text)) < math.inf:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} must be a number, and not negative")
+
+
+def add_map_options(add: Callable[..., Any], role: str) -> None:
+    """Every kind of map file has the same."""
+    prefix, name = "--" if role == "map" else f"--{role}-", role.replace("-", " ")
+    pair = "; Q,U for polarisation" * (role in ("map", "simulation"))
+    add(f"{prefix}column", help=f"the {name}'s column, by name or number from 0{pair}")
+    add(f"{prefix}hdu", help=f"the {name}'s HDU, by name or number{pair}")
+    add(f"{prefix}ordering", help=f"RING or NESTED, if the {name}'s file does not say")
+
+
+def map_options(args: argparse.Namespace, role: str, nside: int | None) -> MapOptions:
+    prefix = "" if role == "map" else f"{role}_"
+    column, hdu, ordering = (getattr(args, prefix + name) for name in ("column", "hdu", "ordering"))
+    column, hdu = (text.split(",") if text and "," in text else text for text in (column, hdu))
+    return MapOptions(role, column, hdu, ordering, nside)
+
+
+def warn_of_orphans(args: argparse.Namespace) -> None:
+    """An option that describes a file does nothing without that file."""
+    given = {name for name, value in vars(args).items() if value is not None and value is not False}
+    owners = {name: name for name in ("noise_variance", "noise", "mask", "cl", "beam")}
+    for name in sorted(given - {*owners, "simulation_files"}):
+        owner = next(
+            (
+                o
+                for p, o in (owners | {"simulation": "simulation_files"}).items()
+                if name.startswith(p + "_")
+            ),
+            None,
+        )
+        owner = "mask" if name == "resample_mask" else owner
+        if owner and owner not in given:
+            warn(f"--{name} has no effect without --{owner}".replace("_", "-"))
+
+
+def add_field_arguments(parser: argparse.ArgumentParser, default_lmax: str) -> None:
+    add = parser.add_argument_group("map and mask").add_argument
+    add("map", type=InputPath, help="a HEALPix FITS file: temperature, or I, Q, U")
+    add("--unit", help="K, mK or uK in place of the file's own word; none converts nothing")
+    add("--modes", type=str.upper, help="which of T, E, B to use (default: all in the file)")
+    add(
+        "--mask",
+        type=InputPath,
+        metavar="FILE",
+        help="a HEALPix FITS mask: binary, apodised or weights",
+    )
+    add_map_options(add, "map")
+    add("--u-map", type=InputPath, metavar="FILE", help="U, or the second shear; the map is then Q")
+    add("--flip-u", action="store_true", help="change the sign of U, or of the second shear")
+    add("--nside", type=int, help="for a file of alms, or a list of pixels that does not state it")
+    add_map_options(add, "mask")
+    add("--resample-mask", action="store_true", help="bring the mask to the map's NSIDE")
+    add("--masked-on-input", action="store_true", help="the map is already multiplied by the mask")
+    add(
+        "--remove-dipole",
+        action="store_true",
+        help="subtract the monopole and dipole (analyze does)",
+    )
+    add("--purify-b", action="store_true", help="use pure B modes; needs an apodised mask")
+
+    add = parser.add_argument_group("needlets").add_argument
+    add("--B", "-B", type=float, default=2.0, help="the ratio of neighbouring scales (default: 2)")
+    add("--lmax", type=int, help=f"the band limit (default: {default_lmax})")
+    add("--merge-coarse", type=int, metavar="J", help="make the scales up to J one scale")
+    add("--n-iter", type=int, default=3, help="iterations of the analysis (default: 3)")
+    add("--float32", action="store_true", help="work in single precision")
+    add("--threads", type=int, help="default: OMP_NUM_THREADS, or all the cores allowed")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, cl_help: str) -> None:
+    group = parser.add_argument_group("model")
+    add, beam = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    beam("--fwhm", type=amount, metavar="ARCMIN", help="a Gaussian beam")
+    beam("--beam", type=InputPath, metavar="FILE", help="a beam transfer function, as text or FITS")
+    add("--beam-column", help="the beam's column, by name or number from 0")
+    add("--beam-hdu", help="the beam's HDU, by name or number")
+    add("--pixwin", action="store_true", help="the map holds the HEALPix pixel window")
+    add("--cl", type=InputPath, metavar="FILE", help=cl_help)
+    noise = group.add_mutually_exclusive_group().add_argument
+    noise(
+        "--noise", type=InputPath, metavar="FILE", help="an isotropic noise spectrum, with no beam"
+    )
+    white = "white noise in temperature; sqrt(2) times more in polarisation"
+    noise("--white-noise", type=amount, metavar="UK_ARCMIN", help=white)
+    for role in ("cl", "noise"):
+        add(f"--{role}-columns", metavar="NAMES", help="the file's columns, such as ell,TT,-,EE")
+        add(f"--{role}-kind", choices=["cl", "dl"], help="C_l, or D_l = l(l+1) C_l / 2 pi")
+        add(f"--{role}-unit", metavar="UNIT", help="uK^2, mK^2, K^2, dimensionless or none")
+        add(f"--{role}-lmin", type=int, metavar="L", help="the first l, if no column gives it")
+        add(f"--{role}-hdu", help="the table, by name or number, if the file has several")
+    add(
+        "--noise-variance",
+        type=InputPath,
+        metavar="FILE",
+        help="a HEALPix map of each pixel's noise variance",
+    )
+    add_map_options(add, "noise-variance")
+    add("--noise-variance-unit", metavar="UNIT", help="such as uK^2, or uK^-2 for its inverse")

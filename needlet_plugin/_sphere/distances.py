@@ -1,0 +1,81 @@
+"""How far each pixel is from a mask's edge."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from .._support.types import Array
+from .grids import healpix_grid
+from .healpix import nside_of
+
+_CHUNK = 2**20
+
+
+def _parts(pixels: Array) -> list[Array]:
+    return np.array_split(pixels, 1 + len(pixels) // _CHUNK)
+
+
+def _edge(kept: Array, base: Any) -> Array:
+    """The cut pixels that have a kept neighbour."""
+    padded = np.r_[kept, False]
+    return np.concatenate(
+        [cut[padded[base.neighbors(cut)].any(axis=1)] for cut in _parts(np.flatnonzero(~kept))]
+    )
+
+
+def touched_by_discs(kept: Array, radius: float) -> Array:
+    """The RING pixels whose stretch of their ring meets a disc about a pixel of the cut's edge."""
+    grid = healpix_grid(nside_of(len(kept), "the mask"))
+    base, steps = ducc0.healpix.Healpix_Base(grid.nside, "RING"), np.zeros(grid.size + 1, np.int32)
+    theta, phi = base.pix2ang(_edge(kept, base)).T
+    first, last = (np.searchsorted(grid.theta, theta + side * radius) for side in (-1, 1))
+    for offset in range((last - first).max(initial=0)):
+        meets = first + offset < last
+        ring, centre = first[meets] + offset, theta[meets]
+        size, start, colatitude = grid.nphi[ring], grid.ringstart[ring], grid.theta[ring]
+        cosine = (math.cos(radius) - np.cos(colatitude) * np.cos(centre)) / (
+            np.sin(colatitude) * np.sin(centre)
+        )
+        half = np.arccos(np.clip(cosine, -1, 1))
+        low, high = (
+            np.floor(
+                (phi[meets] + side * half - grid.phi0[ring]) * size / (2 * np.pi) + 0.5
+            ).astype(int)
+            for side in (-1, 1)
+        )
+        end = low % size + np.minimum(high - low + 1, size)
+        # Each stretch adds 1 from its first pixel to its last, in two parts if it wraps around.
+        np.add.at(steps, np.r_[start + low % size, start], 1)
+        np.add.at(
+            steps, np.r_[start + np.minimum(end, size), start + np.maximum(end - size, 0)], -1
+        )
+    return np.cumsum(steps[:-1], dtype=np.int32) > 0
+
+
+def near_edge(kept: Array, reach: float, nthreads: int) -> Iterator[tuple[Array, Array]]:
+    """In parts, the kept RING pixels within `reach` radians of a cut one, and the chords to it."""
+    from scipy.spatial import KDTree
+
+    nside = nside_of(len(kept), "the mask")
+    base = ducc0.healpix.Healpix_Base(nside, "RING")
+    if kept.all() or not kept.any():
+        return
+    tree = KDTree(base.pix2vec(_edge(kept, base)), compact_nodes=False)
+
+    def chords(points: Array, angle: float) -> Array:
+        bound = 2 * np.sin(min(angle, np.pi) / 2) * (1 + 1e-12)
+        return tree.query(points, distance_upper_bound=bound, workers=nthreads)[0]
+
+    # Large pixels first rule out most of the sky.
+    coarse = ducc0.healpix.Healpix_Base(max(1, nside // 8), "RING")
+    close = np.isfinite(
+        chords(coarse.pix2vec(np.arange(coarse.npix())), reach + coarse.max_pixrad())
+    )
+    for pixels in _parts(np.flatnonzero(kept)):
+        points = base.pix2vec(pixels)
+        maybe = close[coarse.vec2pix(points)]
+        found = chords(points[maybe], reach)
+        yield pixels[maybe][np.isfinite(found)], found[np.isfinite(found)]
