@@ -28,6 +28,9 @@ from ._statistics.gaussianity import GaussianityResult
 from ._statistics.isotropy import IsotropyResult
 from ._statistics.moment_test import MomentTest
 from ._statistics.one_call import gaussianity, goodness_of_fit, isotropy
+from ._statistics.peaks import PeakResult
+from ._statistics.sources import SourceCatalogue, find_sources
+from ._statistics.spectrum_fit import SpectrumFit, fit_spectrum
 from ._support.version import VERSION
 from ._support.warn import NeedletWarning, ValidityWarning
 
@@ -47,7 +50,10 @@ __all__ = [
     "NeedletField",
     "NeedletWarning",
     "NeedletWorkspace",
+    "PeakResult",
     "SimulationError",
+    "SourceCatalogue",
+    "SpectrumFit",
     "SupTest",
     "ValidityWarning",
     "compare_pseudo_cl",
@@ -55,6 +61,8 @@ __all__ = [
     "compute_full_master",
     "deprojection_bias",
     "fill_mask",
+    "find_sources",
+    "fit_spectrum",
     "gaussianity",
     "goodness_of_fit",
     "inverse",

@@ -15,7 +15,7 @@ from .._core.field import NeedletField
 from .._core.observation import Observation
 from .._core.spectra import GivenSpectra, first_multipole, spectra_named
 from .._sky.model import plain_variance
-from .._sphere.alm import to_length
+from .._sphere.alm import continued, smoothed, to_length
 from .._support.limits import check_seed
 from .._support.types import Array, Progress, no_progress
 from .._support.warn import ValidityWarning, warn
@@ -27,13 +27,13 @@ from .deprojection import deprojection_bias
 from .errors import Errors, formula_errors, formula_holds, simulated_errors
 from .joint import modelled_sky
 from .judge import ACCURACY, NORMAL_MODES, BandJudge, settle_range, total_spectra
-from .measured import nearest_valid, smoothed, without_leak
+from .measured import nearest_valid, without_leak
 from .namaster import PseudoCl, default_bins, import_pymaster, namaster_fields
 from .noise import pixel_noise_bias, white_floor
 from .pairing import Pairing, field_pair
 from .probing import probe
 from .result import BandPowers
-from .skies import JointSky, beamed, continued, joint_sky, noise_spectra
+from .skies import JointSky, beamed, joint_sky, noise_spectra
 from .theory import dipole_loss
 from .validity import TOLERANCE, BareFlags, Flags, describe_flags, reaches_below, standing_flags
 from .workspace import compute_coupled_cell

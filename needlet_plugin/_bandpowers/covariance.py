@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._core.spectra import spectra_named
-from .._sphere.alm import to_length
+from .._sphere.alm import continued, to_length
 from .._sphere.coupling import Coupling, Polarisation, spectrum_names
 from .._support.types import Array
 from .masks import CovarianceSpectra
 from .pairing import Pairing
-from .skies import continued
 
 # The formula takes each band as many modes of a spectrum that is smooth across the mask's kernel.
 _FEWEST_MODES = 50

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import hashlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from .._support.memory import Memory
 from .._support.types import Array
 from .covariance import QuickCovariance
 from .pairing import Pairing
@@ -16,7 +15,6 @@ from .skies import JointSky
 
 _CHEAP_NSIDE = 128  # up to here, simulations are worth running for bands that are not tested
 _EVEN_NOISE = 0.03  # uneven noise may add this share to a band's variance, for the formula
-_REMEMBERED = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,24 +62,6 @@ def formula_holds(
             if max(abs(means[1] / means[0] - 1), abs(means[2] / means[0] ** 2 - 1)) > _EVEN_NOISE:
                 return False
     return True
-
-
-def digest(*arrays: Any) -> bytes:
-    found = hashlib.sha256()
-    for array in arrays:
-        found.update(repr(np.shape(array)).encode())
-        found.update(b"" if array is None else np.ascontiguousarray(array, float).data)
-    return found.digest()
-
-
-class Memory(dict[bytes, Any]):
-    """The last few results, by a digest of what they came from."""
-
-    def keep(self, key: bytes, value: Any) -> Any:
-        self[key] = value
-        for old in list(self)[:-_REMEMBERED]:
-            self.pop(old, None)
-        return value
 
 
 #: What `joint_covariance` knew about the arrays that it returned.

@@ -11,9 +11,10 @@ from .._core.field import observation_of
 from .._core.observation import Observation
 from .._sky.model import plain_variance
 from .._support.limits import check_seed
+from .._support.memory import digest
 from .._support.types import Array, Progress, no_progress
 from .._support.warn import ValidityWarning, warn
-from .errors import SIMULATED, digest, simulated_errors
+from .errors import SIMULATED, simulated_errors
 from .pairing import Pairing, field_pair
 from .probing import probe
 from .skies import JointSky, beamed, joint_sky, noise_spectra

@@ -12,25 +12,18 @@ from numpy.typing import ArrayLike
 
 from .._core.plausibility import convention_problem
 from .._core.spectra import GivenSpectra
-from .._sphere.alm import dl_to_cl, to_length
+from .._sphere.alm import continued, dl_to_cl, to_length
 from .._sphere.pixels import real_array
+from .._support.memory import Memory, digest
 from .._support.types import Array, Progress
 from .._support.warn import ValidityWarning, warn
 from .chi_square import tested_band_powers
 from .covariance import QuickCovariance, quick_covariance
-from .errors import (
-    SIMULATED,
-    Errors,
-    Memory,
-    digest,
-    formula_errors,
-    formula_holds,
-    simulated_errors,
-)
+from .errors import SIMULATED, Errors, formula_errors, formula_holds, simulated_errors
 from .pairing import Pairing
 from .probing import probe
 from .result import BandPowers
-from .skies import JointSky, beamed, continued, joint_sky
+from .skies import JointSky, beamed, joint_sky
 from .theory import Theory, dipole_loss, pure_leak
 from .validity import TOLERANCE, Flags, describe_flags, name_bands, standing_flags
 

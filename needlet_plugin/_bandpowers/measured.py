@@ -7,19 +7,6 @@ from .._sky.own_spectrum import own_model
 from .._support.types import Array
 
 
-def smoothed(pcl: Array) -> Array:
-    """A running mean of l(l+1) C_l over about 10% in l, weighted by the number of modes."""
-    ell = np.arange(2, pcl.shape[1])
-    reach = 2 + ell // 10
-    low, high = np.maximum(ell - reach - 2, 0), np.minimum(ell + reach - 1, len(ell))
-    modes, shape = 2.0 * ell + 1, ell * (ell + 1.0)
-    # Summed from the faint end, so that a steep spectrum keeps its precision.
-    terms = np.vstack([pcl[:, 2:] * modes * shape, modes])
-    sums = np.cumsum(np.pad(terms, [(0, 0), (0, 1)])[:, ::-1], axis=1)[:, ::-1]
-    totals = sums[:, low] - sums[:, high]
-    return np.c_[np.zeros((len(pcl), 2)), totals[:-1] / totals[-1] / shape]
-
-
 def without_leak(seen: Observation) -> Array:
     """Smooth auto-spectra, shape (n_cls, lmax+1), that the mask would turn into the map's own."""
     autos = own_model(seen, seen.mask, seen.alms() / seen.mask.peak, None)[0].signal

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from .._inference.laws import matrix_power
-from .._sphere.alm import add_alm, alm_lmax, alm_size, to_length, truncate_alm
+from .._sphere.alm import alm_size, resized_alm, to_length
 from .._sphere.healpix import power_of_two
 from .._sphere.threads import matrix_threads
 from .._support.limits import check_memory
@@ -55,19 +55,11 @@ class _Group:
         values = np.empty((size, n_modes, len(order)), np.complex64)
         self.unit = np.ones(n_modes)  # keeps single precision in range
         for k, alms in enumerate(skies):
-            rows = np.array([_resized(row, lmax)[order] for alm in alms for row in alm]) * factor
+            rows = np.array([resized_alm(row, lmax)[order] for alm in alms for row in alm]) * factor
             if not k:
                 self.unit = np.maximum(np.abs(rows).max(axis=1), 1e-300)
             values[k] = rows / self.unit[:, None]
         self.size, self.values = size, values.view(np.float32).reshape(size * n_modes, -1)
-
-
-def _resized(alm: Array, lmax: int) -> Array:
-    if alm_lmax(alm) >= lmax:
-        return truncate_alm(alm, lmax)
-    padded = np.zeros(alm_size(lmax), alm.dtype)
-    add_alm(padded, alm)
-    return padded
 
 
 def _crossed(a: _Group, b: _Group, sky: JointSky, binnings: Sequence[Binning], lmax: int) -> Array:

@@ -12,7 +12,7 @@ from scipy.linalg import hadamard
 
 from .._core.observation import LOST_TEMPLATES, Observation
 from .._core.spectra import require_power, spectra_named
-from .._sphere.alm import filter_alm, to_length
+from .._sphere.alm import continued, filter_alm, to_length
 from .._sphere.coupling import spectrum_names
 from .._sphere.harmonics import synthesis
 from .._support.types import Array
@@ -124,17 +124,6 @@ def joint_sky(
             pixel_noise[k] = pixel_noise.get(k, 0) + np.array(floor * fields[k].npix / (4 * np.pi))
     require_power(np.einsum("aal->al", covariance), "an auto-spectrum of the model")
     return JointSky(fields, covariance, [pixel_noise.get(k) for k in range(len(fields))])
-
-
-def continued(cl: Array, lmax: int) -> Array:
-    """Spectra up to `lmax`. Short ones go on as the power of l that they end in."""
-    last = cl.shape[-1] - 1
-    if last >= lmax:
-        return cl[..., : lmax + 1]
-    start = max(1, last * 4 // 5)
-    before, end = np.abs(cl[:, [start, last]]).max(axis=0)
-    slope = min(1.0, np.log(end / before) / np.log(last / start)) if min(before, end) > 0 else 0.0
-    return np.c_[cl, cl[:, -1:] * (np.arange(last + 1, lmax + 1) / last) ** slope]
 
 
 def beamed(cl: Any, first: Observation, second: Observation, what: str = "cl") -> Array:

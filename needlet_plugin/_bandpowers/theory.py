@@ -14,7 +14,7 @@ import itertools
 import numpy as np
 
 from .._core.mask import Mask
-from .._sphere.alm import all_spectra, cross_spectrum, mode_density, to_length
+from .._sphere.alm import all_spectra, continued, cross_spectrum, mode_density, to_length
 from .._sphere.coupling import Coupling, Polarisation
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint
@@ -22,7 +22,7 @@ from .._support.streams import Stream, generator
 from .._support.types import Array
 from .deprojection import isotropic_carry, projection_bias
 from .pairing import Pairing
-from .skies import continued, joint_sky
+from .skies import joint_sky
 
 _ALIAS_NSIDE = 64  # aliasing depends on l / NSIDE alone, so one grid serves for all finer ones
 _UNSURE = 0.5  # the share of an approximate correction that is taken as its error

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import window_tops
-from .._sphere.alm import to_length
+from .._sphere.alm import smoothed, to_length
 from .._support.types import Array
-from .measured import smoothed
 from .pairing import Pairing
 from .theory import Theory, pure_leak
 

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 NEGLIGIBLE = 1e-6  # a window has ended where it stays below this share of its peak
 
 
+_UNCOVERED = 1e-6  # below this sum of squared windows, the dual would amplify round-off
+
+
 def _check_lmax(lmax: Any) -> int:
     return whole_number(lmax, "lmax", 2, MAX_LMAX)
 
@@ -417,3 +420,16 @@ def load_bank(stored: Stored) -> NeedletBank:
     bank = stored.settings["bank"]
     labels, whole = np.array(bank["j"]), np.array(bank["whole"])
     return NeedletBank._of_parts(labels, stored["WINDOWS"], whole, bank["family"], bank["B"])
+
+
+def dual_windows(bank: NeedletBank) -> Array:
+    """b_j / sum(b**2), and 0 at the multipoles l <= 1 that no window covers."""
+    total = (bank.windows**2).sum(axis=0)
+    covered = total > _UNCOVERED * total.max()
+    if not covered[2:].all():
+        gaps = np.flatnonzero(~covered[2:]) + 2
+        raise ValueError(
+            f"this bank cannot be inverted: its windows miss {len(gaps)} multipoles between "
+            f"l = {gaps[0]} and {gaps[-1]}. Add windows there, or lower its lmax"
+        )
+    return bank.windows * covered / np.where(covered, total, 1)

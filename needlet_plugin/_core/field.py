@@ -113,7 +113,15 @@ class NeedletField:
         if pixwin:
             transfer *= pixel_window(nside, len(transfer) - 1, spin=polarisation.spin)
         seen = Observation(
-            cut, polarisation, lmax, n_iter, transfer, bool(nest), bool(remove_dipole), kind
+            cut,
+            polarisation,
+            lmax,
+            n_iter,
+            transfer,
+            bool(nest),
+            bool(remove_dipole),
+            kind,
+            pixwin=bool(pixwin),
         )
         if pixels is not None:
             seen, pixels = seen.admit(pixels, masked_on_input)

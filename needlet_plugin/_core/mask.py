@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .._support.warn import warn
 
 _ROUND_OFF = 1e-3  # negative weights down to this share of the peak come from smoothing
 _RINGING = 0.05  # ... and down to this, from smoothing by only a pixel or two
+Kept = TypeVar("Kept")
 _CHUNK = 2**15
 
 
@@ -69,6 +71,16 @@ class Mask:
             )
         self._weightings: dict[bool, Weighting] = {}
         self._fillers: dict[int, Filler] = {}
+        self._kept: dict[str, tuple[bytes, Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_kept": {}}
+
+    def keep(self, purpose: str, key: bytes, make: Callable[[], Kept]) -> Kept:
+        """What `make` gives, made again only when the key of this purpose changes."""
+        if (known := self._kept.get(purpose)) is None or known[0] != key:
+            known = self._kept[purpose] = key, make()
+        return known[1]
 
     def with_weights(self, weights: Array | None) -> Mask:
         return Mask(weights, self.nside, self.lmax, self.n_iter, self.nthreads)

@@ -39,6 +39,7 @@ class Observation:
     remove_dipole: bool = False
     dtype: np.dtype[Any] = dataclasses.field(default_factory=lambda: np.dtype(np.float64))
     coordinates: str | None = None  # as the map's file states them
+    pixwin: bool = False  # whether the beam was multiplied by the pixel window
     templates: Templates | None = None
     lost_templates: int = 0  # that a lite NmtField has deprojected, and did not keep
     fills: bool = True  # whether pure modes see a filled mask, as all but the oldest estimators do

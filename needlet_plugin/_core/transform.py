@@ -19,15 +19,13 @@ from .._sphere.pixels import float_type
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory
 from .._support.types import Array, PathLike, Progress, no_progress
-from .bank import NeedletBank, require_bank, scale_index
+from .bank import NeedletBank, dual_windows, require_bank, scale_index
 from .field import NeedletField, observation_of
 from .frame import Frame, read_coefficients, write_coefficients
 from .observation import Observation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_UNCOVERED = 1e-6  # below this sum of squared windows, the dual would amplify round-off
 
 
 def _root_weight(nside: int) -> float:
@@ -184,18 +182,6 @@ class NeedletCoefficients(Mapping[int, Array]):
         """
         return self[j] / _root_weight(nside_of(self[j].shape[-1], "the map"))
 
-    def _dual_windows(self) -> Array:
-        """b_j / sum(b**2), and 0 at the multipoles l <= 1 that no window covers."""
-        total = (self.bank.windows**2).sum(axis=0)
-        covered = total > _UNCOVERED * total.max()
-        if not covered[2:].all():
-            gaps = np.flatnonzero(~covered[2:]) + 2
-            raise ValueError(
-                f"this bank cannot be inverted: its windows miss {len(gaps)} multipoles between "
-                f"l = {gaps[0]} and {gaps[-1]}. Add windows there, or lower its lmax"
-            )
-        return self.bank.windows * covered / np.where(covered, total, 1)
-
     def inverse(self, *, n_iter: int | None = None, nthreads: int | None = None) -> Array:
         """The masked map up to the bank's lmax, monopole included; (2, npix), Q and U, for spin 2.
 
@@ -215,7 +201,7 @@ class NeedletCoefficients(Mapping[int, Array]):
         array of shape (npix,), or (2, npix) for Q and U
             In the map's unit and ordering.
         """
-        threads, duals = thread_count(nthreads), self._dual_windows()
+        threads, duals = thread_count(nthreads), dual_windows(self.bank)
         limits = self.bank.lmax, self.nside
         default = min(self._frame.n_iter + 2, most_iterations(*limits))
         n_iter = default if n_iter is None else check_iterations(n_iter, *limits)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._sphere.healpix import nside_of, resample
 from .._support.types import Array
 from .axes import axes_or_new
 
@@ -39,3 +41,58 @@ def draw_sky(
     ax.figure.colorbar(picture, ax=ax, orientation="horizontal", shrink=0.6, pad=0.03, label=label)
     ax.set_axis_off()
     return ax
+
+
+def mark_places(ax: Axes, lon_deg: Array, lat_deg: Array, **style: Any) -> None:
+    """Open markers on a sky that `draw_sky` has drawn."""
+    import healpy as hp
+
+    if len(lon_deg):
+        x, y = hp.projector.MollweideProj().ang2xy(lon_deg, lat_deg, lonlat=True)
+        ax.scatter(x, y, facecolors="none", linewidths=1.2, **style)
+
+
+def draw_footprint(ax: Axes | None, kept: Array) -> Axes:
+    """An empty sky for markers, with its masked RING pixels grey and a grid every 30 degrees."""
+    import healpy as hp
+
+    ax, image = axes_or_new(ax), _project(kept > 0, False)
+    ax.imshow(
+        0.7 + 0.27 * image, cmap="gray", vmin=0, vmax=1, origin="lower", extent=(-2, 2, -1, 1)
+    )
+    sweep, to_plane = np.linspace(-1, 1, 91), hp.projector.MollweideProj().ang2xy
+    style: dict[str, Any] = {"color": "0.55", "linewidth": 0.4}
+    for lat in range(-60, 90, 30):
+        ax.plot(*to_plane(179.99 * sweep, lat + 0 * sweep, lonlat=True), **style)
+        ax.annotate(
+            f"{lat}°",
+            to_plane(179.99, lat, lonlat=True),
+            (-4, 0),
+            textcoords="offset points",
+            ha="right",
+            va="center",
+            fontsize="x-small",
+        )
+    for lon in (-179.99, -120, -60, 0, 60, 120, 179.99):
+        ax.plot(*to_plane(lon + 0 * sweep, 90 * sweep, lonlat=True), **style)
+        if abs(lon) < 150:
+            ax.annotate(f"{lon % 360}°", to_plane(lon, 0, lonlat=True), fontsize="x-small")
+    ax.set(xlim=(-2.02, 2.02), ylim=(-1.02, 1.02))
+    ax.set_axis_off()
+    return ax
+
+
+def footprint_of(weights: Array | None) -> Array:
+    """A small copy of a RING mask, for `draw_footprint`."""
+    if weights is None:
+        return np.ones(12, bool)
+    return resample(weights > 0, min(nside_of(len(weights), "the mask"), 128)) > 0.5
+
+
+def label_places(ax: Axes, labels: Sequence[tuple[float, float, str]]) -> None:
+    """Text beside places, given by longitude and latitude in degrees."""
+    import healpy as hp
+
+    for lon, lat, text in labels:
+        place = hp.projector.MollweideProj().ang2xy(lon, lat, lonlat=True)
+        ax.annotate(text, place, (6, 5), textcoords="offset points", fontsize="x-small")

@@ -77,10 +77,6 @@ def calibrate(
 
 def calibrate_on_simulations(cov: Covariances, moments: Array) -> Calibration:
     """The calibration in which whole simulated skies, with these moments, are the null law."""
-    if len(np.unique(moments, axis=0)) < len(moments):
-        raise ValueError(
-            "some simulations repeat one another: each seed or file must give another sky"
-        )
     bias = bias_coordinates(moments).mean(axis=0)
     orders = np.arange(1, moments.shape[-1] - 2)
     bias[POWERS] = np.log(power(moments).mean(axis=0))[:, None] * orders / 2

@@ -1,12 +1,11 @@
 """The checkpoint of a run of simulations."""
 
 import contextlib
-import dataclasses
 import hashlib
 import json
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +13,9 @@ import numpy as np
 
 from .._io.atomic import atomic_write
 from .._support.types import Array, PathLike
-from .map_files import MapFiles
-from .simulations import Key
-from .state import State
-from .stored import setting_parts
+from .simulations import Key, Measured
 
-_FILE_OPTIONS = ("column", "hdu", "ordering", "flip_u")
-_FORMAT, _VERSION = "needlet_plugin checkpoint", 1
+_FORMAT, _VERSION = "needlet_plugin checkpoint", 2
 
 
 def _digest(array: Array | None) -> str | None:
@@ -41,26 +36,15 @@ def _label(key: Key) -> str:
 class Checkpoint:
     """A line of settings, then a line for each finished simulation, appended as they come."""
 
-    def __init__(self, path: PathLike, state: State, source: Any, seed: int) -> None:
-        self._path = Path(path).expanduser()
-        values, arrays = setting_parts(state.setting)
-        for name in ("n_draws", "dtype", "fills", "coordinates"):
-            del values[name]
-        if state.setting.field.is_pure and state.setting.field.fills:
-            values["fills"] = True
-        settings = values | {name.lower(): _digest(array) for name, array in arrays.items()}
-        settings.update(
-            bank=_digest(state.setting.bank.windows),
-            scales=[scale.j for scale in state.scales],
-            simulations="model" if source is None else "function",
-            first_seed=int(seed),
-        )
-        if isinstance(source, MapFiles):
-            settings.update(simulations="files", unit=source.unit, first_seed=None)
-            options = dataclasses.asdict(source.options).items()
-            settings |= {
-                k: None if v in (None, False) else str(v) for k, v in options if k in _FILE_OPTIONS
-            }
+    def __init__(
+        self, path: PathLike, values: Mapping[str, Any], arrays: Mapping[str, Array | None]
+    ) -> None:
+        """The values and arrays are all that the measurements depend on."""
+        self._path, self._version = Path(path).expanduser(), _VERSION
+        settings = {k: v for k, v in values.items() if k not in ("dtype", "coordinates", "fills")}
+        if values.get("fills") and (values["purify_e"] or values["purify_b"]):
+            settings["fills"] = True
+        settings |= {name.lower(): _digest(array) for name, array in arrays.items()}
         self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
 
     def refuse(self, difference: str) -> ValueError:
@@ -75,14 +59,15 @@ class Checkpoint:
             header = json.loads(line)
         if not isinstance(header, dict) or header.get("format") != _FORMAT:
             raise ValueError(f"{self._path} exists and is not a checkpoint: give another name")
-        if header.get("version") != _VERSION:
+        self._version = header.get("version", 0)
+        if self._version not in (1, _VERSION):
             raise ValueError(f"{self._path} is a checkpoint of a newer release: upgrade to read it")
         ours, theirs = self._header["settings"], header.get("settings", {})
         assert isinstance(ours, dict)
         if differing := [name for name, value in ours.items() if theirs.get(name) != value]:
             raise self.refuse(", ".join(differing))
 
-    def finished(self, keys: Sequence[Key]) -> dict[Key, Array]:
+    def finished(self, keys: Sequence[Key]) -> dict[Key, Measured]:
         if not self._path.exists() or not self._path.stat().st_size:
             with atomic_write(self._path, overwrite=True) as new:
                 new.write(json.dumps(self._header).encode())
@@ -92,13 +77,17 @@ class Checkpoint:
             for line in file:
                 checksum, _, record = line.rstrip().partition(b" ")
                 if checksum == b"%08x" % zlib.crc32(record) and record:  # else a kill cut it short
-                    label, moments = json.loads(record)
+                    label, measured = json.loads(record)
                     if label in wanted:
-                        done[wanted[label]] = np.array(moments)
+                        named = measured if self._version > 1 else {"moments": measured}
+                        done[wanted[label]] = {k: np.array(v) for k, v in named.items()}
         return done
 
-    def add(self, results: dict[Key, Array]) -> None:
+    def add(self, results: dict[Key, Measured]) -> None:
         with self._path.open("ab") as file:
-            for key, moments in results.items():
-                record = json.dumps([_label(key), moments.tolist()]).encode()
+            for key, measured in results.items():
+                named = {name: values.tolist() for name, values in measured.items()}
+                record = json.dumps(
+                    [_label(key), named if self._version > 1 else named["moments"]]
+                ).encode()
                 file.write(b"\n%08x %s" % (zlib.crc32(record), record))

@@ -23,6 +23,7 @@ from .laws import (
     QuadraticTest,
     complete_ensemble,
     held_out_scores,
+    law_of_largest,
     positive_law,
     precision_of,
 )
@@ -41,7 +42,7 @@ class Marginals:
     """One statistic's null law at every scale: from draws where there are any."""
 
     def __init__(self, statistic: Statistic, calibration: Calibration) -> None:
-        self._value, self._laws = statistic.value, []
+        self._value, self.laws = statistic.value, []
         self.drawn, measured = calibration.samples(statistic.measurement)
         self.error = np.zeros(len(self.drawn))
         self.scores = np.zeros(measured.shape[:2])  # the z of each draw
@@ -56,13 +57,14 @@ class Marginals:
                 law = Law.from_draws(draws, tail)
                 self.scores[:, column] = held_out_scores(draws, tail)
             else:
+                assert statistic.analytic is not None
                 law, self.error[i] = statistic.analytic(i)
-            self._laws.append(law)
+            self.laws.append(law)
 
     def __call__(self, measured: Array) -> tuple[Array, Array]:
         """The statistic and its z, by scale, for one sky's measurement."""
         values = np.array([self._value(row, i) for i, row in enumerate(measured)])
-        return values, np.array([law(v) for law, v in zip(self._laws, values, strict=True)])
+        return values, np.array([law(v) for law, v in zip(self.laws, values, strict=True)])
 
 
 class Ensemble:
@@ -114,6 +116,12 @@ class Ensemble:
             return QuadraticTest(form, np.hstack([self.scores(one) for one in statistics]))
 
         return self.keep(("overall", *(one.name for one in statistics)), make)
+
+    def largest(self, statistic: Statistic) -> Law:
+        """The law of the largest z over the scales."""
+        return self.keep(
+            ("largest", statistic.name), lambda: law_of_largest(self.scores(statistic))
+        )
 
     @functools.cached_property
     def _steps(self) -> list[int]:

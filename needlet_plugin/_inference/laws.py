@@ -176,3 +176,18 @@ class QuadraticTest:
 
 def positive_law(draws: Array) -> Law:
     return Law.from_draws(draws, GammaTail.of(draws))
+
+
+def law_of_largest(z: Array) -> Law:
+    """Of the largest of each row of normal deviates."""
+    return Law.from_draws(z.max(axis=1), HeavyTail(0.0, 1e3))  # so wide that it is a normal tail
+
+
+def skewed_deviate(z: Array, skew: Array) -> Array:
+    """The normal deviate of a standardised gamma variable (Wilson and Hilferty)."""
+    skew = np.where(np.abs(skew) < 1e-6, 1e-6, skew)
+    base = 1 + skew * z / 2
+    root = np.where(
+        base > 0.01, np.cbrt(base), np.cbrt(0.01) + (base - 0.01) / (3 * 0.01 ** (2 / 3))
+    )
+    return 6 / skew * (root - 1) + skew / 6

@@ -7,17 +7,15 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from .._sky.scales import Scale
-from .._sky.setting import Setting
-from .._support.streams import Stream
+from .._core.observation import Observation
 from .._support.types import Array, Progress
-from .calibration import BASE_ORDER
-from .state import State, measure
 
 MIN_SIMULATIONS = 40
 
 #: A simulation's seed, or its file.
 Key: TypeAlias = int | str
+#: What is measured on a sky, by name.
+Measured: TypeAlias = dict[str, Array]
 
 
 class SimulationError(RuntimeError):
@@ -27,37 +25,27 @@ class SimulationError(RuntimeError):
 class Store(Protocol):
     """Where finished simulations are kept."""
 
-    def finished(self, keys: Sequence[Key]) -> dict[Key, Array]: ...
+    def finished(self, keys: Sequence[Key]) -> dict[Key, Measured]: ...
 
-    def add(self, results: dict[Key, Array]) -> None: ...
+    def add(self, results: dict[Key, Measured]) -> None: ...
 
     def refuse(self, difference: str) -> ValueError: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Worker:
-    """Measures simulations. It is sent to the executor, so `source` must pickle."""
+    """Measures simulations. It is sent to the executor, so its parts must pickle."""
 
-    setting: Setting
-    scales: tuple[Scale, ...]
-    source: Callable[[Any], Any] | None  # None draws from the model
+    field: Observation
+    measure: Callable[[Observation], Measured]
+    source: Callable[[Any], Any]  # from a key to maps in the field's ordering
 
-    def moments(self, key: Key) -> Array:
-        setting, template = self.setting, self.setting.field
-        if self.source is None:
-            rng = setting.rng(Stream.OWN_SKIES, int(key))
-            maps = template.ordered(setting.model.draw_maps(rng, template.nthreads))
-        else:
-            maps = self.source(key)
-        alm = setting.alm_of(template.with_maps(maps))
-        return measure(self.scales, alm, BASE_ORDER, template.nthreads)
-
-    def __call__(self, keys: Sequence[Key]) -> tuple[dict[Key, Array], str | None]:
-        """The moments of these simulations, up to the first that fails; and how that failed."""
+    def __call__(self, keys: Sequence[Key]) -> tuple[dict[Key, Measured], str | None]:
+        """These simulations' measurements, up to the first that fails; and how that failed."""
         results = {}
         for key in keys:
             try:
-                results[key] = self.moments(key)
+                results[key] = self.measure(self.field.with_maps(self.source(key)))
             except (Exception, SystemExit) as error:
                 which = f"with seed {key}" if isinstance(key, int) else f"in {key}"
                 return results, f"the simulation {which} failed: {type(error).__name__}: {error}"
@@ -65,15 +53,14 @@ class Worker:
 
 
 def run_simulations(
-    state: State,
-    source: Callable[[Any], Any] | None,
+    worker: Worker,
     keys: Sequence[Key],
     executor: Executor | None,
     store: Store | None,
     progress: Progress,
-) -> Array:
-    """The moments of every simulation, in the order of `keys`, however they were shared out."""
-    worker = Worker(state.setting, state.scales, source)
+) -> Measured:
+    """The measurements of every simulation, in the order of `keys`, however they were shared
+    out."""
     done = {} if store is None else store.finished(keys)
     if store is not None and done:
         # No name or digest sees all that a function depends on, but its output does.
@@ -81,7 +68,10 @@ def run_simulations(
         again, failure = worker([key])
         if failure:
             raise SimulationError(failure)
-        if not np.allclose(again[key], known, rtol=1e-4, atol=1e-6):
+        first = next(iter(known))
+        if not np.allclose(
+            again[key][first], known[first], rtol=1e-4, atol=1e-4 * np.abs(known[first]).mean()
+        ):
             raise store.refuse(f"simulation {key} now gives another sky")
     progress("simulations", len(done), len(keys))
     for results, failure in _batches(worker, [k for k in keys if k not in done], executor):
@@ -91,12 +81,19 @@ def run_simulations(
             raise SimulationError(failure)
         done |= results
         progress("simulations", len(done), len(keys))
-    return np.array([done[key] for key in keys])
+    # A checkpoint from an earlier release may lack some of them.
+    shared = [name for name in done[keys[0]] if all(name in done[key] for key in keys)]
+    measured = {name: np.array([done[key][name] for key in keys]) for name in shared}
+    if len(np.unique(measured[shared[0]], axis=0)) < len(keys):
+        raise ValueError(
+            "some simulations repeat one another: each seed or file must give another sky"
+        )
+    return measured
 
 
 def _batches(
     worker: Worker, keys: list[Key], executor: Executor | None
-) -> Iterator[tuple[dict[Key, Array], str | None]]:
+) -> Iterator[tuple[dict[Key, Measured], str | None]]:
     if executor is None:
         yield from (worker([key]) for key in keys)
         return

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from .._core.observation import Observation
 from .._support.types import Array
-from .calibration import BASE_ORDER
+from .calibration import BASE_ORDER, calibrate_on_simulations
+from .campaign import Campaign, ModelSkies
 from .laws import Law
+from .simulations import Measured
 from .state import State
+from .stored import setting_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +27,8 @@ class Statistic:
 
     name: str  # the ensemble keeps the laws under it
     value: Callable[[Array, int], Array]  # from the measurement at one scale, and its position
-    analytic: Callable[[int], tuple[Law, float]]  # the law and scatter where there are no draws
+    #: The law and scatter at a scale that has no draws; None if only simulations are used.
+    analytic: Callable[[int], tuple[Law, float]] | None
     measurement: str = "moments"
     positive: bool = False  # whether its tail is a gamma law's
     correlation: Array | None = None  # between scales; None if they are independent
@@ -48,3 +55,24 @@ def declare(name: str) -> Callable[[Measure], Measure]:
 @declare("moments")
 def measure_moments(state: State, alm: Array, nthreads: int) -> Array:
     return state.moments(alm, BASE_ORDER, nthreads)
+
+
+def _measure_all(state: State, measures: Mapping[str, Measure], seen: Observation) -> Measured:
+    alm = state.setting.alm_of(seen)
+    return {name: measure(state, alm, seen.nthreads) for name, measure in measures.items()}
+
+
+def calibrated_on(campaign: Campaign, state: State) -> State:
+    """The state whose null laws all come from the campaign's simulations."""
+    setting, (values, arrays) = state.setting, setting_parts(state.setting)
+    del values["n_draws"]
+    values["scales"], arrays["BANK"] = [scale.j for scale in state.scales], setting.bank.windows
+    # The workers need neither the model's draws nor the discrepancy, which are large.
+    light = dataclasses.replace(state.calibration, draws=state.calibration.draws[:0], simulated={})
+    bare = dataclasses.replace(state, calibration=light, discrepancy={})
+    measure = functools.partial(_measure_all, bare, dict(MEASUREMENTS))
+    measured = campaign.run(
+        ModelSkies(setting.model, setting.field, setting.seed), measure, values, arrays
+    )
+    calibration = calibrate_on_simulations(state.calibration.cov, measured.pop("moments"))
+    return state.with_calibration(dataclasses.replace(calibration, simulated=measured))

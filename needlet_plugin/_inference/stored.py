@@ -47,6 +47,7 @@ def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
         DRAWN=calibration.drawn,
         DRAWS=calibration.draws,
     )
+    arrays |= {f"SIMULATED{k}": values for k, values in enumerate(calibration.simulated.values())}
     with writing(path, _KIND, overwrite) as (writer, settings):
         for name, array in arrays.items():
             writer.add(name, array)
@@ -57,6 +58,7 @@ def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
             discrepancy=list(state.discrepancy),
             left_out=state.left_out,
             from_simulations=calibration.from_simulations,
+            simulated=list(calibration.simulated),
             notes=state.notes,
         )
 
@@ -80,11 +82,12 @@ def read_estimator(path: PathLike, nthreads: int | None) -> State:
         s = stored.settings
         cov = Covariances(stored["COV_HERMITE"], stored["COV_DIPOLE"], stored["KURTOSIS_SKEW"])
         arrays = stored["BIAS"], stored["BIAS_ERROR"], stored["DRAWN"], stored["DRAWS"]
+        simulated = {name: stored[f"SIMULATED{k}"] for k, name in enumerate(s.get("simulated", ()))}
         return State(
             _setting(stored, nthreads),
             tuple(_scale(stored, int(j), kept) for j, kept in s["kept_fraction"].items()),
             {j: stored[f"DISCREPANCY{j}"] for j in s["discrepancy"]},
             {int(j): reason for j, reason in s["left_out"].items()},
-            Calibration(cov, *arrays, s["from_simulations"]),
+            Calibration(cov, *arrays, s["from_simulations"], simulated),
             tuple(s["notes"]),
         )

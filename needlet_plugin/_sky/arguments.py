@@ -30,7 +30,7 @@ def prepare(
     seed: int,
 ) -> tuple[Setting, Array | None]:
     """The setting, and for ``cl=None`` the tested mode's spectrum as the mask leaves it."""
-    bank, mode = require_bank(bank, field.lmax), _tested_mode(field, mode)
+    bank, mode = require_bank(bank, field.lmax), tested_mode(field, mode)
     if not max_discrepancy > 0:
         raise ValueError(
             f"max_discrepancy must be positive (0.1 is usual), not {max_discrepancy!r}"
@@ -70,7 +70,7 @@ def prepare(
     return setting, masked
 
 
-def _tested_mode(field: Observation, mode: str | None) -> str:
+def tested_mode(field: Observation, mode: str | None) -> str:
     if not field.spin and mode in (None, "T"):
         return "T"
     if not field.spin:

@@ -87,7 +87,7 @@ def _with_tail(spectrum: Array, length: int) -> Array:
     return np.r_[spectrum, level / ell[len(spectrum) :] ** 3]
 
 
-def _cross_correlation(a: Scale, b: Scale) -> Array:
+def cross_correlation(a: Scale, b: Scale) -> Array:
     n = min(a.top, b.top) + 1
     sign = np.sign(a.window[:n] * b.window[:n])
     return sign * np.sqrt(a.correlation[:n] * b.correlation[:n])
@@ -95,7 +95,7 @@ def _cross_correlation(a: Scale, b: Scale) -> Array:
 
 def overlap(a: Scale, b: Scale) -> float:
     """The correlation of two scales' powers on the full sky."""
-    cross = _cross_correlation(a, b)
+    cross = cross_correlation(a, b)
     norms = _pair_sum(a.correlation, a.correlation) * _pair_sum(b.correlation, b.correlation)
     return _pair_sum(cross, cross) / math.sqrt(norms)
 
@@ -110,7 +110,7 @@ def covariances(
         own = power_spectra(scale.correlation, order)
         held[i] = plain, tilted = _weight_alms(scale, own, nthreads)
         for k, (other_plain, other_tilted) in held.items():
-            kernels = own if k == i else power_spectra(_cross_correlation(scale, scales[k]), order)
+            kernels = own if k == i else power_spectra(cross_correlation(scale, scales[k]), order)
             spectrum = _with_tail(cross_spectrum(plain, other_plain), len(kernels[-1]))
             hermite[:, i, k] = hermite[:, k, i] = _hermite_sums(kernels, spectrum)
             lmax = min(alm_lmax(tilted), len(kernels[1]) - 1)

@@ -81,6 +81,17 @@ class SkyModel:
             if alm is not None:
                 alm += adjoint(noise, healpix_grid(self.nside), alm_lmax(alm), nthreads, self.spin)
 
+    def with_even_noise(
+        self, maps: Array, alm: Array, rng: np.random.Generator, nthreads: int
+    ) -> Array:
+        """Add the pixel noise to `maps`; return `alm` plus the same noise at an even level."""
+        if self.pixel_variance is None:
+            return alm
+        noise = rng.standard_normal(maps.shape, np.float32)
+        maps += noise * np.sqrt(self.pixel_variance, dtype=np.float32)
+        even = adjoint(noise, healpix_grid(self.nside), alm_lmax(alm), nthreads, self.spin)
+        return alm + even * math.sqrt(self.white / self.pixel_area)
+
     def draw_maps(self, rng: np.random.Generator, nthreads: int) -> Array:
         """One unmasked sky at full resolution."""
         maps = self.draw_isotropic(rng, nthreads, 0)[0]

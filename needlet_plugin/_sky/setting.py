@@ -54,7 +54,7 @@ class Setting:
     def caveats(self, field: Observation) -> tuple[str, ...]:
         """What the null laws do not allow for in this field. Each is also a warning."""
         found = []
-        if field.lost_templates or not _same_templates(self.field.templates, field.templates):
+        if field.lost_templates or not same_templates(self.field.templates, field.templates):
             found.append(
                 "the null laws do not allow for this field's deprojected templates, which take "
                 "power from scales with few modes: build the estimator from a field that has the "
@@ -130,13 +130,15 @@ def _on_footprint(field: Observation, cut: Mask) -> Array:
     return field.analyse(maps, cut)
 
 
-def _same_templates(ours: Templates | None, theirs: Templates | None) -> bool:
+def same_templates(ours: Templates | None, theirs: Templates | None) -> bool:
     return ours is theirs if ours is None or theirs is None else ours.matches(theirs)
 
 
-def require_same(built: Observation, field: Observation) -> None:
+def require_same(
+    built: Observation, field: Observation, what: str = "estimator", maker: str = "NeedletEstimator"
+) -> None:
     """Refuse a field that the estimator was not built for, naming what differs."""
-    require_one_frame([built.coordinates, field.coordinates], "the estimator and the field")
+    require_one_frame([built.coordinates, field.coordinates], f"the {what} and the field")
     pairs = {
         "NSIDE": (built.nside, field.nside),
         "spin": (built.spin, field.spin),
@@ -151,6 +153,6 @@ def require_same(built: Observation, field: Observation) -> None:
         found = "mask differs (missing pixels count as masked)"
     if found:
         raise ValueError(
-            f"this estimator was built for another field: the new one's {found}. "
-            "Build an estimator for it with NeedletEstimator.from_field"
+            f"this {what} was built for another field: the new one's {found}. "
+            f"Build one for it with {maker}.from_field"
         )

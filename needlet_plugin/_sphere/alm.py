@@ -122,3 +122,36 @@ def is_round_off(cl: Array) -> Array:
     dl = cl * np.arange(len(cl)) ** 2
     ahead = np.maximum.accumulate(np.abs(dl)[::-1])[::-1]
     return (cl < 0) & (ahead < 1e-2 * dl.max()) & (np.arange(len(cl)) > _TAIL)
+
+
+def smoothed(pcl: Array) -> Array:
+    """A running mean of l(l+1) C_l over about 10% in l, weighted by the number of modes."""
+    ell = np.arange(2, pcl.shape[1])
+    reach = 2 + ell // 10
+    low, high = np.maximum(ell - reach - 2, 0), np.minimum(ell + reach - 1, len(ell))
+    modes, shape = 2.0 * ell + 1, ell * (ell + 1.0)
+    # Summed from the faint end, so that a steep spectrum keeps its precision.
+    terms = np.vstack([pcl[:, 2:] * modes * shape, modes])
+    sums = np.cumsum(np.pad(terms, [(0, 0), (0, 1)])[:, ::-1], axis=1)[:, ::-1]
+    totals = sums[:, low] - sums[:, high]
+    return np.c_[np.zeros((len(pcl), 2)), totals[:-1] / totals[-1] / shape]
+
+
+def continued(cl: Array, lmax: int) -> Array:
+    """Spectra up to `lmax`. Short ones go on as the power of l that they end in."""
+    last = cl.shape[-1] - 1
+    if last >= lmax:
+        return cl[..., : lmax + 1]
+    start = max(1, last * 4 // 5)
+    before, end = np.abs(cl[:, [start, last]]).max(axis=0)
+    slope = min(1.0, np.log(end / before) / np.log(last / start)) if min(before, end) > 0 else 0.0
+    return np.c_[cl, cl[:, -1:] * (np.arange(last + 1, lmax + 1) / last) ** slope]
+
+
+def resized_alm(alm: Array, lmax: int) -> Array:
+    """Cut, or padded with zeros, to end at `lmax`."""
+    if alm_lmax(alm) >= lmax:
+        return truncate_alm(alm, lmax)
+    padded = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
+    add_alm(padded, alm)
+    return padded

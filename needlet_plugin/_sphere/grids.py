@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import erfc
 
 from .._support.types import Array
+from .directions import angles_of
 
 _TILE_POINTS = 2**15  # a tile and its temporaries stay in cache
 
@@ -42,6 +43,16 @@ class Grid:
     def per_point(self, by_ring: Array) -> Array:
         """One value for each ring, repeated for each of its points."""
         return np.repeat(by_ring, self.nphi)
+
+    def nearest(self, vectors: Array) -> tuple[Array, Array]:
+        """For each direction the nearest point, and whether it lies on that point's ring."""
+        theta, phi = angles_of(vectors)
+        ring = np.searchsorted((self.theta[1:] + self.theta[:-1]) / 2, theta)
+        nphi = self.nphi[ring]
+        along = np.rint((phi - self.phi0[ring]) * nphi / (2 * np.pi)).astype(np.int64) % nphi
+        width = self.area[ring] * nphi / (2 * np.pi * np.sin(self.theta[ring]))
+        reach = np.where(np.sin(self.theta[ring]) < width, 0.8, 0.51) * width  # a pole has no ring
+        return self.ringstart[ring] + along, np.abs(theta - self.theta[ring]) < reach
 
     def subset(self, rings: Array) -> Grid:
         return Grid(self.theta[rings], self.nphi[rings], self.phi0[rings], self.area[rings])
@@ -99,14 +110,15 @@ def gauss_nodes(degree: int) -> tuple[Array, Array]:
     return ducc0.misc.GL_thetas(n), ducc0.misc.GL_weights(n, 1)
 
 
-def gauss_grid(degree: int) -> Grid:
+def gauss_grid(degree: int, *, exact: bool = False) -> Grid:
     """A grid that integrates fields band-limited to `degree`.
 
-    Rings near the poles are shorter. They come in four lengths, so FFT plans are reused.
+    Rings near the poles are shorter. They come in four lengths, so FFT plans are reused. That
+    costs errors of about 1e-7, unless the grid is to be `exact`.
     """
     theta, weights = gauss_nodes(degree)
     lengths = [ducc0.fft.good_size(-(-(degree + 1) * k // 4), True) for k in (1, 2, 3, 4)]
-    needed = degree * np.sin(theta) + 2 * np.cbrt(degree)
+    needed = degree * np.sin(theta) + (8 if exact else 2) * np.cbrt(degree)
     nphi = np.array(lengths)[np.minimum(np.searchsorted(lengths, needed), 3)]
     return Grid(theta, nphi, np.zeros(len(theta)), weights / nphi)
 

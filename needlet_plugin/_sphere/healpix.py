@@ -97,3 +97,30 @@ def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array
         out[1:] *= -1
         alm[1:] *= -1
     return out, alm
+
+
+def pixels_at(nside: int, vectors: Array) -> Array:
+    """The RING pixels that hold these directions."""
+    return ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(vectors)
+
+
+def neighbours_by_ordering(nside: int, count: int, nest: bool) -> tuple[Array, Array]:
+    """Pairs of neighbouring pixels in a RING copy of a user's map, shape (2, n): as they are, and
+    as they would be had the map, which was taken as `nest`, been in the other ordering."""
+    ring, nested = (ducc0.healpix.Healpix_Base(nside, name) for name in ("RING", "NEST"))
+    pixels = np.arange(0, ring.npix(), ring.npix() // count | 1)
+    pairs = np.array([np.repeat(pixels, 4), ring.neighbors(pixels)[:, ::2].ravel()])
+    return pairs, nested.nest2ring(pairs) if nest else nested.ring2nest(pairs)
+
+
+def without_discs(nside: int, nest: bool, theta: Array, phi: Array, radii: Array) -> Array:
+    """A mask of ones, with zeros in these discs."""
+    base, mask = (
+        ducc0.healpix.Healpix_Base(nside, "NEST" if nest else "RING"),
+        np.ones(12 * nside**2),
+    )
+    for centre, radius in zip(np.c_[theta, phi], radii, strict=True):
+        mask[base.ang2pix(centre)] = 0
+        for start, stop in base.query_disc(centre, radius):
+            mask[start:stop] = 0
+    return mask

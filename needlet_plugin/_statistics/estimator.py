@@ -13,25 +13,24 @@ from .._core.bank import NeedletBank, scale_index
 from .._core.field import NeedletField, observation_of
 from .._core.spectra import GivenSpectra
 from .._drawing.sky import draw_sky
-from .._inference.calibration import calibrate_on_simulations
-from .._inference.checkpoint import Checkpoint
+from .._inference.campaign import Campaign
+from .._inference.discoveries import check_fdr
 from .._inference.ensemble import Ensemble
-from .._inference.map_files import MapFiles
 from .._inference.scale_result import FrozenReasons
-from .._inference.simulations import MIN_SIMULATIONS, Key, run_simulations
 from .._inference.state import State, build
+from .._inference.statistic import calibrated_on
 from .._inference.stored import read_estimator, write_estimator
 from .._sky.arguments import prepare
 from .._sky.scales import Scale
 from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
-from .._support.limits import MAX_DRAWS, check_nside, check_seed, whole_number
+from .._support.limits import check_nside
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
-from .._support.warn import warn
 from . import pixel_maps
 from .fit import FitResult, judge_fit
 from .functional import FunctionalTest, judge_functional
 from .gaussianity import GaussianityResult, judge_gaussianity
 from .isotropy import IsotropyResult, judge_isotropy
+from .peaks import PeakResult, judge_peaks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -271,6 +270,32 @@ class NeedletEstimator:
         w = pixel_maps.hermite_weights(weights)
         return judge_functional(self._ensemble, observation_of(field), w)
 
+    def peaks(
+        self, field: NeedletField | Any, fdr: float = 0.05, *, max_pvalue: float = 0.0
+    ) -> PeakResult:
+        """Search each scale for hot and cold spots that a Gaussian sky would not have.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+        fdr : float
+            The false-discovery rate: the share of the detections that may be chance, on average.
+        max_pvalue : float
+            The detections and the extremes of each scale are always listed. This adds the peaks
+            whose own p-value is lower; 1 lists every maximum above zero and minimum below it.
+
+        Returns
+        -------
+        PeakResult
+
+        References
+        ----------
+        Cheng, Cammarota, Fantaye, Marinucci and Schwartzman (2020), Bernoulli 26, 31.
+        """
+        if not 0 <= max_pvalue <= 1:
+            raise ValueError(f"max_pvalue must lie from 0 to 1, not {max_pvalue!r}")
+        return judge_peaks(self._ensemble, observation_of(field), check_fdr(fdr), max_pvalue)
+
     def local_power(
         self, field: NeedletField | Any, j: int, *, fwhm_deg: float = 20.0, nside: int | None = None
     ) -> Array:
@@ -376,30 +401,15 @@ class NeedletEstimator:
         SimulationError
             If a simulation fails.
         """
-        state, source = self._state, simulator
-        keys: Sequence[Key]
-        reading = {"column": column, "hdu": hdu, "ordering": ordering, "flip_u": flip_u}
-        if files is None:
-            if given := [
-                k for k, v in (reading | {"unit": unit}).items() if v is not None and v is not False
-            ]:
-                warn(
-                    f"{', '.join(given)} has no effect without files: a simulator returns the "
-                    "field's unit"
-                )
-            count = whole_number(n_sims, "n_sims", MIN_SIMULATIONS, MAX_DRAWS)
-            keys = range(check_seed(seed), seed + count)
-        elif simulator is not None or n_sims is not None:
-            raise ValueError("files are the simulations: drop n_sims and simulator")
-        else:
-            source = reader = MapFiles(state.setting.field, unit, reading)
-            keys = reader.keys(files)
-            whole_number(len(keys), "the number of files", MIN_SIMULATIONS, MAX_DRAWS)
-        store = None if checkpoint is None else Checkpoint(checkpoint, state, source, seed)
-        moments = run_simulations(state, source, keys, executor, store, progress or no_progress)
-        return NeedletEstimator(
-            state.with_calibration(calibrate_on_simulations(state.calibration.cov, moments))
-        )
+        reading = {
+            "unit": unit,
+            "column": column,
+            "hdu": hdu,
+            "ordering": ordering,
+            "flip_u": flip_u,
+        }
+        campaign = Campaign(n_sims, simulator, files, reading, seed, executor, checkpoint, progress)
+        return NeedletEstimator(calibrated_on(campaign, self._state))
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the estimator as FITS.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from .._core.observation import Observation
 from .._drawing.axes import axes_or_new
@@ -11,8 +13,12 @@ from .._inference.ensemble import Ensemble
 from .._inference.laws import Law
 from .._inference.notes import notes_on
 from .._inference.scale_result import finish_axes
+from .._inference.slips import find_slip, slip_notes
+from .._inference.state import State
+from .._inference.statistic import Statistic
 from .._sky.covariance import Covariances
 from .._sky.moments import power
+from .._sphere.alm import mode_density, to_length
 from .._support.types import Array
 from .moment_test import MomentTest, moment_statistic, moment_test
 
@@ -22,7 +28,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FitResult(MomentTest):
-    """The test of the spectrum: a `MomentTest` whose value is `ratio`."""
+    """The test of the spectrum: a `MomentTest` whose value is `ratio`.
+
+    Attributes
+    ----------
+    slip : str or None
+        A mistake in the input that would explain a misfit, with the option that corrects it.
+    """
+
+    slip: str | None = None
+
+    def _meta(self) -> dict[str, Any]:
+        return {**super()._meta(), "slip": self.slip}
 
     @property
     def ratio(self) -> Array:
@@ -57,9 +74,26 @@ def _power_law(cov: Covariances, i: int) -> tuple[Law, float]:
     return Law.gamma(1, variance), variance**0.5
 
 
+def power_statistic(ensemble: Ensemble) -> Statistic:
+    return moment_statistic(ensemble, "ratio", 2, power, _power_law)
+
+
+def scale_bands(state: State) -> Array:
+    """The weight of C_l in the power of each tested scale."""
+    top = max(scale.top for scale in state.scales)
+    return np.array([to_length(scale.window**2, top) for scale in state.scales]) * mode_density(top)
+
+
 def judge_fit(ensemble: Ensemble, seen: Observation) -> FitResult:
     ensemble.state.setting.require_model()
     moments = ensemble.moments(seen)
-    statistic = moment_statistic(ensemble, "ratio", 2, power, _power_law)
+    statistic = power_statistic(ensemble)
     notes = notes_on(ensemble, seen, of_shape=False)
-    return FitResult(**moment_test(ensemble, statistic, moments, notes))
+    test, setting = moment_test(ensemble, statistic, moments, notes), ensemble.state.setting
+    slip = None
+    if test["pvalue"] < 0.01:
+        bands = scale_bands(ensemble.state)
+        slip = find_slip(
+            seen, setting.model, setting.component, bands, test["value"], test["error"]
+        )
+    return FitResult(**{**test, "notes": notes + slip_notes(slip)}, slip=slip)

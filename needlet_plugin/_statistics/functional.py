@@ -14,10 +14,10 @@ from .._inference.calibration import BASE_ORDER, calibrate, modes_for_cumulants
 from .._inference.ensemble import Ensemble
 from .._inference.laws import (
     GammaTail,
-    HeavyTail,
     Law,
     correlation_of,
     held_out_scores,
+    law_of_largest,
     positive_law,
     upper_tail,
 )
@@ -139,8 +139,8 @@ def _overall(
 
     def laws() -> tuple[list[Law], Law]:
         squares = [ensemble.walks(statistic) ** 2 for statistic in statistics]
-        worst = np.max([held_out_scores(s, GammaTail.of(s)) for s in squares], axis=0)
-        return [positive_law(s) for s in squares], Law.from_draws(worst, HeavyTail(0.0, 1e3))
+        z = np.column_stack([held_out_scores(s, GammaTail.of(s)) for s in squares])
+        return [positive_law(s) for s in squares], law_of_largest(z)
 
     each, of_worst = ensemble.keep(("worst walk", *(s.name for s in statistics)), laws)
     worst = np.max([law(np.array(t.statistic**2)) for law, t in zip(each, tests, strict=True)])

@@ -6,7 +6,7 @@ import abc
 import dataclasses
 import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(abc.ABC):
     """A result says what its columns, overall values, title and closing lines are."""
+
+    _MOST_ROWS: ClassVar[int] = 10**6  # a longer table is printed only in part
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -55,7 +57,14 @@ class Result(abc.ABC):
 
     def __repr__(self) -> str:
         footer = [textwrap.fill(line, 100, subsequent_indent="  ") for line in self._footer()]
-        return "\n".join([self._title(), *format_columns(self._columns()), *footer])
+        columns = self._columns()
+        count = len(next(iter(columns.values())))
+        if count > self._MOST_ROWS:
+            columns = {name: values[: self._MOST_ROWS // 3] for name, values in columns.items()}
+            footer.insert(
+                0, f"... and {count - self._MOST_ROWS // 3} more rows, which to_table() has."
+            )
+        return "\n".join([self._title(), *format_columns(columns), *footer])
 
 
 def format_columns(columns: Mapping[str, Any]) -> list[str]:

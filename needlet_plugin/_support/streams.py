@@ -15,6 +15,10 @@ class Stream(enum.IntEnum):
     OWN_SKIES = 5
     COVARIANCE = 6
     PURE_LEAK = 7
+    SPECTRUM_FIT = 8
+    SOURCES = 9
+    BISPECTRUM = 10
+    PLAIN_SKIES = 11
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

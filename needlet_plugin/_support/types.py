@@ -1,7 +1,8 @@
 """Type aliases, and read-only views of arrays."""
 
+import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,3 +24,8 @@ def frozen(values: ArrayLike) -> Array:
     view = np.asarray(values).view()
     view.flags.writeable = False
     return view
+
+
+def summed(arrays: Iterable[Array]) -> Array:
+    """The sum of one or more arrays, taken one at a time."""
+    return functools.reduce(np.add, arrays)

@@ -52,3 +52,14 @@ def inverse_variance_factor(unit: str) -> float | None:
     """The factor to µK² of the inverse of a value in `unit`; None unless that is like K^-2."""
     match = re.fullmatch(r"1?/(.+)|(.+)-(2.*)|(.+2)(?:\^|\*\*)?-1", _plain(unit))
     return match and to_microkelvin_squared("".join(filter(None, match.groups())))
+
+
+def jansky_per_microkelvin(frequency_ghz: Any) -> Any:
+    """The intensity, in Jy per steradian, of 1 µK of thermodynamic temperature."""
+    from astropy import units
+
+    frequency = units.Quantity(frequency_ghz, units.GHz)
+    if not ((frequency.value > 0.01) & (frequency.value < 3000)).all():
+        raise ValueError(f"frequencies are in GHz, from 0.01 to 3000, unlike {frequency_ghz!r}")
+    equivalence = units.thermodynamic_temperature(frequency, T_CMB * units.K)
+    return (1e-6 * units.K).to_value(units.Jy / units.sr, equivalence)

@@ -39,12 +39,7 @@ def summary(name, values, n_cells=N_CELLS):
             (low, high), count = rate_bounds(alpha, len(values), n_cells), (values < alpha).sum()
             figures[str(alpha)] = count / len(values)
             wrong += [f"{count / len(values):.2%} at {alpha:.0%}"] * (not low <= count <= high)
-    if kind == "bound":  # a p-value that may be too large, but never too small
-        for alpha in LEVELS:
-            count = (values < alpha).sum()
-            wrong += [f"{count / len(values):.2%} at {alpha:.0%}"] * int(
-                count > rate_bounds(alpha, len(values), n_cells)[1]
-            )
+
     if kind in ("z", "bias"):
         figures["bias"] = bias = values.mean() / values.std()
         wrong += [f"bias {bias:+.2f}"] * (not abs(bias) < MAX_BIAS)

@@ -1,5 +1,7 @@
 """A set-up drawn at random from a seed: mask, resolution, windows, beam, spectrum and noise."""
 
+import functools
+
 import healpy as hp
 import numpy as np
 from scipy.spatial import KDTree
@@ -133,6 +135,12 @@ class Setup:
     @property
     def noise_options(self):
         return {"noise": self.noise, "noise_variance": self.variance}
+
+    @functools.cached_property
+    def estimator(self):
+        return ndl.NeedletEstimator.from_field(
+            self.field, self.bank, self.cl, mode=self.mode, **self.noise_options
+        )
 
     def sky(self):
         if self.mode == "T":

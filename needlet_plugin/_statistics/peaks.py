@@ -1,0 +1,352 @@
+"""Are there hot or cold spots that a Gaussian sky would not have, and where?"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from .._core.observation import Observation
+from .._drawing.axes import COLOURS
+from .._drawing.sky import draw_footprint, footprint_of, label_places, mark_places
+from .._inference.discoveries import adjusted
+from .._inference.ensemble import Ensemble
+from .._inference.laws import upper_tail
+from .._inference.notes import notes_on
+from .._inference.peak_law import PeakLaw
+from .._inference.state import State
+from .._inference.statistic import Statistic, declare
+from .._sky.covariance import cross_correlation
+from .._sky.moments import power
+from .._sky.scales import Scale
+from .._sphere.alm import filter_alm, mode_density
+from .._sphere.directions import lonlat_of
+from .._sphere.extrema import GRID_SHARE, ROUGH_SHARE, SampledField
+from .._support.result import Result, state_p
+from .._support.types import Array
+from .fit import power_statistic
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SPARE = 3  # the highest few of each scale and sign on the grid are always refined
+_SHOWN = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PeakResult(Result):
+    """Maxima and minima of the needlet coefficients, the most significant first.
+
+    Attributes
+    ----------
+    j, lon_deg, lat_deg : arrays
+        Each peak's scale, and its place in the map's coordinates.
+    height : array
+        In standard deviations of the coefficients: positive for a maximum, negative for a minimum.
+    pvalues : array
+        The share of a Gaussian sky's peaks, at that scale, that are more extreme. It does not
+        allow for the search, so a sky with a thousand peaks has one below 0.001.
+    search_pvalues : array
+        The chance that a Gaussian sky has so significant a peak at any place, scale or sign.
+    detected : boolean array
+        The peaks that pass at the false-discovery rate `fdr`.
+    pvalue : float
+        The least of `search_pvalues`: the p-value of the whole search.
+    pvalue_floor : float
+        A smaller `pvalue` than this has not been validated.
+    scales : array
+        The scales that were searched.
+    mode : str
+    methods : tuple of str
+        Where the law comes from: "formula" or "simulations".
+    notes : tuple of str
+    """
+
+    j: Array
+    lon_deg: Array
+    lat_deg: Array
+    height: Array
+    pvalues: Array
+    search_pvalues: Array
+    detected: Array
+    pvalue: float
+    pvalue_floor: float
+    fdr: float
+    scales: Array
+    mode: str
+    methods: tuple[str, ...]
+    notes: tuple[str, ...]
+    _footprint: Array
+    _MOST_ROWS = 60
+
+    def _title(self) -> str:
+        return f"Peaks ({self.mode})"
+
+    def _columns(self) -> dict[str, Any]:
+        names = "j", "lon_deg", "lat_deg", "height"
+        tests = {
+            "pvalue": self.pvalues,
+            "pvalue_search": self.search_pvalues,
+            "detected": self.detected,
+        }
+        return {name: getattr(self, name) for name in names} | tests
+
+    def _meta(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in ("mode", "pvalue", "pvalue_floor", "fdr")}
+        return values | {
+            "scales": self.scales.tolist(),
+            "law": self.methods[0],
+            "notes": list(self.notes),
+        }
+
+    def _footer(self) -> list[str]:
+        return [
+            f"Overall {state_p(self.pvalue, self.pvalue_floor)}, allowing for the search over "
+            f"places, signs and j = {self.scales.tolist()} (law: {self.methods[0]}). "
+            f"{self.detected.sum()} detected at a false-discovery rate of {self.fdr:g}.",
+            *self.notes,
+        ]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Mark the peaks on the sky. Coarser scales have larger markers.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax = draw_footprint(ax, self._footprint)
+        sizes = np.interp(self.j, self.scales, np.geomspace(260, 25, len(self.scales)))
+        for found, hot in itertools.product((True, False), repeat=2):
+            part = (self.detected == found) & ((self.height > 0) == hot)
+            label = (
+                f"{'maximum' if hot else 'minimum'}, {'detected' if found else 'not significant'}"
+            )
+            style = {
+                "edgecolors": COLOURS[hot],
+                "marker": "^" if hot else "v",
+                "alpha": 1 if found else 0.45,
+            }
+            mark_places(
+                ax, self.lon_deg[part], self.lat_deg[part], s=sizes[part], label=label, **style
+            )
+        places = zip(self.lon_deg[:_SHOWN], self.lat_deg[:_SHOWN], self.j, strict=False)
+        label_places(ax, [(lon, lat, str(j)) for lon, lat, j in places])
+        ax.set_title(
+            f"{self._title()}, labelled by scale: {state_p(self.pvalue, self.pvalue_floor)}"
+        )
+        if len(self.j):
+            ax.legend(
+                loc="upper center",
+                bbox_to_anchor=(0.5, 0),
+                ncols=2,
+                fontsize="small",
+                frameon=False,
+                markerscale=0.7,
+            )
+        return ax
+
+
+def _gain(scale: Scale, vectors: Array) -> Array:
+    """What turns coefficients in these directions into standard deviations; 0 off the kept sky."""
+    point, on_ring = scale.grid.nearest(vectors)
+    area = scale.grid.area[np.searchsorted(scale.grid.ringstart, point, "right") - 1]
+    kept = on_ring & (scale.weights[point] * scale.kept_fraction * 4 * np.pi > 0.5 * area)
+    return kept * (1.0 if scale.gain is None else scale.gain[point])
+
+
+def _search(
+    scale: Scale, alm: Array, nthreads: int, floor: float, wanted: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """A scale's peaks as directions and signed heights: the extremes of each sign, and those
+    above `floor` that are `wanted` by their greatest possible heights."""
+    field = SampledField(filter_alm(alm, scale.window), nthreads)
+    most = 1.0 if scale.gain is None else float(scale.gain.max())
+    usual = math.sqrt(2 * math.log(max(1, scale.top**2 * scale.kept_fraction / 500)))
+    found = []
+    for sign in (1, -1):
+        for level in (GRID_SHARE * min(floor, usual) / most, -np.inf):
+            vectors, heights = field.rough_maxima(sign, level)
+            gain = _gain(scale, vectors)
+            vectors, heights = vectors[gain > 0], (heights * gain)[gain > 0]
+            if (heights > level * most / GRID_SHARE).any():
+                break
+        chosen = wanted(heights / ROUGH_SHARE)
+        chosen[np.argsort(-heights)[:_SPARE]] = True
+        found.append(np.c_[vectors[chosen], np.full(chosen.sum(), sign)])
+    starts = np.concatenate(found)
+    vectors, heights, good = field.refined(starts[:, :3], starts[:, 3])
+    heights = heights * (gain := _gain(scale, vectors))
+    good &= (gain > 0) & (heights > 0)
+    return vectors[good], (starts[:, 3] * heights)[good]
+
+
+@declare("highest peak")
+def _highest(state: State, alm: Array, nthreads: int) -> Array:
+    peaks = (_search(s, alm, nthreads, np.inf, lambda h: h > np.inf)[1] for s in state.scales)
+    return np.array([np.abs(heights).max(initial=0) for heights in peaks])
+
+
+class _Counts:
+    """How many peaks of either sign a null sky has above any height, at each scale."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self._ensemble, scales = ensemble, ensemble.state.scales
+        self.laws = [PeakLaw(scale.correlation) for scale in scales]
+        self.totals = [
+            2 * law.count * s.kept_fraction for law, s in zip(self.laws, scales, strict=True)
+        ]
+        self.statistic = Statistic("highest peak", lambda h, i: h, None, "highest peak")
+        self.simulated = "highest peak" in ensemble.calibration.simulated
+        # The mask changes the variance of some kept points: take them as a share with one change.
+        second, fourth = np.exp(ensemble.calibration.bias[:, [4, 6]].T)
+        fourth = fourth / (3 if ensemble.calibration.from_simulations else 1)
+        self.unit = (
+            np.sqrt(second) if ensemble.calibration.from_simulations else np.ones(len(scales))
+        )
+        mean, square = second / self.unit**2 - 1, fourth - 2 * second + 1
+        change = np.sign(mean) * np.clip(
+            square / np.maximum(np.abs(mean), 1e-9), 0.03, np.where(mean > 0, 0.15, 0.3)
+        )
+        self._change = np.where(np.abs(mean) > np.abs(change), mean, change)
+        self._share = np.abs(mean) / np.maximum(np.abs(self._change), 1e-9)
+
+    def _formula(self, i: int, heights: Array) -> Array:
+        plain, changed = (
+            self.laws[i].pvalue(heights / (1 + c) ** 0.5) for c in (0, self._change[i])
+        )
+        return self.totals[i] * (plain + self._share[i] * (changed - plain))
+
+    def above(self, i: int, heights: Array) -> Array:
+        if not self.simulated:
+            return self._formula(i, heights)
+        # The simulations' highest peaks give the count where it is small; the formula goes on.
+        median = (
+            np.median(self._ensemble.calibration.simulated["highest peak"][:, i]) / self.unit[i]
+        )
+        z = self._ensemble.marginals(self.statistic).laws[i](heights * self.unit[i])
+        lower = math.log(2) * self._formula(i, heights) / self._formula(i, median)
+        return np.where(heights > median, -special.log_ndtr(z), lower)
+
+    def search_pvalues(self, expected: Array) -> Array:
+        """The chance of any peak, at any scale, whose count is as low as `expected`."""
+        if self.simulated:
+            return upper_tail(
+                self._ensemble.largest(self.statistic)(
+                    -special.ndtri(-np.expm1(-expected)).clip(-37, 8)
+                )
+            )
+        return -np.expm1(-expected * np.interp(np.log(expected + 1e-300), *self._distinct))
+
+    @functools.cached_property
+    def _distinct(self) -> tuple[Array, Array]:
+        """For the logarithm of a count, how many independent searches the scales amount to.
+
+        A high peak may show at the next coarser scale too, or at the opposite point of the sky.
+        """
+        scales, counts = self._ensemble.state.scales, np.geomspace(1e-12, 1, 25)
+        levels = np.array(
+            [
+                [law.height(min(0.5, c / n)) for c in counts]
+                for law, n in zip(self.laws, self.totals, strict=True)
+            ]
+        )
+
+        def twice(u: Array, other: Array, r: Any) -> Array:
+            r = min(abs(r), 0.999)
+            return upper_tail((other - r * (u + 1 / u) - (1 - r**2) / u) / math.sqrt(1 - r**2))
+
+        total = np.zeros(len(counts))
+        for i, (scale, u) in enumerate(zip(scales, levels, strict=True)):
+            opposite = (scale.correlation * mode_density(scale.top)) @ (-1.0) ** np.arange(
+                scale.top + 1
+            )
+            share = 1 - twice(u, u, opposite) / 2
+            if i:
+                cross = cross_correlation(scale, scales[i - 1])
+                share *= 1 - twice(u, levels[i - 1], cross @ mode_density(len(cross) - 1))
+            total += share
+        return np.log(counts), total
+
+
+def judge_peaks(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: float) -> PeakResult:
+    state, counts = ensemble.state, ensemble.keep("peaks", lambda: _Counts(ensemble))
+    notes, n_scales = notes_on(ensemble, seen, of_shape=True), len(state.scales)
+    # Heights are in the model's sigma, unless the map plainly has another.
+    ratio = power(ensemble.moments(seen))
+    wrong = np.abs(ensemble.marginals(power_statistic(ensemble))(ensemble.moments(seen))[1]) > 4
+    if wrong.any():
+        notes += (
+            f"At j = {ensemble.j[wrong].tolist()} the map's power is not the model's, so "
+            "heights are in its own sigma.",
+        )
+    if ensemble.calibration.from_simulations and not counts.simulated:
+        notes += (
+            "These simulations were measured by release 0.1, without their peaks, so the law "
+            "is the formula's: calibrate again, with a new checkpoint.",
+        )
+    units, alm, rows = (
+        counts.unit * np.sqrt(np.where(wrong, ratio, 1)),
+        state.setting.alm_of(seen),
+        [],
+    )
+    likely = 1.0  # a generous count of the detections at finer scales
+    for i in reversed(range(n_scales)):
+
+        def wanted(heights: Array, i: int = i) -> Array:
+            nonlocal likely
+            expected = counts.above(i, heights / units[i])
+            likely += (adjusted(n_scales * expected) < 2 * fdr).sum()
+            return (n_scales * expected < 2 * fdr * likely) | (
+                expected <= max_pvalue * counts.totals[i]
+            )
+
+        floor = counts.laws[i].height(max(fdr / 5, max_pvalue)) * units[i]
+        vectors, heights = _search(state.scales[i], alm, seen.nthreads, floor, wanted)
+        heights = heights / units[i]
+        expected = counts.above(i, np.abs(heights))
+        extreme = np.isin(heights, [heights.max(initial=0), heights.min(initial=0)])
+        pvalues = np.minimum(expected / counts.totals[i], 1)
+        rows.append(
+            np.c_[
+                np.full(len(heights), ensemble.j[i]),
+                lonlat_of(vectors),
+                heights,
+                pvalues,
+                expected,
+                extreme,
+            ]
+        )
+    table = np.concatenate(rows)
+    table = table[np.lexsort((-np.abs(table[:, 3]), table[:, 5]))]
+    # Each scale has an equal share of the false discoveries, however many peaks it has.
+    detected = (adjusted(n_scales * table[:, 5]) <= fdr) & (table[:, 4] <= fdr)
+    listed = detected | (table[:, 6] > 0) | (table[:, 4] < max_pvalue) | (max_pvalue == 1)
+    j, lon, lat, heights, pvalues, expected, _ = table[listed].T
+    search = counts.search_pvalues(expected)
+    return PeakResult(
+        j=j.astype(int),
+        lon_deg=lon,
+        lat_deg=lat,
+        height=heights,
+        pvalues=pvalues,
+        search_pvalues=search,
+        detected=detected[listed],
+        pvalue=float(search.min(initial=1)),
+        pvalue_floor=ensemble.floor if counts.simulated else 1e-3,
+        fdr=fdr,
+        scales=ensemble.j,
+        mode=state.setting.mode,
+        methods=("simulations" if counts.simulated else "formula",),
+        notes=notes,
+        _footprint=ensemble.keep("footprint", lambda: footprint_of(state.setting.mask.weights)),
+    )

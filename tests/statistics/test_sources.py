@@ -1,0 +1,63 @@
+"""Sources of known place and brightness."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.table import Table
+from helpers import sky, tt
+from skies import galactic_cut, scan_variance, vectors
+
+import needlet_plugin as ndl
+
+BEAM = hp.gauss_beam(np.radians(2), 191)
+MASK, VARIANCE = galactic_cut(64, 15), scan_variance(64, 10)
+
+
+def with_sources(seed, peaks, variance=VARIANCE):
+    """A sky with Gaussian sources off the pixel centres, and their directions."""
+    values = sky(64, seed, beam=BEAM) + np.sqrt(variance) * np.random.normal(size=49152)
+    places = np.random.normal(size=(4 * len(peaks) + 9, 3))
+    places /= np.linalg.norm(places, axis=1, keepdims=True)
+    places = places[np.abs(places[:, 2]) > 0.35][: len(peaks)]
+    width = np.radians(2) / (8 * np.log(2)) ** 0.5
+    return values + np.asarray(peaks) @ np.exp((places @ vectors(64) - 1) / width**2), places
+
+
+def matches(found, places):
+    return hp.ang2vec(found.lon_deg, found.lat_deg, lonlat=True) @ places.T > np.cos(np.radians(1))
+
+
+@pytest.mark.parametrize("cl", [tt(64), None])
+def test_amplitudes_and_false_detections(cl):
+    template, shares, ratios = ndl.NeedletField(MASK, None, spin=0, beam=BEAM), [], []
+    peaks = np.geomspace(60, 6000, 40)
+    for seed in range(4 if cl is None else 12):
+        values, places = with_sources(seed, peaks)
+        found = ndl.find_sources(template.with_maps(values), cl, noise_variance=VARIANCE)
+        near = matches(found, places)
+        shares.append(1 - near.any(axis=1).mean())
+        bright = (near.sum(axis=1) == 1) & (found.snr > 10)
+        ratios += list(found.amplitude[bright] / peaks[near.argmax(axis=1)[bright]])
+        assert near.any(axis=0)[peaks > 600].mean() > 0.85 and (np.diff(found.snr) <= 0).all()
+    assert np.mean(shares) < 0.07 and np.mean(ratios) == pytest.approx(1, abs=0.03)
+
+
+def test_side_lobes_of_a_very_bright_source_are_no_sources(tmp_path):
+    values, places = with_sources(1, [1e5])
+    field = ndl.NeedletField(MASK, values, beam=BEAM)
+    found = ndl.find_sources(field, tt(64), noise_variance=VARIANCE, frequency_ghz=30)
+    assert len(found) == 1 and matches(found, places).all() and found.plot().has_data()
+    # 1 µK at 30 GHz is 27.0 Jy/sr, and a Gaussian beam covers 1.133 FWHM**2.
+    assert found.flux_jy[0] == pytest.approx(1e5 * 27.02 * 1.133 * np.radians(2) ** 2, rel=0.02)
+    for name in ("c.fits", "c.csv"):
+        found.write_to(tmp_path / name)
+        assert Table.read(tmp_path / name)["snr"][0] == pytest.approx(found.snr[0])
+    again = ndl.NeedletField(MASK * found.get_mask(), values, beam=BEAM)
+    assert not len(ndl.find_sources(again, tt(64), noise_variance=VARIANCE, fdr=0.001))
+    assert 0.99 < found.get_mask().mean() < 1
+
+
+def test_uneven_noise_that_was_not_given_makes_no_sources():
+    variance = scan_variance(64, 30) ** 2 / 900
+    fields = (ndl.NeedletField(MASK, with_sources(s, [], variance)[0], beam=BEAM) for s in range(4))
+    assert sum(len(ndl.find_sources(field)) for field in fields) <= 1

@@ -1,0 +1,99 @@
+"""Fits of amplitude, tilt and templates; and the slips that can explain a misfit."""
+
+import functools
+import re
+
+import healpy as hp
+import numpy as np
+import pytest
+from helpers import estimator, sky, tt
+from scipy import stats
+from skies import galactic_cut, planck_spectra
+
+import needlet_plugin as ndl
+
+ELL = np.maximum(np.arange(96), 1)
+BEAM = hp.gauss_beam(np.radians(3), 95)
+
+
+@pytest.fixture(scope="module")
+def masked():
+    return ndl.NeedletField(galactic_cut(32, 15, 25, 2.0), None, spin=0, beam=BEAM, lmax=64)
+
+
+def test_the_amplitude_is_near_its_bound_and_its_error_holds(masked):
+    fits_ = [
+        ndl.fit_spectrum(masked.with_maps(sky(32, seed, beam=BEAM)), tt(32)) for seed in range(400)
+    ]
+    amplitudes, tilts = np.transpose([(fit.amplitude, fit.tilt) for fit in fits_])
+    bound = (2 / (masked.get_mask().mean() * (65**2 - 4))) ** 0.5
+    assert fits_[0].amplitude_error < 1.15 * bound and abs(amplitudes.mean() - 1) < 0.2 * bound
+    assert amplitudes.std() == pytest.approx(fits_[0].amplitude_error, rel=0.1)
+    assert tilts.std() == pytest.approx(fits_[0].tilt_error, rel=0.1)
+    assert abs(np.corrcoef(amplitudes, tilts)[0, 1]) < 0.15
+    assert stats.kstest([fit.pvalue for fit in fits_], "uniform").pvalue > 0.005
+
+
+def test_an_amplitude_and_a_tilt_come_back(masked):
+    plain = ndl.fit_spectrum(masked.with_maps(sky(32, beam=BEAM)), tt(32))
+    factor = 1.1 * (ELL / plain.pivot) ** 0.1
+    fit = ndl.fit_spectrum(masked.with_maps(sky(32, beam=BEAM * factor**0.5)), tt(32))
+    assert fit.amplitude / plain.amplitude == pytest.approx(1.1, abs=0.01)
+    assert fit.tilt - plain.tilt == pytest.approx(0.1, abs=0.01)
+    assert fit.plot().has_data() and fit.to_table()["name"].tolist() == ["amplitude", "tilt"]
+
+
+def test_templates_of_b_modes_under_a_mask():
+    cl, bump = planck_spectra(47), 1e-4 * np.exp(-((np.arange(48) / 20) ** 2))
+    field = ndl.NeedletField(galactic_cut(16, 15), None, spin=2, lmax=32)
+    options = {"noise": np.full(48, 2e-5), "templates": {"bump": bump}, "mode": "B"}
+    found = []
+    for seed in range(150):
+        np.random.seed(seed)
+        maps = hp.synfast(cl + np.outer([0, 0, 0.3, 0], bump), 16, new=True)[1:]
+        maps += np.random.normal(0, (2e-5 / hp.nside2pixarea(16)) ** 0.5, maps.shape)
+        found.append((fit := ndl.fit_spectrum(field.with_maps(maps), cl[1:3], **options)).values[0])
+    assert np.mean(found) == pytest.approx(0.3, abs=0.025) and fit.amplitude is None
+    with pytest.raises(ValueError, match="cannot be told apart"):
+        ndl.fit_spectrum(
+            field.with_maps(maps), cl[1:3], mode="E", templates={"a": bump, "b": 2 * bump}
+        )
+
+
+def observed(beam=1.0):
+    return sky(64, beam=hp.gauss_beam(np.radians(1), 191) * beam)
+
+
+WINDOW, ELLS = ndl.pixel_window(64), np.maximum(np.arange(192), 1)
+SLIPS = {
+    r"pass pixwin=True \(--pixwin": lambda: (observed(WINDOW), {}),
+    "drop pixwin": lambda: (observed(), {"pixwin": True}),
+    r"Gaussian of (8[5-9]|9[0-5])\S* arcmin": lambda: (
+        observed(hp.gauss_beam(np.radians(1.25**0.5), 191)),
+        {},
+    ),
+    "--unit mK": lambda: (observed() / 1e3, {}),
+    "other ordering": lambda: (hp.reorder(observed(), r2n=True), {}),
+    "is D_l|be D_l": lambda: (observed((2 * np.pi / (ELLS * (ELLS + 1))) ** 0.5), {}),
+    "lack noise": lambda: (observed() + np.random.normal(0, 60, 49152), {}),
+    "^None$": lambda: (observed(1.15), {}),
+    "^(None)$": lambda: (observed((ELLS / 60) ** 0.15), {}),
+}
+
+
+@functools.cache
+def prepared(pixwin):
+    beam = hp.gauss_beam(np.radians(1), 191)
+    field = ndl.NeedletField(galactic_cut(64, 8), None, spin=0, beam=beam, pixwin=pixwin, lmax=128)
+    return field, estimator(field, B=1.4, n_draws=100)
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+@pytest.mark.parametrize("words", SLIPS)
+def test_slips_are_named_and_real_misfits_are_not_blamed_on_them(words):
+    values, options = SLIPS[words]()
+    template, built = prepared(options.get("pixwin", False))
+    field = template.with_maps(values)
+    for fit in (built.goodness_of_fit(field), ndl.fit_spectrum(field, tt(64))):
+        assert fit.pvalue < 0.01 and re.search(words, str(fit.slip)), fit.slip
+        assert ("a slip in the input" in " ".join(fit.notes)) == (fit.slip is not None)
