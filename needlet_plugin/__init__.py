@@ -10,6 +10,8 @@ from ._bandpowers.joint import joint_covariance
 from ._bandpowers.noise import noise_bias
 from ._bandpowers.result import BandPowers
 from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell, compute_full_master
+from ._bispectrum.front import NeedletBispectrum
+from ._bispectrum.results import BispectrumFit, BispectrumResult
 from ._core.apodization import mask_apodization
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
@@ -20,6 +22,7 @@ from ._inference.sup_test import SupTest
 from ._io.beams import read_beam
 from ._io.spectra import read_spectrum
 from ._sky.planck import planck_spectra
+from ._sky.simulate import simulate_sky
 from ._sphere.pixwin import pixel_window
 from ._statistics.estimator import NeedletEstimator
 from ._statistics.fit import FitResult
@@ -38,6 +41,8 @@ __version__ = VERSION
 
 __all__ = [
     "BandPowers",
+    "BispectrumFit",
+    "BispectrumResult",
     "Comparison",
     "FitResult",
     "FunctionalTest",
@@ -45,6 +50,7 @@ __all__ = [
     "IsotropyResult",
     "MomentTest",
     "NeedletBank",
+    "NeedletBispectrum",
     "NeedletCoefficients",
     "NeedletEstimator",
     "NeedletField",
@@ -74,6 +80,7 @@ __all__ = [
     "planck_spectra",
     "read_beam",
     "read_spectrum",
+    "simulate_sky",
     "transform",
     "transform_to_file",
 ]

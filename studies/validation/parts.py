@@ -68,9 +68,7 @@ class BandPowers:
 
 class Tests:
     def __init__(self, setup):
-        self.estimator = ndl.NeedletEstimator.from_field(
-            setup.field, setup.bank, setup.cl, mode=setup.mode, **setup.noise_options
-        )
+        self.estimator = setup.estimator
         reasons = [re.sub(r"[ (=]*\d+%?\)?", "", r) for r in self.estimator.left_out.values()]
         self.marks = collections.Counter(f"scales: {reason}" for reason in reasons)
         self.marks["scales: tested"] = len(self.estimator.j)
@@ -84,4 +82,84 @@ class Tests:
         return found
 
 
-PARTS = {"bands": BandPowers, "tests": Tests}
+class Peaks:
+    def __init__(self, setup):
+        self.estimator, self.marks = setup.estimator, collections.Counter()
+
+    def __call__(self, field):
+        return {"p peaks": self.estimator.peaks(field).pvalue}
+
+
+class Warned:
+    """A part whose result is marked, or not, for the whole set-up."""
+
+    temperature_only = True
+
+    def __init__(self, setup):
+        if self.temperature_only and setup.mode != "T":
+            raise ValueError("it is for temperature")
+        self.setup, self.marks = setup, collections.Counter()
+        self.prepare()
+        notes = self.run(setup.sky()).notes
+        if any(note.startswith("Warning") and "slip" not in note for note in notes):
+            raise ValueError("its result has a warning")
+        self.marks[f"{type(self).__name__.lower()}: valid"] += 1
+
+    def prepare(self):
+        pass
+
+
+class Fit(Warned):
+    temperature_only = False
+
+    def run(self, field):
+        return ndl.fit_spectrum(
+            field, self.setup.cl, mode=self.setup.mode, **self.setup.noise_options
+        )
+
+    def __call__(self, field):
+        fit = self.run(field)
+        found = {
+            "p fit_spectrum": fit.pvalue,
+            "p amplitude": fit.pvalues[0],
+            "p tilt": fit.pvalues[1],
+        }
+        return found | {
+            "z amplitude": (fit.amplitude - 1) / fit.amplitude_error,
+            "z tilt": fit.tilt / fit.tilt_error,
+        }
+
+
+class Sources(Warned):
+    def run(self, field):
+        return ndl.find_sources(field, self.setup.cl, **self.setup.noise_options)
+
+    def __call__(self, field):
+        return {"p sources": self.run(field).pvalue}
+
+
+class Bispectrum(Warned):
+    def prepare(self):
+        self.estimator = ndl.NeedletBispectrum.from_field(
+            self.setup.field, self.setup.cl, **self.setup.noise_options
+        )
+
+    def run(self, field):
+        return self.estimator.fit(field, "local")
+
+    def __call__(self, field):
+        found = {"p bispectrum": self.estimator.measure(field).pvalue}
+        for shape in ("local", "equilateral"):
+            fit = self.estimator.fit(field, shape)
+            found |= {f"p f_NL {shape}": fit.pvalue, f"z f_NL {shape}": fit.value / fit.error}
+        return found
+
+
+PARTS = {
+    "bands": BandPowers,
+    "tests": Tests,
+    "peaks": Peaks,
+    "fit": Fit,
+    "sources": Sources,
+    "bispectrum": Bispectrum,
+}
