@@ -21,6 +21,9 @@ from ._inference.simulations import SimulationError
 from ._inference.sup_test import SupTest
 from ._io.beams import read_beam
 from ._io.spectra import read_spectrum
+from ._separation.ilc import NeedletILC
+from ._separation.responses import modified_black_body, power_law
+from ._separation.summary import ILCSummary
 from ._sky.planck import planck_spectra
 from ._sky.simulate import simulate_sky
 from ._sphere.pixwin import pixel_window
@@ -47,6 +50,7 @@ __all__ = [
     "FitResult",
     "FunctionalTest",
     "GaussianityResult",
+    "ILCSummary",
     "IsotropyResult",
     "MomentTest",
     "NeedletBank",
@@ -54,6 +58,7 @@ __all__ = [
     "NeedletCoefficients",
     "NeedletEstimator",
     "NeedletField",
+    "NeedletILC",
     "NeedletWarning",
     "NeedletWorkspace",
     "PeakResult",
@@ -75,9 +80,11 @@ __all__ = [
     "isotropy",
     "joint_covariance",
     "mask_apodization",
+    "modified_black_body",
     "noise_bias",
     "pixel_window",
     "planck_spectra",
+    "power_law",
     "read_beam",
     "read_spectrum",
     "simulate_sky",

@@ -55,3 +55,46 @@ def scan_variance(nside, rms):
     height = hp.ang2vec(96.4, 29.8, lonlat=True) @ vectors(nside)
     variance = np.sqrt(1.02 - height**2) * (1 + 0.3 * height)
     return variance * rms**2 / variance.mean()
+
+
+def frequency_maps(nside, frequencies, fwhm_deg, noise_rms, seed, polarised=False):
+    """The CMB's alms, and for each channel its foregrounds and its noise, as I, Q, U maps in µK.
+
+    Synchrotron and dust are brightest on the equator, and their indices vary over the sky.
+    """
+    np.random.seed(seed)
+    lmax = 2 * nside
+    ell, height = np.maximum(np.arange(lmax + 1), 2), vectors(nside)
+    rows = np.s_[:] if polarised else np.s_[:1]
+
+    def smooth():
+        values = hp.synfast(1.0 * (np.arange(5) > 0), nside)
+        return values / values.std()
+
+    def emission(rms):
+        maps = np.array([hp.synfast(ell**-2.6, nside) for _ in range(3)][rows])
+        return (
+            rms
+            * maps
+            / maps.std()
+            * (0.2 + np.exp(-np.abs(height[2]) / 0.2))
+            * np.array([[1], [0.1], [0.1]])[rows]
+        )
+
+    cmb = hp.synalm(planck_spectra(lmax), new=True)[rows]
+    radio, dust = emission(300), emission(2000)
+    radio_index, dust_index = -3 + 0.15 * smooth(), 1.55 + 0.1 * smooth()
+    foregrounds, noise = [], []
+    for nu, fwhm in zip(frequencies, fwhm_deg, strict=True):
+        x = nu / 56.79
+        antenna = radio * (nu / 30) ** radio_index + 0.077 * dust * (nu / 353) ** (
+            dust_index + 1
+        ) * np.expm1(0.847) / np.expm1(nu / 416.7)
+        maps = antenna * np.expm1(x) ** 2 / (x**2 * np.exp(x))
+        foregrounds.append(
+            hp.smoothing(maps if polarised else maps[0], np.radians(fwhm), lmax=lmax).reshape(
+                maps.shape
+            )
+        )
+        noise.append(np.random.normal(0, noise_rms, maps.shape))
+    return cmb, np.array(foregrounds), np.array(noise)

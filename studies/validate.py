@@ -13,7 +13,7 @@ reads it from $NEEDLET_TEST_DATA, and `detection` needs pymaster.
 import argparse
 from pathlib import Path
 
-from validation import band_powers, detection, drawn, false_alarms, high_resolution
+from validation import band_powers, detection, drawn, false_alarms, high_resolution, wmap
 
 STUDIES = {
     "drawn": drawn,
@@ -21,6 +21,7 @@ STUDIES = {
     "high-resolution": high_resolution,
     "detection": detection,
     "band-powers": band_powers,
+    "wmap": wmap,
 }
 
 

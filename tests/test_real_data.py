@@ -8,6 +8,7 @@ import pytest
 from astropy.io import fits
 from helpers import assert_close
 from skies import galactic_cut, planck_spectra
+from validation import wmap
 
 import needlet_plugin as ndl
 from needlet_plugin._cli.main import main
@@ -147,3 +148,38 @@ def test_the_shipped_spectrum_is_plancks(data):
     np.testing.assert_allclose(
         planck_spectra(2500)[0], hp.read_cl(data / MODEL)[0, :2501], rtol=5e-3
     )
+
+
+def planck(data):
+    beam = hp.gauss_beam(np.radians(1), 383)
+    field = ndl.NeedletField.from_fits(
+        data / PLANCK, data / PLANCK_MASK, "mK", beam=beam, pixwin=True, lmax=256
+    )
+    return field, ndl.read_spectrum(data / MODEL)
+
+
+def test_the_cold_spot_is_the_deepest_minimum_at_j_4(data):
+    field, cl = planck(data)
+    bank = ndl.NeedletBank.from_windows(ndl.NeedletBank(256).windows[4:5], j=[4])
+    peaks = ndl.NeedletEstimator.from_field(field, bank, cl, n_draws=100).peaks(field)
+    k = peaks.height.argmin()
+    assert hp.rotator.angdist(
+        (209, -57), (peaks.lon_deg[k], peaks.lat_deg[k]), lonlat=True
+    ) < np.radians(3)
+
+
+def test_plancks_local_fnl(data):
+    field, cl = planck(data)
+    fit = ndl.NeedletBispectrum.from_field(field, cl).fit(field)
+    assert fit.value == pytest.approx(43, abs=15) and fit.error == pytest.approx(34, rel=0.05)
+
+
+def test_wmaps_sources(data):
+    found = ndl.find_sources(wmap.k_band(data))
+    known, bright, total = wmap.against_catalogue(data, found.lon_deg, found.lat_deg)
+    assert bright >= total * 167 / 175 and known >= 0.82 * len(found)
+
+
+def test_wmaps_five_bands_are_cleaned(data):
+    high, everywhere = wmap.residuals(data, wmap.cleaned(wmap.band_fields(data)))
+    assert high <= 7.0 and everywhere <= 17.8

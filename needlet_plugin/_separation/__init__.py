@@ -1,0 +1,1 @@
+"""Component separation: from frequency maps to one clean map."""

@@ -1,0 +1,191 @@
+"""Frequency maps brought to one mask, beam and unit."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.mask import Mask
+from .._core.observation import Observation, require_one_frame
+from .._core.spectra import plain_beam
+from .._inference.laws import correlation_of
+from .._sky.setting import footprint, lacks_plateau
+from .._sphere.alm import filter_alm, resized_alm, to_length
+from .._sphere.harmonics import analysis
+from .._sphere.healpix import resample
+from .._support.types import Array
+from .responses import Passband, modified_black_body, power_law
+
+MAX_CHANNELS = 64
+_MOST_GAIN = 100  # a channel is not deconvolved by more than this
+_UNIT_MARGIN = 100  # neighbouring channels may differ by this much more than any sky explains
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """What stays the same for every set of maps that the weights are applied to."""
+
+    centres: Array  # frequencies in GHz
+    gains: Array  # (n_channels, lmax+1): to µK and the common beam; 0 where a channel is unresolved
+    beam: Array  # the common one
+    mask: Array | None  # the common one, in RING order
+    nside: int
+    spin: int
+    nest: bool
+    coordinates: str | None
+
+    def name(self, k: Any) -> str:
+        return f"channel {k} ({self.centres[k]:g} GHz)"
+
+    @property
+    def lmax(self) -> int:
+        return self.gains.shape[1] - 1
+
+    @functools.cached_property
+    def _masks(self) -> dict[int, Mask]:
+        return {}
+
+    def _observed(self, seen: Observation) -> Mask:
+        """The common mask's footprint, at a channel's own resolution."""
+        if seen.nside not in self._masks:
+            kept = (
+                None
+                if self.mask is None
+                else 1.0 * (resample(self.mask > 0, seen.nside) > 1 - 1e-9)
+            )
+            self._masks[seen.nside] = Mask(kept, seen.nside, 3 * seen.nside - 1, 3, seen.nthreads)
+        return self._masks[seen.nside]
+
+    def alms(self, k: int, seen: Observation) -> Array:
+        """A channel's alms in µK at the common beam, with the common mask filled."""
+        top, mask = int(np.flatnonzero(self.gains[k])[-1]), self._observed(seen)
+        if seen.spin != self.spin or top > 3 * seen.nside - 1:
+            raise ValueError(
+                f"{self.name(k)} must have spin {self.spin} and an NSIDE above {top / 3:.0f}"
+            )
+        own = seen.mask.weights
+        if own is not None and not (own > 0).all(
+            where=True if mask.weights is None else mask.weights > 0
+        ):
+            raise ValueError(
+                f"{self.name(k)} lacks pixels that the weights' mask keeps: "
+                "cut them in the maps that the weights are made from"
+            )
+        require_one_frame([self.coordinates, seen.coordinates], f"the weights and {self.name(k)}")
+        if mask.weights is None and own is None and seen.lmax == top:
+            alm = seen.alms()
+        else:
+            maps = mask.fill(seen.unweighted_maps(self.name(k)))
+            alm = analysis(maps, mask.grid, top, seen.n_iter, seen.nthreads, seen.spin)
+        return resized_alm(filter_alm(alm, self.gains[k, : top + 1]), self.lmax)
+
+
+def _common_mask(fields: Sequence[Observation], nside: int) -> Array | None:
+    """The least of the masks. Weight maps count by their footprints."""
+    common = None
+    for seen in {id(seen.mask): seen for seen in fields}.values():
+        if not seen.mask.is_uniform:
+            mask = footprint(seen.mask) if lacks_plateau(seen) else seen.mask
+            assert mask.weights is not None
+            own = resample(mask.weights, nside) / mask.peak
+            common = own if common is None else np.minimum(common, own)
+    if common is not None and not common.any():
+        raise ValueError("the channels' masks share no pixel: use maps of the same sky")
+    return common
+
+
+def channels_of(
+    fields: Sequence[Observation],
+    passbands: Sequence[Passband],
+    factors: Array,
+    beam: Any,
+    lmax: int | None,
+    needed: int,
+) -> Channels:
+    """Without `lmax`, as far as `needed` channels resolve the common beam."""
+    centres, first = np.array([band.centre for band in passbands]), fields[0]
+    names = [f"channel {k} ({centre:g} GHz)" for k, centre in enumerate(centres)]
+    framed = next((k for k, seen in enumerate(fields) if seen.coordinates), 0)
+    for name, seen in zip(names, fields, strict=True):
+        if seen.spin != first.spin:
+            raise ValueError(
+                f"{name} has spin {seen.spin}, unlike {names[0]}: clean T and Q, U apart"
+            )
+        require_one_frame(
+            [fields[framed].coordinates, seen.coordinates], f"{names[framed]} and {name}"
+        )
+    nside, reach = (
+        max(seen.nside for seen in fields),
+        [min(f.lmax, 3 * f.nside - 1) for f in fields],
+    )
+    top = min(max(reach), 2 * nside) if lmax is None else lmax
+    if beam is None:  # the sharpest of the channels that reach furthest
+        sharpest = max(
+            range(len(fields)),
+            key=lambda k: (min(reach[k], top), fields[k].beam[min(reach[k], top)]),
+        )
+        beam = fields[sharpest].beam
+    common = plain_beam(beam, top, top)
+    gains = np.zeros((len(fields), top + 1))
+    for row, seen, end, factor in zip(gains, fields, reach, factors, strict=True):
+        own = to_length(seen.beam[: end + 1], top)
+        own[: seen.spin] = common[: seen.spin]
+        resolved = np.logical_and.accumulate(
+            (np.abs(common) <= _MOST_GAIN * own) & ((own > 0) | (np.arange(top + 1) < seen.spin))
+        )
+        row[resolved] = (
+            factor * np.divide(common, own, out=np.ones(top + 1), where=own > 0)[resolved]
+        )
+    if lmax is None:
+        gains = gains[:, : max(3, int(((gains != 0).sum(axis=0) >= needed).sum()))]
+    for name, row in zip(names, gains, strict=True):
+        if not row[2]:
+            raise ValueError(f"{name} resolves no multipole of the common beam: check its beam")
+    mask = _common_mask(fields, nside)
+    return Channels(
+        centres,
+        gains,
+        common[: gains.shape[1]],
+        mask,
+        nside,
+        first.spin,
+        first.nest,
+        fields[framed].coordinates,
+    )
+
+
+def check_channels(channels: Channels, alms: Array) -> None:
+    """Refuse channels in another unit than their neighbours', or that add nothing to the others."""
+    top = int(min(100, (channels.gains != 0).all(axis=0).sum() - 1))
+    low = filter_alm(alms, np.arange(top + 1.0) * (np.arange(top + 1) >= 2)).reshape(len(alms), -1)
+    gram = (low @ low.conj().T).real
+    sizes, order = np.sqrt(np.diag(gram)), np.argsort(channels.centres)
+    if not sizes.all():
+        raise ValueError(
+            f"{channels.name(int(sizes.argmin()))} has no power at l >= 2: check its map"
+        )
+    radio, dust = [
+        response(channels.centres) for response in (power_law(-3.5), modified_black_body(2.0, 30.0))
+    ]
+    for a, b in itertools.pairwise(order):
+        falls, rises = max(1.0, radio[a] / radio[b]), max(1.0, dust[b] / dust[a])
+        if not 1 / (_UNIT_MARGIN * falls) < sizes[b] / sizes[a] < _UNIT_MARGIN * rises:
+            raise ValueError(
+                f"{channels.name(b)} is {sizes[b] / sizes[a]:.2g} times as bright as "
+                f"{channels.name(a)}, which no sky explains, so their units seem mixed: give each "
+                "channel's unit with units (--units)"
+            )
+    values, vectors = np.linalg.eigh(correlation_of(gram))
+    if values[0] < 1e-13:
+        involved = [channels.name(k) for k in np.flatnonzero(np.abs(vectors[:, 0]) > 0.01)]
+        cause = (
+            "are the same map"
+            if len(involved) == 2
+            else "are singular: one is a mix of the others, as without noise"
+        )
+        raise ValueError(f"{' and '.join(involved)} {cause}: drop one")

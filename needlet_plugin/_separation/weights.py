@@ -1,0 +1,159 @@
+"""One scale's weights, from the local covariance of the channels' needlet coefficients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._inference.laws import correlation_of, matrix_power
+from .._sphere.alm import (
+    alm_lmax,
+    cross_spectrum,
+    filter_alm,
+    gaussian_beam,
+    smoothed,
+    truncate_alm,
+)
+from .._sphere.grids import gauss_grid, healpix_grid
+from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.healpix import nside_of, power_of_two, resample, sample
+from .._support.types import Array, summed
+
+_NARROWEST = math.radians(2.5)  # a narrower covariance would only add bias
+_REACH = 7.0  # over the kernel's sigma. Cut any shorter, it rings and the covariance turns negative
+_FLOOR = 1e-8  # of the mean covariance, which stands in deep under the mask
+_BRIGHT = 30.0  # a point counts less if its foregrounds' square is this many times the median
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleWeights:
+    used: Array  # the channels that resolve this scale
+    alms: Array  # of their weights, shape (n_used, n_alm)
+    sigma: float  # of the Gaussian that smooths the covariance, in radians; inf for the whole sky
+    loss: float  # the share of the preserved component's power that is expected to be lost
+
+
+def _solve(cov: Array, responses: Array) -> Array:
+    """R^-1 A (A^T R^-1 A)^-1 e, for each covariance R on the last two axes."""
+    scale = np.einsum("...ii->...i", cov) ** -0.5
+    unit = cov * scale[..., :, None] * scale[..., None, :] + 1e-13 * np.eye(len(responses))
+    columns = responses / np.linalg.norm(responses, axis=0)
+    columns = columns * np.linalg.norm(responses[:, 0])
+    solved = scale[..., None] * np.linalg.solve(unit, scale[..., None] * columns)
+    weights = (solved @ np.linalg.inv(columns.T @ solved)[..., :1])[..., 0]
+    # An ill-conditioned covariance leaves the constraints inexact, so they are put right.
+    return weights + (np.eye(columns.shape[1])[0] - weights @ columns) @ np.linalg.pinv(columns)
+
+
+def _whitening(alms: Array, window: Array, responses: Array) -> Array:
+    """A filter that flattens the cleaned spectrum, so that all the scale's modes count alike."""
+    real = filter_alm(alms, window).view(alms.real.dtype)
+    cleaned = _solve(real @ real.T, responses) @ truncate_alm(alms, len(window) - 1)
+    spectrum = smoothed(cross_spectrum(cleaned, cleaned)[None])[0]
+    return window * (spectrum > 0) / np.sqrt(np.maximum(spectrum, 1e-12 * spectrum.max()))
+
+
+def _tempered(maps: Array, measure: Array, preserved: Array) -> Array:
+    """Less weight for the points where the foregrounds are bright.
+
+    They are judged by the channels' differences, which hold none of the preserved component, so
+    this adds no bias.
+    """
+    differences = np.linalg.svd(preserved[None])[2][1:]
+    step = 1 + len(measure) // 200_000
+    sample = differences @ maps[:, ::step]
+    cov = (sample * measure[::step]) @ sample.T
+    sigma = np.sqrt(np.diag(cov))
+    whiten = matrix_power(correlation_of(cov), -0.5, 1e-12) / sigma @ differences
+    size = summed((row @ maps) ** 2 for row in whiten)
+    typical = np.median(size[::step][measure[::step] > 0])
+    return measure / np.sqrt(np.maximum(1, size / (_BRIGHT * typical)))
+
+
+def _kernel(sigma: float) -> Array:
+    return gaussian_beam(min(sigma, 10.0) * math.sqrt(8 * math.log(2)), math.ceil(_REACH / sigma))
+
+
+def _kernel_width(
+    free: int, n_modes: float, mask: Array | None, tolerance: float
+) -> tuple[float, float]:
+    """The narrowest kernel that keeps the loss of power within the tolerance, and that loss.
+
+    Each free weight that is fitted to n modes cancels at most 2 / n of their power. Beside a mask
+    the kernel holds fewer modes.
+    """
+    grid = healpix_grid(32)
+    kept = np.ones(grid.size) if mask is None else resample(mask, grid.nside)
+    alm = adjoint(kept[None], grid, 64, 1)
+    sigma = (
+        max(math.sqrt(4 * free / (tolerance * n_modes)), _NARROWEST)
+        if tolerance and free
+        else math.inf
+    )
+    while True:
+        sigma = sigma if sigma < 1.5 else math.inf
+        kernel = _kernel(sigma)
+        cover = synthesis(filter_alm(alm, kernel[:65]), grid, 1)[0]
+        crowding = np.average(kept / np.maximum(cover, 1e-3), weights=kept)
+        loss = float(2 * free * kernel @ (2 * np.arange(len(kernel)) + 1) / n_modes * crowding)
+        if loss <= tolerance or sigma == math.inf:
+            return sigma, loss
+        sigma *= 1.03
+
+
+def scale_weights(
+    alms: Array,
+    used: Array,
+    window: Array,
+    responses: Array,
+    mask: Array | None,
+    tolerance: float,
+    nthreads: int,
+) -> ScaleWeights:
+    """`alms` and `responses` are those of the channels `used`. The first response is preserved."""
+    top, n = len(window) - 1, len(alms)
+    window = window * (np.arange(top + 1) >= 2)
+    modes = 2 * np.arange(top + 1) + 1
+    n_modes = (modes @ window**2) ** 2 / (modes @ window**4)
+    sigma, loss = _kernel_width(n - responses.shape[1], n_modes, mask, tolerance)
+    lmax = len(kernel := _kernel(sigma)) - 1
+
+    grid = gauss_grid(2 * top + lmax, exact=True)
+    flat = _whitening(alms, window, responses) if lmax else window
+    maps = synthesis(filter_alm(alms, flat)[:, None], grid, nthreads)[:, 0]
+    measure = np.ones(grid.size)
+    if mask is not None:
+        measure = sample(
+            resample(mask, min(nside_of(len(mask), "the mask"), power_of_two(top))), grid
+        )
+    if lmax:
+        measure = _tempered(maps, measure, responses[:, 0])
+    coarse = gauss_grid(2 * lmax + 2, exact=True)
+    cov = np.empty((coarse.size, n, n))
+    for a in range(n):
+        weighted = maps[a] * measure
+        for b in range(a + 1):
+            alm = adjoint((weighted * maps[b])[None], grid, lmax, nthreads)
+            smooth = synthesis(filter_alm(alm, kernel), coarse, nthreads)[0]
+            cov[:, a, b] = cov[:, b, a] = smooth + _FLOOR * alm[0, 0].real
+    weights = np.ascontiguousarray(_solve(cov, responses).T)
+    return ScaleWeights(
+        used, adjoint(weights[:, None], coarse, lmax, nthreads)[:, 0], sigma, float(loss)
+    )
+
+
+def combine(weights: ScaleWeights, alms: Sequence[Array], window: Array, nthreads: int) -> Array:
+    """The alms of a scale's weighted coefficients, from l = 2 up."""
+    top = len(window) - 1
+    grid, above = gauss_grid(2 * top + alm_lmax(weights.alms), exact=True), np.arange(top + 1) >= 2
+    total = np.zeros((1, grid.size))
+    for weight, alm in zip(weights.alms, alms, strict=True):
+        coefficients = synthesis(
+            filter_alm(alm[None].astype(complex), window * above), grid, nthreads
+        )
+        coefficients *= synthesis(weight[None], grid, nthreads)
+        total += coefficients
+    return adjoint(total, grid, top, nthreads)[0]
