@@ -183,3 +183,8 @@ def test_wmaps_sources(data):
 def test_wmaps_five_bands_are_cleaned(data):
     high, everywhere = wmap.residuals(data, wmap.cleaned(wmap.band_fields(data)))
     assert high <= 7.0 and everywhere <= 17.8
+
+
+def test_planck_without_its_pixel_window_names_the_option(needlet):
+    report = needlet("analyze", PLANCK, "--unit", "mK", *PLANCK_OPTIONS[:-1], "--draws", "100")
+    assert all("--pixwin" in report["T"][test]["slip"] for test in ("fit", "spectrum_fit"))

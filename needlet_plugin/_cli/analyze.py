@@ -1,22 +1,39 @@
-"""Test a map's spectrum, Gaussianity and isotropy, scale by scale."""
+"""Test a map's spectrum, Gaussianity and isotropy, fit its amplitude, and search it for spots."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
 from .._core.transform import transform
+from .._inference.discoveries import check_fdr
 from .._inference.sup_test import plot_paths
 from .._sky.kept_points import NothingToTest
-from .._statistics.estimator import NeedletEstimator
+from .._statistics.estimator import NeedletEstimator, ensemble_of
+from .._statistics.spectrum_fit import fit_of_scales, fit_spectrum
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
 from .inputs import Inputs
 from .options import add_field_arguments, add_model_arguments
-from .simulate import add_simulation_arguments, calibrated, check_simulation_arguments, executor_for
-from .verdict import verdict
+from .simulate import (
+    add_simulation_arguments,
+    calibration_options,
+    check_simulation_arguments,
+    executor_for,
+)
+from .verdict import check_alpha, verdict
 
-_TESTS = ("fit", "gaussianity", "isotropy")
+_TESTS = {
+    "fit": "The power at each scale over the model's. True skies scatter about 1 by the "
+    "error bars.",
+    "spectrum_fit": "The power over the model's, and the amplitude and tilt that fit it best.",
+    "gaussianity": "Skewness and kurtosis as normal deviates. 19 true points in 20 lie in "
+    "the grey.",
+    "isotropy": "The size of a dipole in the local power. Only high points speak against isotropy.",
+    "peaks": "The most extreme spots of each scale. Pale ones are no more than chance gives.",
+}
+_FULL_FIT_NSIDE = 512  # above it, the tested scales alone fix the amplitude to a part in 1,000
 _FIGURES = (*_TESTS, "sup_test", "coefficients", "local_power")
 _SHOWN_LMAX = 130  # finer scales than this look like grain on a whole-sky map
 
@@ -28,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-discrepancy", type=float, default=0.1, metavar="D", help="of points kept (0.1)")
     add("--draws", type=int, default=10_000, help="for the coarse scales' null laws (10000)")
     add("--seed", type=int, default=0, help="of every simulation (default: 0)")
+    add("--fdr", type=float, help="the false-discovery rate for spots (default: --alpha)")
     add("--alpha", type=float, default=0.01, help="the verdict's significance level (0.01)")
     add_simulation_arguments(parser)
     add_output_arguments(parser)
@@ -38,8 +56,8 @@ def _file_name(stem: str, mode: str, extension: str) -> str:
 
 
 def run(args: argparse.Namespace, console: Console) -> None:
-    if not 0 < args.alpha < 1:
-        raise ValueError(f"--alpha is a probability between 0 and 1, not {args.alpha}")
+    check_alpha(args.alpha)
+    args.fdr = check_fdr(args.alpha if args.fdr is None else args.fdr)
     simulate, inputs = check_simulation_arguments(args), Inputs(args, console, quick=True)
     cl, noise = inputs.model()
     options = {
@@ -65,46 +83,74 @@ def run(args: argparse.Namespace, console: Console) -> None:
                     untested.append(f"{mode}: {error}")
                     console.record[mode] = {"not_tested": str(error)}
                     continue
-                estimator = calibrated(estimator, args, pool, console) if simulate else estimator
-                verdicts += _report(estimator, field, cl is not None, args.alpha, console, folder)
+                if simulate:
+                    estimator = estimator.calibrate(
+                        **calibration_options(args, mode, pool, console)
+                    )
+                results = _results(estimator, field, cl, options, simulate, args.fdr, console)
+                verdicts += _report(estimator, field, results, args.alpha, console, folder)
                 del estimator
     if not verdicts:
         raise ValueError(" ".join(untested))
-    folder.figure("windows.png", inputs.bank.plot)
-    console.say(f"\nVerdict, at a significance level of {args.alpha:g} for each test")
-    for line in verdicts + untested:
-        console.say(f"  {line}")
+    folder.figure("windows.png", "The multipoles that each scale holds.", inputs.bank.plot)
+    console.conclude(
+        f"Verdict, at a significance level of {args.alpha:g} for each test", verdicts + untested
+    )
     folder.close()
+
+
+def _results(
+    estimator: NeedletEstimator,
+    field: NeedletField,
+    cl: Any,
+    options: dict[str, Any],
+    simulated: bool,
+    fdr: float,
+    console: Console,
+) -> dict[str, Any]:
+    results: dict[str, Any] = {}
+    if cl is not None:
+        results["fit"] = fit = estimator.goodness_of_fit(field)
+        if not simulated and field.nside <= _FULL_FIT_NSIDE:
+            model = {name: options[name] for name in ("noise", "noise_variance", "seed")}
+            results["spectrum_fit"] = fit_spectrum(
+                field, cl, mode=estimator.mode, progress=console.progress, **model
+            )
+        elif len(fit.j) > 1:
+            results["spectrum_fit"] = fit_of_scales(ensemble_of(estimator), fit)
+    results |= {"gaussianity": estimator.gaussianity(field), "isotropy": estimator.isotropy(field)}
+    return results | {"peaks": estimator.peaks(field, fdr)}
 
 
 def _report(
     estimator: NeedletEstimator,
     field: NeedletField,
-    with_fit: bool,
+    results: dict[str, Any],
     alpha: float,
     console: Console,
     folder: Folder,
 ) -> list[str]:
     """Print and write one mode's results; return its verdicts."""
     mode, lines = estimator.mode, []
-    results: dict[str, Any] = {"fit": estimator.goodness_of_fit(field)} if with_fit else {}
-    results |= {"gaussianity": estimator.gaussianity(field), "isotropy": estimator.isotropy(field)}
     console.record[mode] = {}
+
+    def figure(stem: str, caption: str, draw: Callable[[Any], object]) -> None:
+        folder.figure(_file_name(stem, mode, "png"), caption, draw)
+
     for test, result in results.items():
         rejected, words = verdict(test, result, alpha)
         lines.append(f"{mode}: {words}")
-        console.say(f"\n{result}")
-        console.record[mode][test] = {
-            "rejected": bool(rejected),
-            "decided": rejected is not None,
-            "verdict": words,
-            **as_record(result),
-        }
-        folder.table(_file_name(test, mode, "ecsv"), result)
-        folder.figure(_file_name(test, mode, "png"), result.plot)
+        decision = {"rejected": bool(rejected), "decided": rejected is not None, "verdict": words}
+        console.record[mode][test] = decision | as_record(result)
+        folder.show(result, _file_name(test, mode, "ecsv"))
+        figure(test, _TESTS[test], result.plot)
+    if slip := next(
+        filter(None, (getattr(results.get(k), "slip", None) for k in ("spectrum_fit", "fit"))), None
+    ):
+        lines.append(f"{mode}: before blaming the sky, check the input: {slip}")
 
     shape = results["gaussianity"]
-    walks = {"power": results["fit"].sup_test} if with_fit else {}
+    walks = {"power": results["fit"].sup_test} if "fit" in results else {}
     walks |= {"skewness": shape.skewness.sup_test, "kurtosis": shape.kurtosis.sup_test}
     j = int(estimator.j[max(0, (shape.ell_ranges[:, 1] <= _SHOWN_LMAX).sum() - 1)])
 
@@ -113,9 +159,15 @@ def _report(
         one = NeedletBank.from_windows(bank.windows[bank.j == j], j=[j])
         transform(field, one).plot(j, ax, scale_mask=estimator.get_scale_mask(j), mode=mode)
 
-    folder.figure(_file_name("sup_test", mode, "png"), lambda ax: plot_paths(walks, ax))
-    folder.figure(_file_name("coefficients", mode, "png"), draw_coefficients)
-    folder.figure(
-        _file_name("local_power", mode, "png"), lambda ax: estimator.plot_local_power(field, j, ax)
+    figure(
+        "sup_test",
+        "Running sums of z over scales, which show a small departure that they share.",
+        lambda ax: plot_paths(walks, ax),
+    )
+    figure("coefficients", "The map at one scale.", draw_coefficients)
+    figure(
+        "local_power",
+        "The power of that scale, smoothed over 20 degrees.",
+        lambda ax: estimator.plot_local_power(field, j, ax),
     )
     return lines

@@ -36,6 +36,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     if cl is not None:  # the monopole and dipole are out of the map
         for values in cl.values():
             values[:2] = 0
+    lines: list[str] = []
     for done, (name, (a, b)) in enumerate(pairs.items()):
         console.progress(f"band powers, {name}", done, len(pairs))
         options = {
@@ -44,10 +45,16 @@ def run(args: argparse.Namespace, console: Console) -> None:
             "progress": console.progress,
         }
         result = compare_pseudo_cl(fields[a], fields[b], inputs.bank, bins, cl, **options)
-        console.say(f"\n{result}")
+        folder.show(result, f"{stems[name]}.ecsv")
+        lines += [
+            f"{side}: {part._summary()}"
+            for side, part in (("needlets", result.needlet), ("NaMaster", result.pseudo_cl))
+        ]
         console.record[name] = as_record(result)
-        folder.table(f"{stems[name]}.ecsv", result)
         shown = ["EE", "BB"] if name == "EE" else [name]
         panels = (functools.partial(result.plot, spectrum=spectrum) for spectrum in shown)
-        folder.figure(f"{stems[name]}.png", *panels)
+        folder.figure(
+            f"{stems[name]}.png", "Both estimates of the power, beside the model.", *panels
+        )
+    console.conclude("The fit of the model to the band powers", lines)
     folder.close()

@@ -1,8 +1,10 @@
 """What the command prints: text or JSON, warnings, errors and a progress bar."""
 
 import json
+import shlex
 import shutil
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 from .._support.result import Result
@@ -14,8 +16,10 @@ _BAR = 24
 class Console:
     """Results go to standard output, as text at once or as one JSON object at the end."""
 
-    def __init__(self, *, as_json: bool) -> None:
+    def __init__(self, *, as_json: bool, arguments: Sequence[str] = ()) -> None:
         self._as_json, self._bar_shown = as_json, False
+        self.command = shlex.join(["needlet", *arguments])
+        self.verdicts: list[str] = []
         self.record: dict[str, Any] = {"version": VERSION, "inputs": {}, "warnings": []}
 
     def progress(self, stage: str, done: int, total: int) -> None:
@@ -37,6 +41,11 @@ class Console:
         if not self._as_json:
             encoding = sys.stdout.encoding or "ascii"
             print(str(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+    def conclude(self, heading: str, lines: Sequence[str]) -> None:
+        """The verdict in words, which the report opens with."""
+        self.verdicts = [heading, *lines]
+        self.say("\n".join([f"\n{heading}", *(f"  {line}" for line in lines)]))
 
     def read(self, role: str, source: object, how: str) -> None:
         """Say how an input was read, once."""

@@ -64,9 +64,9 @@ def run(args: argparse.Namespace, console: Console) -> None:
         console.record[case] = {}
         for test, result in results.items():
             rejected, words = verdict(test, result, _ALPHA)
-            console.say(f"\n{result}")
+            folder.show(result)
             console.record[case][test] = {"rejected": rejected, **as_record(result)}
-            verdicts.append(f"  {'FAIL' if rejected else 'pass'}  {title}: {words}")
+            verdicts.append(f"{'FAIL' if rejected else 'pass'}  {title}: {words}")
 
         def draw(ax: Any) -> None:
             next(iter(results.values())).plot(ax)
@@ -80,7 +80,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
     panels.append(show("tilted_model", f"A model tilted by {_TILT}", fit=fit))
     shape = estimator.gaussianity(clean.with_maps(sky + sources))
     panels.append(show("point_sources", f"{_N_SOURCES} faint point sources", gaussianity=shape))
-    console.say(f"\nVerdicts on the simulated sky, at a significance level of {_ALPHA}")
-    console.say("\n".join(verdicts))
-    folder.figure("demo.png", *panels)
+    console.conclude(
+        f"Verdicts on the simulated sky, at a significance level of {_ALPHA}", verdicts
+    )
+    folder.figure("demo.png", "The three cases. Grey is where most true skies lie.", *panels)
     folder.close()

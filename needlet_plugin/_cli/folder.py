@@ -9,12 +9,16 @@ from .._io.atomic import atomic_write
 from .._support.result import Result
 from .console import Console
 from .paths import output_path, require_writable
+from .report import figure_html, page
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
-        "--out", type=output_path, metavar="FOLDER", help="write tables and figures here"
+        "--out",
+        type=output_path,
+        metavar="FOLDER",
+        help="write report.html, tables and figures here",
     )
     group.add_argument("--overwrite", action="store_true", help="replace files that exist")
     group.add_argument("--json", action="store_true", help="print one JSON object, for scripts")
@@ -25,40 +29,60 @@ class Folder:
 
     def __init__(self, args: argparse.Namespace, names: Iterable[str], console: Console) -> None:
         self._path, self._overwrite, self._console = args.out, args.overwrite, console
+        self._title, self._body = f"needlet {args.command}", list[str]()
         if self._path is None:
             return
         if self._path.exists() and not self._path.is_dir():
             raise ValueError(f"--out {self._path} is a file: give a folder")
         for name in names:
             require_writable(self._path / name, args)
+        # Several commands may share a folder, and none replaces another's report unasked.
+        choices = ["report.html", *(f"report_{args.command}{k or ''}.html" for k in range(1000))]
+        self._report = next(n for n in choices if args.overwrite or not (self._path / n).exists())
+        require_writable(self._path / self._report, args)
         self._path.mkdir(parents=True, exist_ok=True)
 
-    def _write(self, name: str, content: bytes) -> None:
+    def write(self, name: str, content: bytes) -> None:
         with atomic_write(self._path / name, self._overwrite) as file:
             file.write(content)
         self._console.record.setdefault("files", []).append(str(self._path / name))
 
-    def table(self, name: str, result: Result) -> None:
+    def store(self, name: str, write: Callable[..., None]) -> None:
+        """Call ``write(path, overwrite=...)``."""
         if self._path is not None:
+            write(self._path / name, overwrite=self._overwrite)
+            self._console.record.setdefault("files", []).append(str(self._path / name))
+
+    def show(self, result: Result, name: str | None = None) -> None:
+        """Print a result, put it in the report, and write it as the table `name`."""
+        self._console.say(f"\n{result}")
+        self._body.append(f"<section>{result._repr_html_()}</section>")
+        if self._path is not None and name is not None:
             table, text = result.to_table(), io.StringIO()
             table.meta["inputs"] = dict(self._console.record["inputs"])
             table.write(text, format="ascii.ecsv")
-            self._write(name, text.getvalue().encode())
+            self.write(name, text.getvalue().encode())
 
-    def figure(self, name: str, *panels: Callable[[Any], object]) -> None:
+    def figure(self, name: str, caption: str, *panels: Callable[[Any], object]) -> None:
         """Each panel is a function that draws on the axes that it is given."""
         if self._path is not None:
             from matplotlib.figure import Figure
 
-            width = 7.0 if len(panels) == 1 else 4.8 * len(panels)
-            figure, image = Figure((width, 4.2), layout="constrained"), io.BytesIO()
+            width = 7.0 if len(panels) == 1 else 5.2 * len(panels)
+            figure, image = Figure((width, 4.6), layout="constrained"), io.BytesIO()
             for draw, ax in zip(
                 panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
             ):
                 draw(ax)
             figure.savefig(image, format="png", dpi=110)
-            self._write(name, image.getvalue())
+            self.write(name, image.getvalue())
+            self._body.append(figure_html(name, caption, image.getvalue()))
 
     def close(self) -> None:
+        if self._path is not None:
+            self.write(self._report, page(self._title, self._console, self._body))
         if count := len(self._console.record.get("files", ())):
-            self._console.say(f"\nWrote {count} file{'s' * (count > 1)} to {self._path}")
+            self._console.say(
+                f"\nWrote {count} file{'s' * (count > 1)} to {self._path}: start with "
+                f"{self._report}"
+            )

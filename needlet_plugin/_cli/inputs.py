@@ -56,6 +56,7 @@ class Inputs:
     def _beam(self, spin: int) -> Array | None:
         args = self._args
         if getattr(args, "fwhm", None) is not None:
+            self._console.record["inputs"]["beam"] = f"a Gaussian of {args.fwhm:g} arcmin"
             return gaussian_beam(math.radians(args.fwhm / 60), MAX_LMAX, spin)
         if getattr(args, "beam", None) is None:
             return None
@@ -93,6 +94,15 @@ class Inputs:
         if "mask" in files.how:
             self._console.read("mask", args.mask, files.how["mask"])
         return field_from(files)
+
+    def temperature(self) -> NeedletField:
+        """For the commands that use nothing else."""
+        if "T" not in self.modes:
+            raise ValueError(
+                f"needlet {self._args.command} needs temperature: choose it with --column"
+            )
+        self.modes = "T"
+        return self.field(0)
 
     def variance(self, field: NeedletField) -> Array | None:
         args = self._args

@@ -10,7 +10,7 @@ from typing import NoReturn
 from .._inference.simulations import SimulationError
 from .._support.version import VERSION
 from .._support.warn import NeedletWarning
-from . import analyze, compare, demo, transform
+from . import analyze, compare, demo, fnl, ilc, sources, transform
 from .console import Console
 
 
@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="needlet", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"needlet_plugin {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (demo, analyze, transform, compare):
+    for module in (demo, analyze, sources, fnl, ilc, transform, compare):
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
@@ -34,8 +34,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 whatever the tests find, and 2 for bad input."""
-    args = _parser().parse_args(argv)
-    console = Console(as_json=getattr(args, "json", False))
+    arguments = sys.argv[1:] if argv is None else list(argv)
+    args = _parser().parse_args(arguments)
+    console = Console(as_json=getattr(args, "json", False), arguments=arguments)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", NeedletWarning)

@@ -53,7 +53,9 @@ def warn_of_orphans(args: argparse.Namespace) -> None:
             warn(f"--{name} has no effect without --{owner}".replace("_", "-"))
 
 
-def add_field_arguments(parser: argparse.ArgumentParser, default_lmax: str) -> None:
+def add_field_arguments(
+    parser: argparse.ArgumentParser, default_lmax: str, *, bank: bool = True
+) -> None:
     add = parser.add_argument_group("map and mask").add_argument
     add("map", type=InputPath, help="a HEALPix FITS file: temperature, or I, Q, U")
     add("--unit", help="K, mK or uK in place of the file's own word; none converts nothing")
@@ -78,10 +80,25 @@ def add_field_arguments(parser: argparse.ArgumentParser, default_lmax: str) -> N
     )
     add("--purify-b", action="store_true", help="use pure B modes; needs an apodised mask")
 
+    add_computing_arguments(parser, default_lmax, bank=bank)
+
+
+def add_computing_arguments(
+    parser: argparse.ArgumentParser, default_lmax: str, *, bank: bool
+) -> None:
     add = parser.add_argument_group("needlets").add_argument
-    add("--B", "-B", type=float, default=2.0, help="the ratio of neighbouring scales (default: 2)")
+    if bank:
+        add(
+            "--B",
+            "-B",
+            type=float,
+            default=2.0,
+            help="the ratio of neighbouring scales (default: 2)",
+        )
+        add("--merge-coarse", type=int, metavar="J", help="make the scales up to J one scale")
+    else:
+        parser.set_defaults(B=2.0, merge_coarse=None)
     add("--lmax", type=int, help=f"the band limit (default: {default_lmax})")
-    add("--merge-coarse", type=int, metavar="J", help="make the scales up to J one scale")
     add("--n-iter", type=int, default=3, help="iterations of the analysis (default: 3)")
     add("--float32", action="store_true", help="work in single precision")
     add("--threads", type=int, help="default: OMP_NUM_THREADS, or all the cores allowed")

@@ -1,4 +1,4 @@
-"""The options of `needlet analyze` that calibrate it on full simulations."""
+"""The options that calibrate a command on full simulations."""
 
 import argparse
 import contextlib
@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._inference.simulations import MIN_SIMULATIONS
-from .._statistics.estimator import NeedletEstimator
 from .._support.limits import MAX_DRAWS, whole_number
 from .console import Console
 from .options import add_map_options, map_options
@@ -117,22 +116,21 @@ def executor_for(args: argparse.Namespace) -> Iterator[Executor | None]:
         yield pool
 
 
-def calibrated(
-    estimator: NeedletEstimator, args: argparse.Namespace, pool: Executor | None, console: Console
-) -> NeedletEstimator:
-    suffix = "" if estimator.mode == "T" else f".{estimator.mode}"
-    reading: dict[str, Any] = {}
+def calibration_options(
+    args: argparse.Namespace, mode: str, pool: Executor | None, console: Console
+) -> dict[str, Any]:
+    """The arguments of a ``calibrate`` method."""
+    options = {
+        "n_sims": args.simulations,
+        "simulator": _Simulator(args.simulator, mode, args.json) if args.simulator else None,
+        "files": args.simulation_files,
+        "seed": args.seed,
+        "executor": pool,
+        "checkpoint": args.checkpoint and args.checkpoint + ("" if mode == "T" else f".{mode}"),
+        "progress": console.progress,
+    }
     if args.simulation_files:
         own, sky = (map_options(args, role, None) for role in ("simulation", "map"))
-        reading = {k: getattr(own, k) or getattr(sky, k) for k in ("column", "hdu", "ordering")}
-        reading |= {"unit": args.unit, "flip_u": args.flip_u}
-    return estimator.calibrate(
-        args.simulations,
-        simulator=_Simulator(args.simulator, estimator.mode, args.json) if args.simulator else None,
-        files=args.simulation_files,
-        seed=args.seed,
-        executor=pool,
-        checkpoint=args.checkpoint and args.checkpoint + suffix,
-        progress=console.progress,
-        **reading,
-    )
+        options |= {k: getattr(own, k) or getattr(sky, k) for k in ("column", "hdu", "ordering")}
+        options |= {"unit": args.unit} | ({} if mode == "T" else {"flip_u": args.flip_u})
+    return options

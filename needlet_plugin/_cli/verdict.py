@@ -3,12 +3,20 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from .._support.result import state_p
 
 _WORDS = {
     "fit": ("the power is consistent with the model", "the model does NOT fit the map's power"),
     "gaussianity": ("the map is consistent with a Gaussian sky", "the map is NOT Gaussian"),
     "isotropy": ("the power is consistent with isotropy", "the power is NOT isotropic"),
+    "spectrum_fit": (
+        "the amplitude and tilt are the model's",
+        "the amplitude or tilt is NOT the model's",
+    ),
+    "peaks": ("no spot stands out", "some spots are NOT those of a Gaussian sky"),
+    "bispectrum": ("the bispectrum is consistent with zero", "the bispectrum is NOT zero"),
 }
 
 
@@ -18,12 +26,38 @@ def outcome(result: Any, alpha: float) -> tuple[bool | None, str]:
     stated = state_p(result.pvalue, floor)
     if result.pvalue >= floor or floor <= alpha:
         return bool(result.pvalue < alpha), stated
-    kind = "simulations" if "simulations" in getattr(result, "methods", ()) else "draws"
+    kind = (
+        "simulations" if "simulations" in getattr(result, "methods", ["simulations"]) else "draws"
+    )
     needed = math.ceil(10 / alpha)
-    if kind == "draws" and alpha < 1e-3:
+    if floor == 1e-3:
         return None, f"{stated}; to decide at {alpha:g} takes --simulations {needed}"
     count = round(10 / floor)
     return None, f"{stated}; {count} {kind} cannot decide at {alpha:g}, and --{kind} {needed} can"
+
+
+def _changes(fit: Any, rejected: bool) -> str:
+    change, error = 100 * (fit.amplitude - 1), 100 * fit.amplitude_error
+    digits = max(1, 1 - math.floor(math.log10(error)))
+    power = f"{change:+.{digits}f} ± {error:.{digits}f}% from the model's"
+    if rejected and abs(fit.z[0]) > 2:
+        power = (
+            f"{abs(change):.{digits}f} ± {error:.{digits}f}% too {'high' if change > 0 else 'low'}"
+        )
+    tilt = f"{fit.tilt:+.3g} ± {fit.tilt_error:.2g}"
+    return f"at l = {fit.pivot:.0f} the power is {power}, and the tilt is {tilt}"
+
+
+def _spots(peaks: Any) -> str:
+    scales, counts = np.unique(peaks.j[peaks.detected], return_counts=True)
+    listing = ", ".join(
+        f"{n} spot{'s' * int(n > 1)} at scale {j}" for j, n in zip(scales, counts, strict=True)
+    )
+    k = peaks.detected.argmax()
+    place = f"({peaks.lon_deg[k]:.1f}°, {peaks.lat_deg[k]:.1f}°)"
+    return (
+        f"{listing}; the first is {peaks.height[k]:+.1f} sigma, at {place} and scale {peaks.j[k]}"
+    )
 
 
 def verdict(test: str, result: Any, alpha: float) -> tuple[bool | None, str]:
@@ -31,8 +65,17 @@ def verdict(test: str, result: Any, alpha: float) -> tuple[bool | None, str]:
     rejected, evidence = outcome(result, alpha)
     claim = f"UNDECIDED whether {_WORDS[test][0]}" if rejected is None else _WORDS[test][rejected]
     words = f"{claim} ({evidence})"
+    if test == "spectrum_fit":
+        words += f": {_changes(result, bool(rejected))}"
+    if test == "peaks" and result.detected.any():
+        words += f": {_spots(result)}"
     if any(note.startswith("Warning") for note in result.notes):
         words += ", but see the warning on the input"
     elif any(note.startswith("The model's shape") for note in result.notes):
         words += ", going by a model that is far off"
     return rejected, words
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"--alpha is a probability between 0 and 1, not {alpha}")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._drawing.axes import axes_or_new
+from .._drawing.axes import COLOURS, axes_or_new
 from .._io.container import Stored, Writer
 from .._sphere.alm import mode_density
 from .._sphere.legendre import to_angle
@@ -338,7 +338,7 @@ class NeedletBank:
         """
         ax, ell, squares = axes_or_new(ax), np.arange(1, self.lmax + 1), self._windows[:, 1:] ** 2
         for j, square in zip(self._j, squares, strict=True):
-            (line,) = ax.plot(ell, square)
+            (line,) = ax.plot(ell, square, color=COLOURS[j % 3])
             if len(self) <= 24:
                 style: dict[str, Any] = {"ha": "center", "color": line.get_color()}
                 peak = ell[square.argmax()], square.max()

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._io.container import Writer, opening, writing
+from .._io.map_writing import healpix_table
 from .._sphere.alm import truncate_alm
-from .._sphere.healpix import nside_of
 from .._support.types import Array, PathLike
 from .bank import NeedletBank, load_bank, store_bank
 from .observation import Observation
@@ -39,28 +39,10 @@ class Frame:
 
 
 def _add_scale(writer: Writer, frame: Frame, index: int, maps: Array) -> None:
-    from astropy.io import fits
-
-    names, npix = ["E", "B"] if frame.spin else ["T"], maps.shape[-1]
-    rows = np.empty(npix, [(name, maps.dtype.newbyteorder(">")) for name in names])
-    for name, values in zip(names, np.atleast_2d(maps), strict=True):
-        rows[name] = values
+    columns = dict(zip("EB" if frame.spin else "T", np.atleast_2d(maps), strict=True))
     j, (first, last) = int(frame.bank.j[index]), frame.bank.ell_ranges[index].tolist()
-    hdu = fits.BinTableHDU(rows, name=f"J{j}")
-    hdu.header.update(
-        PIXTYPE="HEALPIX",
-        ORDERING="NESTED" if frame.nest else "RING",
-        NSIDE=nside_of(npix, "the map"),
-        FIRSTPIX=0,
-        LASTPIX=npix - 1,
-        INDXSCHM="IMPLICIT",
-        OBJECT="FULLSKY",
-        SCALE=(j, "needlet scale j; values are beta_jk"),
-        LMIN=first,
-        LMAX=last,
-    )
-    if frame.coordinates:
-        hdu.header["COORDSYS"] = {"Galactic": "G", "ecliptic": "E"}.get(frame.coordinates, "C")
+    hdu, rows = healpix_table(columns, f"J{j}", frame.nest, frame.coordinates)
+    hdu.header.update(SCALE=(j, "needlet scale j; values are beta_jk"), LMIN=first, LMAX=last)
     writer.add_hdu(hdu, rows)
 
 

@@ -37,7 +37,7 @@ def draw_sky(
     frame: dict[str, Any] = {"origin": "lower", "extent": (-2, 2, -1, 1)}
     image[cut] = centre
     picture = ax.imshow(image, cmap="RdBu_r", vmin=centre - reach, vmax=centre + reach, **frame)
-    ax.imshow(np.where(cut, 0.6, np.nan), cmap="gray", vmin=0, vmax=1, **frame)
+    ax.imshow(np.where(cut, 0.45, np.nan), cmap="gray", vmin=0, vmax=1, **frame)
     ax.figure.colorbar(picture, ax=ax, orientation="horizontal", shrink=0.6, pad=0.03, label=label)
     ax.set_axis_off()
     return ax

@@ -75,6 +75,7 @@ class MatchedFilter:
         window = taper * beam[: top + 1] / np.maximum(total[: top + 1], 1e-12 * total.max())
         self.window = window / (window * beam[: top + 1] @ density)
         self.peak = float(beam @ mode_density(model.lmax))  # of a source whose integral is 1
+        self.beam_end = float(beam[-1] / beam.max())
         self.fwhm = math.sqrt(4 * math.log(2) / (np.pi * self.peak))
         self.law = PeakLaw(filtered := self.window**2 * total[: top + 1])
         self._modes = 4 * np.pi * (filtered @ density) ** 2 / (filtered**2 @ density)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from .._drawing.axes import axes_or_new, label_scales
+from .._drawing.axes import COLOURS, axes_or_new, label_scales, legend_below
 from .._sky.kept_points import describe_left_out
 from .._support.result import Result, state_p
 from .._support.types import Array
@@ -100,9 +100,15 @@ def plot_z(result: ScaleResult, series: Mapping[str, Array], ax: Axes | None) ->
     ax.axhspan(-2, 2, color="0.92", label="$|z| < 2$")
     ax.axhline(0, color="0.4", linewidth=1)
     for k, (name, z) in enumerate(series.items()):
-        ax.plot(result.j + 0.12 * (k - (len(series) - 1) / 2), z, "os"[k % 2], label=name)
+        ax.plot(
+            result.j + 0.12 * (k - (len(series) - 1) / 2),
+            z,
+            "os"[k % 2],
+            color=COLOURS[k],
+            label=name,
+        )
     low, high = ax.get_ylim()
-    ax.set(ylabel="$z$", ylim=(min(low, -4), max(high, 4)))
-    ax.legend(fontsize="small")
+    ax.set(ylabel="normal deviate $z$", ylim=(min(low, -4), max(high, 4)))
+    legend_below(ax)
     finish_axes(ax, result)
     return ax

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from .._drawing.axes import axes_or_new
+from .._drawing.axes import COLOURS, axes_or_new, legend_below
 from .._support.result import Result, format_p, state_p
 from .._support.types import Array
 from . import walk
@@ -130,9 +130,16 @@ def plot_paths(tests: Mapping[str, SupTest], ax: Axes | None) -> Axes:
     """Walks over the same scales, with the levels that true skies pass 5% and 1% of the time."""
     ax, first = axes_or_new(ax), next(iter(tests.values()))
     r = np.arange(len(first.j) + 1) / len(first.j)
-    for name, test in tests.items():
+    for k, (name, test) in enumerate(tests.items()):
         label = f"{name}: {state_p(test.pvalue, test.pvalue_floor)}"
-        ax.plot(r, np.r_[0, test.path], "o-", markersize=4, label=label)
+        ax.plot(
+            r,
+            np.r_[0, test.path],
+            "os^"[k % 3] + "-",
+            color=COLOURS[k % 6],
+            markersize=4,
+            label=label,
+        )
     levels = {
         "5%": (first.threshold(0.05), "--"),
         "1%": (first.threshold(0.01), "-"),
@@ -142,6 +149,6 @@ def plot_paths(tests: Mapping[str, SupTest], ax: Axes | None) -> Axes:
         ax.axhline(level, color="0.4", linewidth=1, linestyle=style, label=label)
         ax.axhline(-level, color="0.4", linewidth=1, linestyle=style)
     ax.set_xticks(r, ["", *map(str, first.j)])
-    ax.set(xlabel="last scale $j$ in the sum", ylabel="$W_J$", title="Sup test")
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set(xlabel="last scale $j$ in the sum", ylabel="running sum of $z$, $W_J$", title="Sup test")
+    legend_below(ax)
     return ax

@@ -461,6 +461,9 @@ class NeedletILC:
                 weights,
             )
 
+    def _repr_html_(self) -> str:
+        return self.summary._repr_html_()
+
     def __repr__(self) -> str:
         return repr(self.summary)
 

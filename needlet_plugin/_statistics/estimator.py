@@ -441,3 +441,7 @@ class NeedletEstimator:
     def __repr__(self) -> str:
         nside = self._state.setting.field.nside
         return f"NeedletEstimator(mode={self.mode!r}, nside={nside}, j={self.j.tolist()})"
+
+
+def ensemble_of(estimator: NeedletEstimator) -> Ensemble:
+    return estimator._ensemble  # noqa: SLF001 - the class's interface for the command line

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.observation import Observation
-from .._drawing.axes import axes_or_new
+from .._drawing.axes import COLOURS, axes_or_new
 from .._inference.ensemble import Ensemble
 from .._inference.laws import Law
 from .._inference.notes import notes_on
@@ -63,7 +63,9 @@ class FitResult(MomentTest):
         """
         ax = axes_or_new(ax)
         ax.axhline(1, color="0.4", linewidth=1)
-        ax.errorbar(self.j, self.ratio, self.error, fmt="o", markersize=4, capsize=3)
+        ax.errorbar(
+            self.j, self.ratio, self.error, fmt="o", color=COLOURS[0], markersize=4, capsize=3
+        )
         ax.set_ylabel("power / model")
         finish_axes(ax, self)
         return ax

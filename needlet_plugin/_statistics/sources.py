@@ -302,6 +302,12 @@ def find_sources(
             f"Warning: {matched.edge_share:.0%} of the observed sky is near the mask, where the "
             "errors are on the safe side, so there are fewer false detections than fdr allows."
         )
+    if matched.beam_end > 0.05:
+        notes.append(
+            f"The pixels hardly resolve the beam, which is still {matched.beam_end:.2f} at the "
+            "highest multipole. Amplitudes count the multipoles below that only, so a source's "
+            "true peak is higher. Fluxes are not affected."
+        )
     rates = adjusted(expected(snr := fluxes / errors))
     order = np.argsort(-snr)[: ((rates <= fdr) & (snr > level)).sum()]
     lon, lat = lonlat_of(vectors[order]).T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import html
 import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -55,16 +56,25 @@ class Result(abc.ABC):
 
         return Table({k: np.array(v) for k, v in self._columns().items()}, meta=self._meta())
 
+    def _shown(self) -> tuple[Mapping[str, Any], list[str]]:
+        """The columns and closing lines that are displayed."""
+        columns, footer = self._columns(), self._footer()
+        if (count := len(next(iter(columns.values())))) > self._MOST_ROWS:
+            shown = self._MOST_ROWS // 3
+            columns = {name: values[:shown] for name, values in columns.items()}
+            footer = [f"... and {count - shown} more rows, which to_table() has.", *footer]
+        return columns, footer
+
+    def _repr_html_(self) -> str:
+        """For notebooks and the report."""
+        columns, footer = self._shown()
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in footer)
+        return f"<p><b>{html.escape(self._title())}</b></p>{html_columns(columns)}{lines}"
+
     def __repr__(self) -> str:
-        footer = [textwrap.fill(line, 100, subsequent_indent="  ") for line in self._footer()]
-        columns = self._columns()
-        count = len(next(iter(columns.values())))
-        if count > self._MOST_ROWS:
-            columns = {name: values[: self._MOST_ROWS // 3] for name, values in columns.items()}
-            footer.insert(
-                0, f"... and {count - self._MOST_ROWS // 3} more rows, which to_table() has."
-            )
-        return "\n".join([self._title(), *format_columns(columns), *footer])
+        columns, footer = self._shown()
+        lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in footer]
+        return "\n".join([self._title(), *format_columns(columns), *lines])
 
 
 def format_columns(columns: Mapping[str, Any]) -> list[str]:
@@ -75,6 +85,17 @@ def format_columns(columns: Mapping[str, Any]) -> list[str]:
         "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
         for row in zip(*cells, strict=True)
     ]
+
+
+def html_columns(columns: Mapping[str, Any]) -> str:
+    """The same table in HTML."""
+    head = "".join(f"<th>{html.escape(name)}</th>" for name in columns)
+    cells = (
+        [f"<td>{html.escape(_cell(name, v))}</td>" for v in values]
+        for name, values in columns.items()
+    )
+    rows = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*cells, strict=True))
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
 
 
 def format_p(pvalue: float) -> str:

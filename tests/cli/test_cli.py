@@ -41,7 +41,7 @@ def test_demo(capsys):
     verdicts = text.split("Verdicts")[1].splitlines()[1:5]
     assert [line.split()[0] for line in verdicts] == ["pass", "pass", "FAIL", "FAIL"]
     assert "tilted" in verdicts[2] and "NOT Gaussian" in verdicts[3] and "SIMULATED" in text
-    assert os.listdir("out") == ["demo.png"]
+    assert sorted(os.listdir("out")) == ["demo.png", "report.html"]
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_analyze_prints_writes_and_never_replaces_unasked(capsys):
     assert "T: the power is consistent with the model" in text
     table = Table.read("out/fit.ecsv")
     assert f"{table['z'][-1]:+.2f}" in text and table.meta["inputs"]["map"].startswith(name)
-    assert len(os.listdir("out")) == 10
+    assert len(os.listdir("out")) == 15
     stamp = os.stat("out/fit.png").st_mtime_ns
     assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
     assert os.stat("out/fit.png").st_mtime_ns == stamp
@@ -82,7 +82,7 @@ def test_analyze_prints_writes_and_never_replaces_unasked(capsys):
 
 def test_analyze_without_a_model_or_its_polarisation(capsys):
     assert main(["analyze", "map.fits", "--draws", "100", "--json"]) == 0
-    assert list(json.loads(capsys.readouterr().out)["T"]) == ["gaussianity", "isotropy"]
+    assert list(json.loads(capsys.readouterr().out)["T"]) == ["gaussianity", "isotropy", "peaks"]
     assert main(["analyze", "iqu.fits", *ANALYZE[4:], "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert "E" not in report and "lacks EE or BB" in report["warnings"][0]

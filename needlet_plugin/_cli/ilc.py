@@ -1,0 +1,227 @@
+"""Combine frequency maps into one clean map, with a needlet ILC."""
+
+import argparse
+import contextlib
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._core.bank import NeedletBank
+from .._core.field import NeedletField, field_from, observation_of
+from .._core.field_files import read_field
+from .._drawing.sky import draw_sky
+from .._io.fits_access import reading
+from .._io.map_writing import write_maps
+from .._io.maps import survey
+from .._io.tables import read_table
+from .._separation.ilc import NeedletILC
+from .._separation.responses import modified_black_body, power_law
+from .._sphere.alm import gaussian_beam
+from .._support.limits import MAX_LMAX
+from .._support.units import is_unitless
+from .console import Console, as_record
+from .folder import Folder, add_output_arguments
+from .options import add_map_options, amount, map_options, warn_of_orphans
+from .paths import InputPath
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "channels; give one value for all of them, or one for each"
+    ).add_argument
+    add("maps", nargs="+", type=InputPath, help="a HEALPix FITS file for each channel")
+    add(
+        "--frequencies",
+        nargs="+",
+        type=InputPath,
+        required=True,
+        metavar="GHZ",
+        help="or bandpass files: GHz, transmission",
+    )
+    add("--fwhm", nargs="+", type=amount, metavar="ARCMIN", help="Gaussian beams")
+    add("--beams", nargs="+", type=InputPath, metavar="FILE", help="or transfer functions")
+    add("--pixwin", action="store_true", help="the maps hold the HEALPix pixel window")
+    add("--units", nargs="+", help="in place of the files' own: K, mK, uK, K_RJ, MJy/sr, ...")
+    add("--mask", nargs="+", type=InputPath, metavar="FILE", help="what any cuts is cut in all")
+    add(
+        "--modes",
+        type=str.upper,
+        choices=["T", "EB", "TEB"],
+        help="default: all that every file has",
+    )
+    add_map_options(add, "map")
+    add_map_options(add, "mask")
+    add = parser.add_argument_group("cleaning").add_argument
+    kinds = "cmb, tsz, dust, synchrotron, mbb:INDEX:KELVIN or power_law:INDEX"
+    add("--preserve", default="cmb", metavar="COMPONENT", help=f"{kinds} (default: cmb)")
+    add("--deproject", nargs="+", default=[], metavar="COMPONENT", help="cancel these exactly")
+    add("--tolerance", type=float, default=0.04, help="the share of power that may be lost (0.04)")
+    add("--common-fwhm", type=amount, metavar="ARCMIN", help="default: the sharpest channel's beam")
+    add("--peaks", nargs="+", type=int, metavar="L", help="of cosine bands; the last is lmax")
+    add("--threads", type=int, help="default: OMP_NUM_THREADS, or all the cores allowed")
+    add_output_arguments(parser)
+
+
+def _component(text: str) -> Any:
+    name, *values = text.split(":")
+    if not values:
+        return name
+    try:
+        maker: Any = {"mbb": modified_black_body, "power_law": power_law}[name]
+        return maker(*map(float, values))
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"{text!r} is no component: write mbb:1.54:20, or power_law:-3") from None
+
+
+def _for_each(args: argparse.Namespace, name: str) -> list[Any]:
+    values, count = getattr(args, name) or [None], len(args.maps)
+    if len(values) != count and (len(values) != 1 or name == "frequencies"):
+        raise ValueError(f"--{name} has {len(values)} values, for {count} maps: give one for each")
+    return values * (count // len(values))
+
+
+def _frequency(text: str, console: Console) -> Any:
+    with contextlib.suppress(ValueError):
+        return float(text)
+    with reading(text) as file:
+        table = read_table(file).values
+        if table.shape[1] < 2:
+            raise ValueError("a bandpass has two columns: GHz, and the transmission")
+    console.read(
+        f"bandpass {Path(text).name}", text, "GHz from column 0, transmission from column 1"
+    )
+    return table[:, 0], table[:, 1]
+
+
+def _channels(
+    args: argparse.Namespace, spin: int, console: Console
+) -> tuple[list[NeedletField], list[str]]:
+    """The fields, in their files' own units; and those units."""
+    fields, units, options = [], [], map_options(args, "map", None)
+    rows = zip(
+        args.maps,
+        *(_for_each(args, name) for name in ("mask", "fwhm", "beams", "units")),
+        strict=True,
+    )
+    for k, (path, mask, fwhm, beam, unit) in enumerate(rows):
+        nside, _, stated = survey(path, options)
+        if unit is None and is_unitless(stated):
+            if any(not is_unitless(survey(other, options)[2]) for other in args.maps):
+                raise ValueError(
+                    f"channel {k} ({path}) states no unit, and others do: give --units"
+                )
+            unit = "uK"
+        units.append(unit or stated)
+        of_mask: dict[str, Any] = {
+            name: getattr(args, name) for name in ("mask_column", "mask_hdu", "mask_ordering")
+        }
+        of_mask["resample_mask"] = True
+        files = read_field(
+            path,
+            mask,
+            "none",
+            column=options.column,
+            hdu=options.hdu,
+            ordering=args.ordering,
+            spin=spin,
+            beam=beam if fwhm is None else gaussian_beam(math.radians(fwhm / 60), MAX_LMAX, spin),
+            pixwin=args.pixwin,
+            lmax=min(args.peaks[-1], 3 * nside - 1) if args.peaks else 2 * nside,
+            nthreads=args.threads,
+            **(of_mask if mask else {}),
+        )
+        role = f"channel {k}" + ", Q and U" * bool(spin)
+        console.read(role, path, f"{files.how['map'].rpartition('; ')[0]}; in {units[-1]}")
+        if mask:
+            console.read(f"mask of channel {k}", mask, files.how["mask"])
+        fields.append(field_from(files))
+    return fields, units
+
+
+def run(args: argparse.Namespace, console: Console) -> None:
+    warn_of_orphans(args)
+    if args.fwhm and args.beams:
+        raise ValueError("give the beams as --fwhm or as --beams, not both")
+    held = [survey(path, map_options(args, "map", None))[1] for path in args.maps]
+    spins = [
+        spin
+        for spin, mode in ((0, "T"), (2, "E"))
+        if all(mode in modes for modes in ([args.modes] if args.modes else held))
+    ]
+    if not spins:
+        raise ValueError(
+            f"the files hold {', '.join(held)}: give temperature in all, or Q and U in all"
+        )
+    frequencies = [_frequency(text, console) for text in _for_each(args, "frequencies")]
+    ends = {spin: "_EB" * bool(spin) for spin in spins}
+    kinds = ["weights{}.fits", "beam{}.txt", "ilc{}.ecsv", "ilc{}.png", "cleaned{}.png"]
+    folder = Folder(
+        args,
+        ["cleaned.fits", "cleaned_mask.fits", *(k.format(e) for k in kinds for e in ends.values())],
+        console,
+    )
+    maps: dict[str, Any] = {}
+    mask, lines = np.ones(1), []
+    for spin, end in ends.items():
+        fields, units = _channels(args, spin, console)
+        ilc = NeedletILC.from_fields(
+            fields,
+            frequencies,
+            bank=args.peaks and NeedletBank.cosine(args.peaks),
+            beam=None
+            if args.common_fwhm is None
+            else gaussian_beam(math.radians(args.common_fwhm / 60), MAX_LMAX, spin),
+            preserve=_component(args.preserve),
+            deproject=list(map(_component, args.deproject)),
+            tolerance=args.tolerance,
+            units=units,
+            progress=console.progress,
+        )
+        seen, summary = observation_of(ilc.apply(fields, progress=console.progress)), ilc.summary
+        del fields
+        values, mask = (
+            seen.unweighted_maps("cleaning"),
+            np.minimum(
+                mask, np.ones(seen.npix) if seen.mask.weights is None else seen.mask.weights
+            ),
+        )
+        maps |= dict(zip(["Q_STOKES", "U_STOKES"] if spin else ["I_STOKES"], values, strict=True))
+        console.record["EB" if spin else "T"] = as_record(summary)
+        lines += [f"{'E and B' if spin else 'T'}: {note}" for note in summary.notes]
+        folder.show(summary, f"ilc{end}.ecsv")
+        folder.store(f"weights{end}.fits", ilc.write_to)
+        folder.write(
+            f"beam{end}.txt",
+            "".join(
+                ["# ell b_l\n", *(f"{ell} {b:.10e}\n" for ell, b in enumerate(seen.beam))]
+            ).encode(),
+        )
+        panels = [functools.partial(summary.plot, mode=mode) for mode in seen.polarisation.modes]
+        folder.figure(f"ilc{end}.png", "Each channel's weight, averaged over the sky.", *panels)
+        unit = "" if args.preserve == "tsz" else "uK_CMB"
+        label = f"{'Q' if spin else 'T'} [µK]" if unit else "Compton y"
+        picture = functools.partial(
+            draw_sky,
+            values=values[0],
+            kept=seen.mask.weights,
+            nest=False,
+            centre=float(np.median(values[0])),
+            label=label,
+        )
+        folder.figure(f"cleaned{end}.png", "The cleaned map. The masked sky is grey.", picture)
+    folder.store("cleaned.fits", functools.partial(write_maps, maps, seen.coordinates, unit))
+    folder.store(
+        "cleaned_mask.fits", functools.partial(write_maps, {"MASK": mask}, seen.coordinates, "")
+    )
+    if args.out is None:
+        lines.append("Nothing was written: give --out to keep the map.")
+    else:
+        lines.append(
+            "To analyse cleaned.fits, give --mask cleaned_mask.fits and --beam beam.txt, and "
+            "no --pixwin."
+        )
+    console.conclude("The cleaning", lines)
+    folder.close()

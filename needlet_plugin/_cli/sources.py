@@ -1,0 +1,61 @@
+"""Find the point sources in a temperature map, and write a catalogue and a mask of them."""
+
+import argparse
+import functools
+
+import numpy as np
+
+from .._core.field import observation_of
+from .._io.map_writing import write_maps
+from .._statistics.sources import find_sources
+from .._support.warn import warn
+from .console import Console, as_record
+from .folder import Folder, add_output_arguments
+from .inputs import Inputs
+from .options import add_field_arguments, add_model_arguments, amount
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_field_arguments(parser, "3 NSIDE - 1", bank=False)
+    add_model_arguments(parser, "the theory spectrum; by default the map's own is used")
+    add = parser.add_argument_group("sources").add_argument
+    add("--fdr", type=float, default=0.05, help="the false-discovery rate (default: 0.05)")
+    add("--frequency", type=amount, metavar="GHZ", help="the map's, for fluxes in Jy")
+    add("--seed", type=int, default=0, help="of every simulation (default: 0)")
+    add_output_arguments(parser)
+
+
+def run(args: argparse.Namespace, console: Console) -> None:
+    inputs = Inputs(args, console)
+    folder = Folder(
+        args, ["sources.fits", "sources.csv", "source_mask.fits", "sources.png"], console
+    )
+    field = inputs.temperature()
+    if args.fwhm is None and args.beam is None:
+        warn("with no beam, a source is taken to be one pixel: give --fwhm or --beam")
+    cl, noise = inputs.model()
+    options = {
+        "fdr": args.fdr,
+        "frequency_ghz": args.frequency,
+        "seed": args.seed,
+        "progress": console.progress,
+    }
+    found = find_sources(field, cl, noise=noise, noise_variance=inputs.variance(field), **options)
+    folder.show(found)
+    console.record["sources"] = as_record(found)
+    for name in ("sources.fits", "sources.csv"):
+        folder.store(name, found.write_to)
+    mask = {"MASK": found.get_mask().astype(np.float32)}
+    folder.store(
+        "source_mask.fits",
+        functools.partial(write_maps, mask, observation_of(field).coordinates, ""),
+    )
+    folder.figure(
+        "sources.png", "Each circle is a source; larger ones are more significant.", found.plot
+    )
+    line = f"{len(found)} point source{'s' * (len(found) != 1)}"
+    if len(found):
+        place = f"({found.lon_deg[0]:.2f}°, {found.lat_deg[0]:.2f}°)"
+        line += f"; the first is {found.snr[0]:.1f} sigma, at {place}"
+    console.conclude(f"Detections, at a false-discovery rate of {args.fdr:g}", [line])
+    folder.close()

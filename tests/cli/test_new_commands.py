@@ -1,0 +1,153 @@
+"""The commands that say what is wrong and where, the ILC, and the report."""
+
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.table import Table
+from helpers import iqu, sky, tt
+from skies import galactic_cut, vectors
+
+import needlet_plugin as ndl
+from needlet_plugin._cli.main import main
+
+BEAM = hp.gauss_beam(np.radians(5), 47)
+MODEL = ["--mask", "mask.fits", "--cl", "cl.fits", "--fwhm", "300"]
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hp.write_map("mask.fits", galactic_cut(16, 8))
+    hp.write_cl("cl.fits", tt(17))
+
+
+def run(capsys, *arguments):
+    assert main([*arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def with_a_source():
+    cosine = hp.ang2vec(40, 50, lonlat=True) @ vectors(16)
+    return sky(16, beam=BEAM) + 900 * np.exp((cosine - 1) / np.radians(5 / 2.355) ** 2)
+
+
+def test_the_verdict_says_how_much_and_where(capsys):
+    hp.write_map("loud.fits", 1.2 * sky(16, beam=BEAM))
+    found = run(capsys, "analyze", "loud.fits", *MODEL, "--draws", "100")["T"]["spectrum_fit"]
+    assert re.search(r"the power is [3-5]\d\.\d ± [45]\.\d% too high", found["verdict"])
+    hp.write_map("spot.fits", with_a_source())
+    found = run(capsys, "analyze", "spot.fits", *MODEL, "--draws", "100")["T"]["peaks"]
+    assert re.search(
+        r"at scale 4; the first is \+.* at \((39|40)\.\d°, (49|50)\.\d°\)", found["verdict"]
+    )
+
+
+def test_sources(capsys):
+    hp.write_map("map.fits", with_a_source(), coord="G")
+    found = run(capsys, "sources", "map.fits", *MODEL, "--frequency", "30", "--out", "out")
+    flux = 900 * 27.02 * 1.133 * np.radians(5) ** 2
+    assert found["sources"]["table"]["flux_jy"][0] == pytest.approx(flux, rel=0.1)
+    assert "hardly resolve the beam" in found["sources"]["notes"][-1]
+    assert Table.read("out/sources.fits")["flux_jy"].unit == "Jy"
+    assert hp.read_map("out/source_mask.fits")[hp.ang2pix(16, 40, 50, lonlat=True)] == 0
+
+
+def test_fnl(capsys):
+    hp.write_map("map.fits", values := sky(16, beam=BEAM))
+    found = run(
+        capsys,
+        "fnl",
+        "map.fits",
+        "--cl",
+        "cl.fits",
+        "--fwhm",
+        "300",
+        "--lmax",
+        "16",
+        "--out",
+        "out",
+    )
+    field = ndl.NeedletField(None, values, beam=BEAM, lmax=16)
+    expected = ndl.NeedletBispectrum.from_field(field, tt(17)).fit(field, "local")
+    assert found["fits"]["local"]["table"]["value"] == [pytest.approx(expected.value, rel=1e-4)]
+    assert "consistent with zero" in found["bispectrum"]["verdict"] and len(found["files"]) == 7
+
+
+def test_ilc_feeds_analyze(capsys):
+    names, rng = ["30.fits", "100.fits", "353.fits"], np.random.default_rng(0)
+    for name, level, unit in zip(names, (2, 0.1, 0), ("mK", "K", "uK"), strict=True):
+        maps = iqu(16, beam=BEAM) + level * iqu(16, 1) + rng.normal(0, 0.1, (3, 3072))
+        hp.write_map(name, maps / {"K": 1e6, "mK": 1e3, "uK": 1}[unit], column_units=unit)
+    arguments = ["ilc", *names, "--frequencies", "30", "100", "353", "--fwhm", "300"]
+    assert set(run(capsys, *arguments, "--deproject", "power_law:-3", "--out", "out")) > {"T", "EB"}
+    run(capsys, *arguments, "--modes", "T", "--out", "t")
+    beam = [
+        "--mask",
+        "t/cleaned_mask.fits",
+        "--beam",
+        "t/beam.txt",
+        "--cl",
+        "cl.fits",
+        "--draws",
+        "100",
+    ]
+    assert not run(capsys, "analyze", "t/cleaned.fits", *beam)["T"]["spectrum_fit"]["rejected"]
+    assert ndl.NeedletILC.from_file("out/weights_EB.fits").summary.mode[-1] == "B"
+    assert main([*arguments, "--deproject", "tsz", "dust", "synchrotron"]) == 2
+    assert "too few channels" in capsys.readouterr().err
+
+
+@pytest.fixture
+def browser(tmp_path):
+    webdriver = pytest.importorskip("selenium.webdriver", reason="selenium is not installed")
+    if not (driver := shutil.which("chromedriver")):
+        pytest.skip("chromedriver is not installed")
+    options = webdriver.ChromeOptions()
+    quiet = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    quiet += " disable-component-update disable-sync"
+    for flag in [
+        *quiet.split(),
+        f"user-data-dir={tmp_path / 'profile'}",
+        *["no-sandbox"] * (os.geteuid() == 0),
+    ]:
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
+
+
+def test_the_report_in_a_browser(browser, capsys):
+    name = "<img src=x onerror=alert(1)><b>é&amp;.fits"
+    hp.write_map(name, sky(16, beam=BEAM), column_names=["<script>"])
+    run(capsys, "analyze", name, *MODEL, "--draws", "100", "--beam-column", "1", "--out", "out")
+    address = Path("out/report.html").resolve().as_uri()
+    browser.get(address)
+    widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
+    assert len(widths) == len(list(Path("out").glob("*.png"))) and min(widths) > 500
+    events = (json.loads(entry["message"])["message"] for entry in browser.get_log("performance"))
+    requests = [e["params"] for e in events if e["method"] == "Network.requestWillBeSent"]
+    ours = {r["request"]["url"] for r in requests if r["documentURL"] == address}
+    assert {url for url in ours if not url.startswith("data:")} == {address}
+    text = browser.execute_script("return document.body.innerText")
+    for words in (
+        f"map: {name}: column <script>",
+        f"needlet analyze '{name}'",
+        "consistent",
+        "has no effect",
+    ):
+        assert words in text
+    assert not browser.execute_script("return document.scripts.length")
+
+
+def test_results_are_tables_in_a_notebook():
+    fit = ndl.fit_spectrum(ndl.NeedletField(None, sky(8)), tt(8), templates={"<i>": tt(8)})
+    assert (
+        "<td>&lt;i&gt;</td>" in fit._repr_html_()
+        and f"<td>{fit.values[0]:.4g}</td>" in fit._repr_html_()
+    )
