@@ -92,6 +92,29 @@ def test_version_1_files_open(tmp_path):
     assert steps == [("simulations", 40, 40)]
 
 
+@pytest.mark.filterwarnings("ignore:.*times the model's power")
+def test_the_files_of_the_second_release_open(tmp_path):
+    folder, field = make_fixtures.FOLDER, make_fixtures.deprojected()
+    workspace = ndl.NeedletWorkspace.from_file(folder / "workspace_v2.fits")
+    fresh = ndl.NeedletWorkspace.from_fields(field, field, ndl.NeedletBank(23))
+    values = fresh.decouple_cell(ndl.compute_coupled_cell(field, field))
+    tests = [w.chi_square(values, make_fixtures.CL, lmin=0) for w in (workspace, fresh)]
+    assert_close(tests[0].errors, tests[1].errors, 1e-9)
+    # What the release that wrote each file computed with it.
+    built = ndl.NeedletEstimator.from_file(folder / "estimator_v2.fits")
+    np.testing.assert_allclose(built.goodness_of_fit(field).z, [6.69920, 9.82775], atol=1e-4)
+    assert built.peaks(field).pvalue == pytest.approx(0.87176, abs=1e-4)
+    path, steps = shutil.copy(folder / "checkpoint_v2.txt", tmp_path), []
+    built.calibrate(40, checkpoint=path, progress=lambda *step: steps.append(step))
+    assert steps == [("simulations", 40, 40)]
+    bispectrum = ndl.NeedletBispectrum.from_file(folder / "bispectrum_v1.fits")
+    field = make_fixtures.field(lmax=10)
+    assert bispectrum.fit(field, "local").value == pytest.approx(858.65, rel=1e-4)
+    assert bispectrum.measure(field).pvalue == pytest.approx(0.49480, abs=1e-4)
+    cleaned = ndl.NeedletILC.from_file(folder / "ilc_v1.fits").apply(make_fixtures.channels())
+    np.testing.assert_allclose(cleaned.get_maps()[0, :2], [74.42290, -62.02198], atol=1e-4)
+
+
 @pytest.mark.parametrize("cls", FIXTURES)
 def test_standard_fits_checksums_hold(cls):
     with fits.open(FIXTURES[cls]) as hdus:
