@@ -92,7 +92,10 @@ def _as_matrix(cov: Array) -> Array:
 
 
 def quick_covariance(pairing: Pairing, observed: list[Array]) -> QuickCovariance:
-    within = [cl[:, : pairing.lmax + 1] for cl in observed]
+    within = [cl[:, : pairing.lmax + 1].copy() for cl in observed]
+    for k, seen in enumerate(pairing.fields or ()):
+        if seen.remove_dipole:  # whatever the noise has at l = 0 and 1 is gone from this field
+            within[k][:, :2] = within[k + 1][:, :2] = 0
     effective = effective_spectra(pairing.coupling, pairing.masks, within)
     coupled = coupled_covariance(pairing.weights, pairing.masks, effective)
     matrix = pairing.solved.matrix
@@ -110,6 +113,13 @@ def quick_covariance(pairing: Pairing, observed: list[Array]) -> QuickCovariance
         total = terms.sum(axis=(2, 3))
         poor |= total > _CANCELLATION * np.einsum("aiai->ai", cov)
         poor |= (terms * poor).sum(axis=(2, 3)) > 0.1 * total  # a neighbour passes its error on
+    else:  # a band in which either field has no power would be left with round-off
+        first, second = (
+            cl[[0, -1][: len(field.modes)]] @ pairing.weights.T != 0
+            for cl, field in zip(within[::2], pairing.polarisations, strict=True)
+        )
+        has_power = (first[:, None] & second).reshape(poor.shape)
+        cov *= np.multiply.outer(has_power, has_power)
     return QuickCovariance(observed, effective, _as_matrix(coupled), _as_matrix(cov), poor)
 
 

@@ -150,9 +150,10 @@ class BandJudge:
         values = finite_array(band_powers, chosen.shape, "band_powers", "decouple_cell")
         flags, sigma = flags or standing_flags(pairing), errors.sigma(len(values))
         model = None if cl is None else self.model(cl, errors)
+        flags.add("no model", sigma == 0)
         for reason, size in model.doubts.items() if model else ():
             shift = pairing.worst_case(size) if reason == "pixels" else pairing.decouple(size)
-            flags.add(reason, (np.abs(shift) > TOLERANCE * sigma) & (sigma > 1e-9 * sigma.max()))
+            flags.add(reason, np.abs(shift) > TOLERANCE * sigma)
         flags.add("rough error", errors.rough)
         # Bands above 2 NSIDE are among the chosen only if the user asked for them.
         trusted = chosen & np.isin(flags.words, ["", "above 2 NSIDE"])

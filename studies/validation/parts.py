@@ -61,7 +61,7 @@ class BandPowers:
                 found[f"z band {name}"] = (values - result.theory)[at] / result.errors[at]
             if self.bare[at]:
                 found[f"bias bare {name}"] = (values - self.windowed)[at] / result.errors[at]
-            if np.isfinite(self.quick[at]):
+            if self.quick[at] > 0:
                 found[f"sigma formula {name}"] = (values - result.theory)[at] / self.quick[at]
         return found
 

@@ -96,3 +96,26 @@ def test_the_comparison_subtracts_pixel_noise_on_both_sides(nmt, kind):
     result = ndl.compare_pseudo_cl(field, field, ndl.NeedletBank(64), cl=tt(32), **{kind: noise})
     assert min(result.needlet.pvalue, result.pseudo_cl.pvalue) > 0.02
     assert result.needlet.used.sum() >= 3 and result.pseudo_cl.used.sum() >= 2
+
+
+def test_a_removed_dipole_adds_nothing_to_the_errors():
+    field = ndl.NeedletField(None, sky(8), remove_dipole=True)
+    workspace = ndl.NeedletWorkspace.from_fields(field, field, ndl.NeedletBank(23, 2.25))
+    noisy = (field.with_maps(m) for m in np.random.default_rng(0).normal(size=(600, 768)))
+    scatter = np.std([workspace.decouple_cell(ndl.compute_coupled_cell(f, f))[0] for f in noisy], 0)
+    cov = workspace.gaussian_covariance(np.full(24, hp.nside2pixarea(8)))
+    np.testing.assert_allclose(np.sqrt(np.diag(cov))[:3], scatter[:3], rtol=0.15)
+
+
+def test_the_formula_says_that_it_knows_nothing_of_templates():
+    field = ndl.NeedletField(None, sky(8), lmax=16, templates=[[v**3] for v in vectors(8)])
+    workspace = ndl.NeedletWorkspace.from_fields(field, field, ndl.NeedletBank(16))
+    with pytest.warns(ndl.ValidityWarning, match="joint_covariance"):
+        workspace.gaussian_covariance(tt(8))
+
+
+def test_a_band_where_the_model_has_no_power_has_no_error_of_round_off():
+    field = ndl.NeedletField(None, sky(16), lmax=32)
+    workspace, pcl = measured(field, ndl.NeedletBank(32, 1.48))
+    result = workspace.chi_square(workspace.decouple_cell(pcl), tt(16))
+    assert result.errors[0, 0] == 0 and result.flags[0, 0] and result.valid[0, 1:].all()
