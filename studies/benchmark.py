@@ -1,6 +1,7 @@
 """Time needlet_plugin beside its peers, in one run and on the same threads.
 
     python studies/benchmark.py --nside 128 256 512 1024 2048
+    python studies/benchmark.py --nside 128 --jobs estimator --beside ../earlier_checkout
 
 Needs pymaster and mtneedlet. Every job runs in a fresh process, which gives its peak memory
 (the input map and mask included). Jobs take turns, and each keeps its best time. B = 2, and the
@@ -9,6 +10,7 @@ mask is a Galactic cut with 2,000 holes.
 
 import argparse
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -132,6 +134,93 @@ class Jobs:
 
         return job
 
+    def model(self):
+        return ndl.NeedletField(self.mask, self.map, lmax=self.lmax), np.load(
+            self.folder / "cl.npy"
+        )
+
+    def first_and_further(self, name, field, measure):
+        """A job's first call, which prepares for the mask; and its call on a further map."""
+
+        def job():
+            start = time.perf_counter()
+            fresh = ndl.NeedletField(self.mask, self.map, lmax=field.lmax)
+            measure(fresh)
+            middle = time.perf_counter()
+            measure(fresh.with_maps(self.map))
+            return {name: middle - start, f"{name}_further": time.perf_counter() - middle}
+
+        return job
+
+    def fit_spectrum(self):
+        field, cl = self.model()
+        return self.first_and_further("fit_spectrum", field, lambda f: ndl.fit_spectrum(f, cl))
+
+    def sources(self):
+        field, cl = self.model()
+        return self.first_and_further("sources", field, lambda f: ndl.find_sources(f, cl))
+
+    def peaks(self):
+        field, cl = self.model()
+        estimator = ndl.NeedletEstimator.from_field(field, self.bank, cl, n_draws=200)
+        return lambda: estimator.peaks(field.with_maps(self.map))
+
+    def filling(self):
+        return lambda: ndl.fill_mask(self.mask, self.map)
+
+    def apodization(self):
+        return lambda: ndl.mask_apodization(self.mask, 1.0, "C2")
+
+    def namaster_apodization(self):
+        import pymaster as nmt
+
+        return lambda: nmt.mask_apodization(self.mask, 1.0, "C2")
+
+    def joint_covariance(self):
+        field, cl = self.model()
+        bank = self.bank.merge_coarse(4)
+        return lambda: ndl.joint_covariance([(field, field)], bank, {"TT": cl})
+
+    def bispectrum(self):
+        """To l = NSIDE."""
+        cl = np.load(self.folder / "cl.npy")
+
+        def job():
+            start = time.perf_counter()
+            field = ndl.NeedletField(self.mask, self.map, lmax=self.nside)
+            estimator = ndl.NeedletBispectrum.from_field(field, cl)
+            estimator.fit(field, "local")
+            middle = time.perf_counter()
+            estimator.fit(field.with_maps(self.map), "local")
+            return {
+                "bispectrum": middle - start,
+                "bispectrum_further": time.perf_counter() - middle,
+            }
+
+        return job
+
+    def ilc(self):
+        """Nine channels, which share a foreground and have their own noise."""
+        rng, frequencies = np.random.default_rng(0), [30, 44, 70, 100, 143, 217, 353, 545, 857]
+        maps = [self.map + self.map[::-1] * 30 / nu for nu in frequencies]
+        for values in maps:
+            values += rng.normal(0, 10, len(values))
+
+        def job():
+            fields = [ndl.NeedletField(None, values, lmax=self.lmax) for values in maps]
+            return ndl.NeedletILC.from_fields(fields, frequencies).apply(fields).get_maps()
+
+        return job
+
+    def bare_pair(self):
+        """The floor of a job that filters a map: one adjoint and one synthesis, to 2 NSIDE."""
+        rings = ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
+        plan = {"spin": 0, "nthreads": ndl.NeedletField(None, self.map).nthreads, **rings}
+        plan["lmax"] = self.lmax
+        return lambda: ducc0.sht.synthesis(
+            alm=ducc0.sht.adjoint_synthesis(map=self.map[None], **plan), **plan
+        )
+
 
 def analyze_command(folder):
     """`needlet analyze` with its figures, as a user runs it."""
@@ -156,7 +245,21 @@ ROWS = [
     ("band_powers", "needlets, map to band powers", "namaster_band_powers"),
     ("namaster_workspace", "`NmtWorkspace` alone", None),
     ("workspace", "`NeedletWorkspace` alone", "namaster_workspace"),
+    ("namaster_apodization", "NaMaster's `mask_apodization`, C2 over 1°", None),
+    ("apodization", "`mask_apodization`, the same", "namaster_apodization"),
+    ("bare_pair", "one bare adjoint and one synthesis", None),
+    ("filling", "`fill_mask`", "bare_pair"),
+    ("joint_covariance", "`joint_covariance` of TT", "bare_pair"),
+    ("fit_spectrum", "`fit_spectrum`", "bare_pair"),
+    ("fit_spectrum_further", "`fit_spectrum` of a further map", "bare_pair"),
+    ("peaks", "`peaks` of a further map", "healpy_recipe"),
+    ("sources", "`find_sources`", "healpy_recipe"),
+    ("sources_further", "`find_sources` of a further map", "healpy_recipe"),
+    ("bispectrum", "building a bispectrum to ℓ = NSIDE, with one fit", "bare_pair"),
+    ("bispectrum_further", "f_NL of a further map", "bare_pair"),
+    ("ilc", "ILC of nine channels", "bare_pair"),
 ]
+FIRST_RELEASE = ("transform", "estimator", "analyze", "band_powers")
 JOBS = [name for name, _, _ in ROWS if hasattr(Jobs, name) or name == "analyze"]
 
 
@@ -195,25 +298,31 @@ def write_inputs(folder, nside):
     print(f"{np.abs(ours - theirs).max() / np.abs(theirs).max():.0e} of its peak\n")
 
 
-def in_new_process(*arguments):
+def in_new_process(*arguments, checkout=None):
     # The inputs too are made in a child, since a child inherits its parent's peak memory.
-    command = [sys.executable, __file__, *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    command = [sys.executable, os.path.abspath(__file__), *map(str, arguments)]
+    where = {"cwd": checkout, "env": os.environ | {"PYTHONPATH": checkout}} if checkout else {}
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **where).stdout
 
 
-def benchmark(nside, jobs, rounds):
-    best = {}
+def benchmark(nside, jobs, rounds, beside):
+    best, earlier = {}, {}
     with tempfile.TemporaryDirectory() as folder:
         print(in_new_process("--run", "inputs", folder, "--nside", nside), end="")
         for job in jobs * rounds:
-            for part, figures in json.loads(in_new_process("--run", job, folder)).items():
-                best[part] = min(figures, best.get(part, [np.inf]))
-    print("| Job | Seconds | Peer's time / this | Peak GB |\n|---|---|---|---|")
+            runs = [(None, best)] + [(beside, earlier)] * bool(beside and job in FIRST_RELEASE)
+            for checkout, found in runs:
+                output = in_new_process("--run", job, folder, checkout=checkout)
+                for part, figures in json.loads(output).items():
+                    found[part] = min(figures, found.get(part, [np.inf]))
+    print("| Job | Seconds | Peer's time / this | Peak GB | Seconds in the other checkout |")
+    print("|---" * 5 + "|")
     for name, description, peer in ROWS:
         if name in best:
             seconds, peak = best[name]
             ratio = f"{best[peer][0] / seconds:.3g}" if peer in best else ""
-            print(f"| {description} | {seconds:.3g} | {ratio} | {peak:.2f} |", flush=True)
+            other = f"{earlier[name][0]:.3g}" if name in earlier else ""
+            print(f"| {description} | {seconds:.3g} | {ratio} | {peak:.2f} | {other} |", flush=True)
 
 
 def main():
@@ -221,6 +330,7 @@ def main():
     parser.add_argument("--nside", type=int, nargs="+", default=[128, 256, 512, 1024, 2048])
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
     parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--beside", type=os.path.abspath, help="another checkout, to time too")
     parser.add_argument("--run", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.run and args.run[0] == "inputs":
@@ -229,7 +339,7 @@ def main():
         run_job(args.run[0], Path(args.run[1]))
     else:
         for nside in args.nside:
-            benchmark(nside, args.jobs, args.rounds)
+            benchmark(nside, args.jobs, args.rounds, args.beside)
 
 
 if __name__ == "__main__":

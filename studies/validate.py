@@ -4,23 +4,26 @@
     python studies/validate.py false-alarms --out results
     python studies/validate.py high-resolution
     python studies/validate.py detection --out results
-    python studies/validate.py band-powers
+    python studies/validate.py covariance
+    python studies/validate.py recovery
+    python studies/validate.py wmap
 
-Every sky comes from healpy.synfast. Tables are printed as Markdown. The case with the WMAP mask
-reads it from $NEEDLET_TEST_DATA, and `detection` needs pymaster.
+The Gaussian skies come from healpy.synfast. Tables are printed as Markdown. WMAP's maps and mask
+are read from $NEEDLET_TEST_DATA. `detection` needs pymaster, and `wmap` cmbroom and mtneedlet.
 """
 
 import argparse
 from pathlib import Path
 
-from validation import band_powers, detection, drawn, false_alarms, high_resolution, wmap
+from validation import covariance, detection, drawn, false_alarms, high_resolution, recovery, wmap
 
 STUDIES = {
     "drawn": drawn,
     "false-alarms": false_alarms,
     "high-resolution": high_resolution,
     "detection": detection,
-    "band-powers": band_powers,
+    "covariance": covariance,
+    "recovery": recovery,
     "wmap": wmap,
 }
 
@@ -37,6 +40,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=1000, help="of the drawn set-ups")
     parser.add_argument("--seeds", type=int, nargs="+", help="these drawn set-ups only")
     parser.add_argument("--parts", nargs="+", choices=drawn.PARTS, help="of the drawn set-ups")
+    parser.add_argument("--jobs", nargs="+", choices=recovery.JOBS, help="of recovery")
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)

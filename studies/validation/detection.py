@@ -40,6 +40,9 @@ class Study:
         self.precision = np.linalg.inv(cov[np.ix_(self.used, self.used)])
         self.theory = self.workspace.decouple_cell(coupled)
 
+        self.bispectrum = ndl.NeedletBispectrum.from_field(self.template, self.cl)
+        self.everything = ndl.NeedletField(self.mask, None, spin=0, beam=self.beam)
+
         # Pixel moments have no analytic law: theirs comes from 2,000 more skies.
         null = np.array([self.pixel_moments(self.gaussian()) for _ in range(2000)])
         self.pixel_bounds = np.quantile(null, [ALPHA / 2, 1 - ALPHA / 2], axis=0)
@@ -56,9 +59,11 @@ class Study:
         measured = self.workspace.decouple_cell(self.nmt.compute_coupled_cell(field, field))
         residual = (measured - self.theory)[0, self.used]
         chi2 = residual @ self.precision @ residual
-        fit = self.estimator.goodness_of_fit(self.template.with_maps(sky))
+        field = self.template.with_maps(sky)
+        fit = ndl.fit_spectrum(field, self.cl)
         return {
-            "needlet fit": fit.pvalue < ALPHA,
+            "fit_spectrum": fit.pvalue < ALPHA,
+            "goodness_of_fit": self.estimator.goodness_of_fit(field).pvalue < ALPHA,
             "pseudo-C_ℓ χ²": stats.chi2.sf(chi2, len(residual)) < ALPHA,
         }
 
@@ -66,8 +71,7 @@ class Study:
         moments, (low, high) = self.pixel_moments(sky), self.pixel_bounds
         outside = (moments < low) | (moments > high)
         return {
-            "needlet Gaussianity": self.estimator.gaussianity(self.template.with_maps(sky)).pvalue
-            < ALPHA,
+            "gaussianity": self.estimator.gaussianity(self.template.with_maps(sky)).pvalue < ALPHA,
             "pixel skewness": outside[0],
             "pixel kurtosis": outside[1],
         }
@@ -85,11 +89,15 @@ class Study:
         spikes[np.random.choice(len(spikes), N_SOURCES, replace=False)] = 1
         sources = hp.smoothing(spikes, beam_window=self.beam, iter=0)
         peak = np.median(sources[spikes > 0])
-        return self.shape_tests(self.gaussian() + strength * self.rms * sources / peak)
+        sky = self.gaussian() + strength * self.rms * sources / peak
+        found = ndl.find_sources(self.everything.with_maps(sky), self.cl)
+        return {"find_sources": found.pvalue < ALPHA} | self.shape_tests(sky)
 
     def quadratic(self, strength):
         sky = self.gaussian()
-        return self.shape_tests(sky + strength * (sky**2 - self.rms**2) / self.rms)
+        sky += strength * (sky**2 - self.rms**2) / self.rms
+        fit = self.bispectrum.fit(self.template.with_maps(sky), "quadratic")
+        return {"bispectrum fit": fit.pvalue < ALPHA} | self.shape_tests(sky)
 
     def dipole(self, strength):
         sky = self.gaussian() * (1 + strength * self.along_axis)
@@ -113,21 +121,27 @@ DEPARTURES = {
 
 def main(args):
     np.random.seed(128)
-    study, n_skies = Study(), args.skies or 200
+    study, n_skies = Study(), args.skies or 100
+    plt.style.use("tableau-colorblind10")
     figure, axes = plt.subplots(1, 5, figsize=(15, 3.4), sharey=True, layout="constrained")
     for ax, (name, (label, strengths)) in zip(axes, DEPARTURES.items(), strict=True):
-        runs = [[getattr(study, name)(strength) for _ in range(n_skies)] for strength in strengths]
+        # A rate of false alarms needs more skies than one of detections.
+        runs = [
+            [getattr(study, name)(strength) for _ in range(n_skies * (1 if strength else 6))]
+            for strength in strengths
+        ]
         print(f"\n| {label} | {' | '.join(map(str, strengths))} |\n|---" + "|---" * 5 + "|")
         for method, first in runs[0][0].items():
-            values = np.array([[sky[method] for sky in run] for run in runs])
+            values = [[sky[method] for sky in run] for run in runs]
             if isinstance(first, bool | np.bool_):
-                ax.plot(strengths, values.mean(axis=1), "o-", label=method)
-                cells = [f"{rate:.0%}" for rate in values.mean(axis=1)]
+                rates = [np.mean(run) for run in values]
+                ax.plot(strengths, rates, "o-", label=method)
+                cells = [f"{rates[0]:.1%}", *(f"{rate:.0%}" for rate in rates[1:])]
             else:
-                cells = [f"{median:.2g}" for median in np.median(values, axis=1)]
+                cells = [f"{median:.2g}" for median in map(np.median, values)]
             print(f"| {method} | {' | '.join(cells)} |", flush=True)
         ax.axhline(ALPHA, color="0.6", linewidth=1)
         ax.set_xlabel(label)
         ax.legend(fontsize="small", loc="upper left")
-    axes[0].set(ylabel=f"share of skies with p < {ALPHA}", ylim=(0, 1.3), yticks=np.arange(6) / 5)
+    axes[0].set(ylabel=f"share of skies with p < {ALPHA}", ylim=(0, 1.5), yticks=np.arange(6) / 5)
     figure.savefig(args.out / "detection.png", dpi=90)
