@@ -1,7 +1,10 @@
 """A few quick draws from the study of random set-ups."""
 
+import numpy as np
 import pytest
 from validation import drawn
+from validation.parts import BandPowers
+from validation.setups import Setup
 
 
 @pytest.mark.parametrize(
@@ -11,3 +14,11 @@ from validation import drawn
 def test_every_number_that_is_not_marked_holds(seed, parts):
     numbers = drawn.run_setup(seed, parts, 300, nside=16)["numbers"]
     assert numbers and not {name: n["wrong"] for name, n in numbers.items() if n["wrong"]}
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_what_a_removed_dipole_does_to_a_steep_spectrum_is_flagged():
+    cut, patch = (BandPowers(Setup(seed)) for seed in (1018, 1020))
+    # Among 3,000 skies these were off by 0.25 sigma, 18%, and 0.44 sigma.
+    assert not cut.bare[0, 2] and np.isnan(cut.quick[0, 1]) and cut.first.valid.all()
+    assert patch.first.flags[0, 5]

@@ -16,6 +16,7 @@ from .pairing import Pairing
 
 # The formula takes each band as many modes of a spectrum that is smooth across the mask's kernel.
 _FEWEST_MODES = 50
+_DIPOLE_MODES = 200  # the same, where a dipole was fitted under the mask
 _FAR = 2.0  # multipoles beyond this factor from a band's centre, or of the other mode, are far ...
 _FAR_SHARE = 0.04  # ... and may give it this share of its pseudo-power, beyond the full sky's
 _CANCELLATION = 4.0  # how much of the variance may cancel in decoupling
@@ -109,6 +110,8 @@ def quick_covariance(pairing: Pairing, observed: list[Array]) -> QuickCovariance
         poor = (first[:, None] | second).reshape(poor.shape) | (
             pairing.n_modes < _FEWEST_MODES * (1 - pairing.sky_fraction) + 2
         )
+        if pairing.removes_dipole:
+            poor |= pairing.n_modes < _DIPOLE_MODES * (1 - pairing.sky_fraction) + 4
         terms = matrix**2 * np.einsum("aiai->ai", coupled)
         total = terms.sum(axis=(2, 3))
         poor |= total > _CANCELLATION * np.einsum("aiai->ai", cov)

@@ -29,6 +29,7 @@ from .validity import TOLERANCE, Flags, describe_flags, name_bands, standing_fla
 
 NORMAL_MODES = 40  # a band with fewer is too far from normal for the chi-square law
 ACCURACY = 0.03
+_LOSS_ERROR = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,10 @@ class BandJudge:
         pcl, whole = theory.pseudo(spectra), continued(spectra, pairing.reach)
         unknown = theory.pseudo(whole - to_length(spectra, pairing.reach))
         doubts = {"pixels": theory.pixel_error(pcl), "power above lmax": unknown}
-        pcl = pcl[:, : pairing.lmax + 1] + dipole_loss(pairing, spectra)
+        # On a small patch the dipole takes most of the power, and what is left is a difference.
+        loss = dipole_loss(pairing, spectra)
+        doubts["small mask"] = _LOSS_ERROR * loss * (1 - pairing.sky_fraction)
+        pcl = pcl[:, : pairing.lmax + 1] + loss
         if pairing.from_namaster:  # NaMaster's pure modes saw zeros under the mask, at worst
             doubts["leak"] = pure_leak(pairing, whole, sigma=None, fills=False)
         else:
@@ -152,7 +156,8 @@ class BandJudge:
         model = None if cl is None else self.model(cl, errors)
         flags.add("no model", sigma == 0)
         for reason, size in model.doubts.items() if model else ():
-            shift = pairing.worst_case(size) if reason == "pixels" else pairing.decouple(size)
+            signless = reason in ("pixels", "small mask")
+            shift = pairing.worst_case(size) if signless else pairing.decouple(size)
             flags.add(reason, np.abs(shift) > TOLERANCE * sigma)
         flags.add("rough error", errors.rough)
         # Bands above 2 NSIDE are among the chosen only if the user asked for them.

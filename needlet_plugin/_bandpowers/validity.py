@@ -134,7 +134,11 @@ class BareFlags:
         flags.add("pixels", np.abs(np.tensordot(pixels, masked, 2)) > limit)
         flags.add("beyond windows", np.abs(np.tensordot(missed, guess, 2)) > limit)
         if pairing.removes_dipole:
-            flags.add("dipole", pairing.n_modes < 100 * (1 - pairing.sky_fraction) + 4)
+            # The fitted dipole holds some of l = 2 and 3, and the mask spreads it to every band.
+            cut = 1 - pairing.sky_fraction
+            spread = pairing.rows[..., :2].sum(axis=(2, 3)) * cut * np.abs(guess[:, 2:4]).max()
+            moved = np.tensordot(np.abs(pairing.solved.matrix), np.abs(spread), 2)
+            flags.add("dipole", (pairing.n_modes < 100 * cut + 4) | (moved > limit))
         if len(pcl) == 4 and pairing.is_pure:
             leak = sum(np.abs(guess[k, part].mean() * unit) for k, part, unit in self._leaks)
             flags.add("leak", leak > limit)

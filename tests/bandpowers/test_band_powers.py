@@ -86,9 +86,8 @@ def test_simulated_polarisation():
     for cov, row, n_cls in zip(covs, (0, 2), (2, 4), strict=True):
         sigma = np.sqrt(np.diag(cov)).reshape(len(BANK), n_cls)[5, 0]
         assert sigma == pytest.approx(scatter[row, 5], rel=0.12)
-    assert (
-        auto.chi_square(estimates[0][2:], model, covs[1] * 1.001).dof == 6
-    )  # EB and BE count once
+    result = auto.chi_square(estimates[0][2:], model, covs[1] * 1.001)
+    assert result.used[1:3].any() and result.dof == result.used[[0, 1, 3]].sum()  # EB is BE
 
 
 def test_significance_of_a_cross_correlation():

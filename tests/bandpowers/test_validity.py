@@ -85,6 +85,9 @@ def test_noise_bias_is_the_mean_of_pixel_noise(options):
     )
     pcl = np.array([ndl.compute_coupled_cell(one, one) for one in skies])
     miss = np.abs(pcl.mean(axis=0) - ndl.noise_bias(field, variance))
+    if options.get("remove_dipole"):  # at l < 2 only HEALPix's own error is left, and 0 is given
+        assert miss[0, :2].max() < 1e-3 * pcl.mean()
+        miss[:, :2] = 0
     assert (miss <= 0.15 * pcl.std(axis=0) + 1e-4 * pcl.mean(axis=0).max())[:, :13].all()
 
 
