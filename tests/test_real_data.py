@@ -47,7 +47,7 @@ def test_planck_gives_the_reference_table(needlet):
 def test_wmap_k_band_is_rejected(needlet, data, tmp_path):
     hp.write_map(tmp_path / "mask.fits", hp.read_map(data / PLANCK_MASK) * galactic_cut(128, 20))
     options = ["--mask", tmp_path / "mask.fits", *PLANCK_OPTIONS[2:], "--draws", 1000]
-    fit, shape, _ = needlet("analyze", K_BAND, *options)["T"].values()
+    fit, shape, *_ = needlet("analyze", K_BAND, *options)["T"].values()
     assert fit["rejected"] and shape["rejected"] and max(fit["pvalue"], shape["pvalue"]) < 1e-50
     assert all(2 < ratio < 3.2 for ratio in fit["table"]["ratio"])
     assert min(shape["table"]["z_kurt"][-3:]) > 10
@@ -60,7 +60,7 @@ def test_millikelvin_taken_for_microkelvin_gets_a_warning(needlet):
 
 
 def test_the_two_estimators_agree_on_planck(needlet, data, nmt):
-    report = needlet("compare", PLANCK, "--unit", "mK", *PLANCK_OPTIONS)["TT"]
+    report = needlet("compare", PLANCK, "--unit", "mK", *PLANCK_OPTIONS, "--lmax", 256)["TT"]
     table = {name: np.array(values) for name, values in report["table"].items()}
     pulls = ((table["value"] - table["theory"]) / table["error"].clip(1e-99))[table["in_chi2"]]
     assert np.abs(np.subtract(*pulls.reshape(2, -1))).max() < 1

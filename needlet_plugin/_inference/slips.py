@@ -138,7 +138,11 @@ def find_slip(
             )
         chi2 = ((logs - predicted) ** 2 * weights).sum(axis=1)
         best = int(chi2.argmin())
-        if len(ratio) > n_free and special.chdtrc(len(ratio) - n_free, chi2[best]) > _EXPLAINS:
+        fits = len(ratio) > n_free and special.chdtrc(len(ratio) - n_free, chi2[best]) > _EXPLAINS
+        # A slip of many orders of magnitude is plain even if the mask, or the sky, adds a few
+        # times.
+        size, left = (np.sqrt(np.mean(x**2)) for x in (predicted[best], logs - predicted[best]))
+        if fits or (not n_free and size > 4 and left < 0.15 * size):
             # An unusual cause must fit clearly better than a usual one, and a slip than no slip.
             penalty = 4 * n_free - 2 * (words is None and n_free == 1)
             trials.append((chi2[best] + penalty, words and words(best)))
