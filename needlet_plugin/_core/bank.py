@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._drawing.axes import COLOURS, axes_or_new
+from .._drawing.axes import COLOURS, axes_or_new, legend_below
 from .._io.container import Stored, Writer
 from .._sphere.alm import mode_density
 from .._sphere.legendre import to_angle
@@ -345,8 +345,8 @@ class NeedletBank:
                 ax.annotate(str(j), peak, (0, 4), textcoords="offset points", **style)
         ax.plot(ell, squares.sum(axis=0), ":", color="0.3", label="sum")
         ax.set(xscale="log", xlabel=r"multipole $\ell$", ylabel=r"$b_j^2(\ell)$")
-        ax.set(title="Needlet windows, by scale $j$", ylim=(0, 1.25 * squares.sum(axis=0).max()))
-        ax.legend(loc="upper right")
+        ax.set(title="Needlet windows, by scale $j$", ylim=(0, 1.12 * squares.sum(axis=0).max()))
+        legend_below(ax)
         return ax
 
     def __repr__(self) -> str:

@@ -90,9 +90,14 @@ def footprint_of(weights: Array | None) -> Array:
 
 
 def label_places(ax: Axes, labels: Sequence[tuple[float, float, str]]) -> None:
-    """Text beside places, given by longitude and latitude in degrees."""
+    """Text beside places, given by longitude and latitude in degrees. Neighbours share one."""
     import healpy as hp
 
+    groups: dict[tuple[float, float], set[str]] = {}
     for lon, lat, text in labels:
-        place = hp.projector.MollweideProj().ang2xy(lon, lat, lonlat=True)
+        x, y = hp.projector.MollweideProj().ang2xy(lon, lat, lonlat=True)
+        near = (other for other in groups if np.hypot(x - other[0], y - other[1]) < 0.15)
+        groups.setdefault(next(near, (float(x), float(y))), set()).add(text)
+    for place, texts in groups.items():
+        text = ", ".join(sorted(texts))
         ax.annotate(text, place, (6, 5), textcoords="offset points", fontsize="x-small")

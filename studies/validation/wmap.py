@@ -118,14 +118,14 @@ def sources_by_mtneedlet(values, mask, j):
 
     nside = hp.get_nside(values)
     window = mtneedlet.mexicanneedlet(1.2, j, 3 * nside - 1)
-    beta = mtneedlet.filtermap_fromalm(hp.map2alm(values * mask), window, nside)
-    beta /= beta[mask > 0].std()
+    beta = mtneedlet.filtermap_fromalm(hp.map2alm(values), window, nside)
+    beta /= stats.median_abs_deviation(beta[mask > 0], scale="normal")  # the sources must not count
     maxima = hp.hotspots(beta)[2]
     maxima = maxima[mask[maxima] > 0]
-    density = mtneedlet.f_fromcl(hp.anafast(beta * mask, iter=0) / mask.mean())
-    heights = np.arange(
-        2, 8, 0.25
-    )  # it integrates for each height, which for all peaks takes minutes
+    cl = hp.anafast(np.clip(beta, -4, 4) * mask, iter=0)
+    density = mtneedlet.f_fromcl(cl * 4 * np.pi / (cl @ (2 * np.arange(len(cl)) + 1)))
+    # It integrates for each height, which for all peaks would take minutes.
+    heights = np.arange(2, 8, 0.25)
     pvalues = np.exp(
         np.interp(
             beta[maxima], heights, np.log(np.ravel(mtneedlet.pvalues(heights, density))), left=0
@@ -168,7 +168,7 @@ def main(args):
     mask = galactic_cut(128, 30)
     jobs = {"here": ours} | {
         f"mtneedlet, j = {j}": functools.partial(sources_by_mtneedlet, maps[0], mask, j)
-        for j in (28, 30)
+        for j in (30, 32)
     }
     print(
         "\n| Sources | Detections | In the catalogue | Found above 1 Jy | Seconds "
