@@ -90,6 +90,8 @@ def _frequency(text: str, console: Console) -> Any:
         table = read_table(file).values
         if table.shape[1] < 2:
             raise ValueError("a bandpass has two columns: GHz, and the transmission")
+        if len(set(np.sign(np.diff(table[:, 0]))) - {0}) > 1:
+            raise ValueError("its first column is not in order: put GHz first, and sort the rows")
     console.read(
         f"bandpass {Path(text).name}", text, "GHz from column 0, transmission from column 1"
     )

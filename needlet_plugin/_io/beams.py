@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from .._support.types import Array, PathLike
+from .._support.warn import warn
 from .fits_access import column_index, reading
 from .spectra import consecutive_rows
 from .spectrum_columns import counts_multipoles, counts_rows
@@ -44,11 +45,16 @@ def read_beam(
 def _default_column(names: list[str], beams: Array, first: int, spin: int) -> tuple[int, str]:
     if spin:
         for k, name in enumerate(names[first:], first):
-            if _POLARISED.fullmatch(name.upper()):
+            if _POLARISED.fullmatch(re.sub(r"\s+", "_", name.strip().upper())):
                 return k, "the polarisation beam"
         # healpy's gauss_beam(pol=True) has T, E, B and TE, of which E and B are equal.
         if names[first].isdecimal() and beams.shape[1] in (3, 4) and np.allclose(*beams.T[1:3]):
             return first + 1, "E, in healpy's order"
+        if (beams[:3, 1:].max(axis=0) > 0.5).any():
+            warn(
+                "the file has several beams and none is named as polarisation's, so the first was "
+                "taken: choose with column (--beam-column)"
+            )
     return first, "the first" + ", since none is named as polarisation's" * bool(spin)
 
 

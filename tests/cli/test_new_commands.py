@@ -101,6 +101,9 @@ def test_ilc_feeds_analyze(capsys):
     assert ndl.NeedletILC.from_file("out/weights_EB.fits").summary.mode[-1] == "B"
     assert main([*arguments, "--deproject", "tsz", "dust", "synchrotron"]) == 2
     assert "too few channels" in capsys.readouterr().err
+    np.savetxt("band.txt", [[0.1, 90], [1, 100], [0.2, 110]])
+    assert main(["ilc", *names, "--frequencies", "30", "band.txt", "353"]) == 2
+    assert "put GHz first" in capsys.readouterr().err
 
 
 @pytest.fixture

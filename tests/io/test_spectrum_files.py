@@ -365,3 +365,10 @@ def test_arrays_in_other_layouts():
         estimator(ndl.NeedletField(None, sky(8)), tt(16)[2:])
     lower = {name.lower(): cl for name, cl in CL.items()}
     np.testing.assert_array_equal(workspace.couple_cell(lower), workspace.couple_cell(CL))
+
+
+def test_a_polarisation_beam_that_cannot_be_told_is_not_taken_silently(save):
+    rows = "".join(f"{ell},{1 - ell / 50},{1 - ell / 40}\n" for ell in range(9))
+    assert ndl.read_beam(save("ell,B T,B E\n" + rows), spin=2)[4] == 0.9
+    with pytest.warns(ndl.NeedletWarning, match="several beams"):
+        ndl.read_beam(save("ell,one,two\n" + rows), spin=2)
