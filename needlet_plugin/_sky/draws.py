@@ -6,8 +6,9 @@ import itertools
 
 import numpy as np
 
-from .._sphere.alm import truncate_alm
-from .._sphere.dense import DenseTransform, from_dense, to_dense
+from .._sphere.alm import alm_size, truncate_alm
+from .._sphere.dense import DenseTransform, to_dense
+from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import matrix_threads, ordered_map
 from .._support.streams import Stream
 from .._support.types import Array, Progress
@@ -17,7 +18,8 @@ from .scales import Scale
 from .setting import Setting
 
 _DENSE_TOP = 128  # above this, matrices are larger and slower than ordinary transforms
-_BATCH = 32
+_BATCH, _DENSE_BATCH = 32, 128
+_MATRIX_DRAWS = 1500  # from here on, the mask's matrix saves more than it costs
 _PAIRED = 256  # draws that are also seen without the mask
 
 
@@ -47,25 +49,31 @@ class _DenseScale:
         return out.T
 
 
-class _DenseMask:
-    """`PairSimulator.observe_low` at the coarsest level, for many skies and the tested mode."""
+def mask_matrix(simulator: PairSimulator, setting: Setting) -> Array:
+    """`PairSimulator.observe_low` at the coarsest level, as a matrix between alms seen as reals.
 
-    def __init__(self, simulator: PairSimulator, setting: Setting) -> None:
-        self._weighting, self._setting = simulator.weightings[COARSEST], setting
-        grid, spin = self._weighting.grid, setting.model.spin
-        self._lmax = simulator.sky_lmax(COARSEST)
-        self._sky = DenseTransform(grid, np.ones(self._lmax + 1), spin)
-        self._seen = DenseTransform(grid, np.ones(COARSEST + 1), spin)
-        assert self._weighting.weights is not None
-        self._weights = self._sky.per_point(self._weighting.weights)
+    Masking is its own adjoint. So the matrix is found from its thousand outputs, which are far
+    fewer than its inputs.
+    """
+    weighting, spin = simulator.weightings[COARSEST], setting.model.spin
+    lmax, size = simulator.sky_lmax(COARSEST), 2 * alm_size(COARSEST)
 
-    def __call__(self, alms: Array) -> Array:
-        maps = self._sky.synthesis(to_dense(truncate_alm(alms, self._lmax)))
-        masked = (part * w[:, None, :, None] for w, part in zip(self._weights, maps, strict=True))
-        alms = from_dense(self._seen.adjoint(masked, len(alms)))
-        if not self._setting.model.spin:
-            alms = self._weighting.alms_without_dipole(alms)
-        return alms[:, self._setting.component]
+    def counts(top: int) -> Array:  # an order m > 0 also stands for -m
+        return np.r_[np.tile([1, 0], top + 1), np.full(2 * alm_size(top - 1), 2)].astype(np.float32)
+
+    basis = np.zeros((size, 1 + spin // 2, size), np.float32)
+    basis[:, setting.component] = np.diag(counts(COARSEST) / counts(COARSEST).clip(1) ** 2)
+
+    def part(alms: Array, nthreads: int) -> Array:
+        maps = weighting.apply(synthesis(alms, weighting.grid, nthreads, spin))
+        return adjoint(maps, weighting.grid, lmax, nthreads, spin).view(np.float32) * counts(lmax)
+
+    parts = np.array_split(basis.view(np.complex64), 16)
+    rows = list(ordered_map(part, parts, setting.field.nthreads, small=True))
+    matrix = np.concatenate(rows).reshape(size, -1).T.copy()
+    if not spin:
+        matrix = weighting.alms_without_dipole(matrix.view(np.complex64)[:, None])[:, 0]
+    return matrix.view(np.float32)
 
 
 def draw_moments(
@@ -80,15 +88,23 @@ def draw_moments(
     scales = [(simulator.scales[i], simulator.levels[i] == COARSEST) for i in chosen]
     lmax = max(simulator.sky_lmax(COARSEST) if masked else s.top for s, masked in scales)
     dense = {s.j: _DenseScale(s) for s, _ in scales if s.top <= _DENSE_TOP}
-    mask = _DenseMask(simulator, setting) if any(m for _, m in scales) else None
+    any_masked, size = any(m for _, m in scales), _DENSE_BATCH if lmax <= _DENSE_TOP else _BATCH
+    many = any_masked and setting.n_draws >= _MATRIX_DRAWS
+    matrix = mask_matrix(simulator, setting) if many else None
+
+    def observed(alms: Array, nthreads: int) -> Array:
+        if matrix is None:
+            return simulator.observe_low(alms, COARSEST, nthreads)
+        reals = truncate_alm(alms, simulator.sky_lmax(COARSEST)).view(np.float32)
+        return (reals.reshape(len(alms), -1) @ matrix).view(np.complex64)
 
     def batch(start: int, nthreads: int) -> tuple[Array, Array]:
-        count = min(_BATCH, setting.n_draws - start)
+        count = min(size, setting.n_draws - start)
         rng = setting.rng(Stream.DRAWS, start)
         alms = setting.model.draw_alms(lmax, rng, count, nthreads)
         true = alms[:, setting.component]
-        whole = to_dense(truncate_alm(true, min(lmax, _DENSE_TOP))[:, None])
-        seen = whole if mask is None else to_dense(mask(alms)[:, None])
+        whole = to_dense(truncate_alm(true, min(lmax, _DENSE_TOP)))
+        seen = to_dense(observed(alms, nthreads)) if any_masked else whole
         moments, shifts = np.zeros((2, count, len(scales), 3 + order))
         for k, (s, masked) in enumerate(scales):
             if s.j not in dense:
@@ -101,7 +117,7 @@ def draw_moments(
                 )
         return moments, shifts
 
-    batches, starts = [], range(0, setting.n_draws, _BATCH)
+    batches, starts = [], range(0, setting.n_draws, size)
     with matrix_threads(1):  # the batches themselves run side by side
         for found in ordered_map(batch, starts, setting.field.nthreads, small=True):
             batches.append(found)

@@ -66,10 +66,16 @@ class SkyModel:
         self, rng: np.random.Generator, nthreads: int, lmax: int
     ) -> tuple[Array, Array]:
         """One sky at full resolution without its pixel noise, and its alms up to `lmax`."""
-        alm = random_alm(self.isotropic, rng, 1)[0]
-        return synthesis(alm, healpix_grid(self.nside), nthreads, self.spin), truncate_alm(
-            alm, lmax
-        )
+        maps, alm = self.draw_multipoles(0, self.lmax, rng, nthreads)
+        return maps, truncate_alm(alm, lmax)
+
+    def draw_multipoles(
+        self, low: int, high: int, rng: np.random.Generator, nthreads: int
+    ) -> tuple[Array, Array]:
+        """The multipoles `low` to `high` of such a sky, and their alms."""
+        cl = self.isotropic[:, : high + 1] * (np.arange(high + 1) >= low)
+        alm = random_alm(cl, rng, 1)[0]
+        return synthesis(alm, healpix_grid(self.nside), nthreads, self.spin), alm
 
     def add_pixel_noise(
         self, maps: Array, alm: Array | None, rng: np.random.Generator, nthreads: int

@@ -7,6 +7,7 @@ the low resolution, and only the difference counts.
 """
 
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -15,7 +16,7 @@ import numpy as np
 from .._sphere.alm import filter_alm, gaussian_beam, truncate_alm
 from .._sphere.grids import gauss_grid, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.healpix import image
+from .._sphere.healpix import image, map_image
 from .._sphere.threads import ordered_map
 from .._sphere.weighting import Weighting
 from .._support.streams import Stream
@@ -50,6 +51,9 @@ class PairSimulator:
             levels = []
         self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
         self._top = max(scale.top for scale in scales)
+        self._lmax = max(self._top, *map(self.sky_lmax, self.levels))  # of all that is read
+        self._finest: tuple[tuple[Stream, int], Array] | None = None
+        self._lock = threading.Lock()
         # A window is held over its scale's rms, so its peak is the inverse of that rms.
         self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
 
@@ -132,16 +136,32 @@ class PairSimulator:
             {i: cheap.get(k, true) for i, k in enumerate(self.levels)},
         )
 
+    def _finest_part(self, stream: Stream, index: int, nthreads: int) -> Array:
+        """For sky `index`, the multipoles above all that the scales read. They cost the most, and
+        hardly reach the kept points, so eight skies share them, turned and mirrored."""
+        model, (group, which) = self._setting.model, divmod(index, _IMAGES)
+        with self._lock:
+            if self._finest is None or self._finest[0] != (stream, group):
+                self._finest, rng = None, self._setting.rng(stream, _FULL, group, 1)
+                drawn = model.draw_multipoles(self._lmax + 1, model.lmax, rng, nthreads)[0]
+                self._finest = (stream, group), drawn
+            maps = self._finest[1]
+        return map_image(maps, self._setting.mask.grid, which)
+
     def pairs(
-        self, level: int, rng: np.random.Generator, count: int, nthreads: int
+        self, stream: Stream, level: int, index: int, count: int, nthreads: int
     ) -> Iterator[Pair]:
         """Up to eight pairs. At full resolution they share one sky, turned and mirrored, so that
         each part of the mask meets different parts of it: enough for what is local, like D_jk."""
+        model, rng = self._setting.model, self._setting.rng(stream, level, index)
         if level != _FULL:
             yield from (self._low_pair(level, rng, nthreads) for _ in range(count))
             return
-        lmax = max(self._top, *map(self.sky_lmax, self.levels))
-        sky = self._setting.model.draw_isotropic(rng, nthreads, lmax)
+        if count == 1 and self.images(level) > 1 and model.lmax > 1.2 * self._lmax:
+            sky = model.draw_multipoles(0, self._lmax, rng, nthreads)
+            np.add(sky[0], self._finest_part(stream, index, nthreads), out=sky[0])
+        else:
+            sky = model.draw_isotropic(rng, nthreads, self._lmax)
         for which in range(count):
             copy = sky if count == 1 else image(*sky, self._setting.mask.grid, which)
             yield self._full_pair(*copy, rng, nthreads, rough=count > 1)
@@ -170,7 +190,7 @@ class PairSimulator:
 
         def task(index: int, nthreads: int) -> dict[int, Array]:
             totals: dict[int, Array] = {}
-            for pair in self.pairs(level, self._setting.rng(stream, level, index), size, nthreads):
+            for pair in self.pairs(stream, level, index, size, nthreads):
                 for i, alms in pair.items():
                     value = measure(self.scales[i], alms, nthreads)
                     totals[i] = np.add(totals[i], value, out=value) if i in totals else value

@@ -15,6 +15,9 @@ from .grids import Grid, defect_grid
 _DEFECT_NSIDE = 256
 _SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
 _THREADED_POINTS = 2**14
+# Where a grid has far more rings than lmax, ducc0 then sums over l on fewer rings, and
+# interpolates between them to round-off.
+_INTERPOLATED = {"theta_interpol": True}
 
 
 def _threads(maps: Array, nthreads: int) -> int:
@@ -26,9 +29,8 @@ def synthesis(alm: Array, grid: Grid, nthreads: int, spin: int = 0) -> Array:
     """The field at the grid's points."""
     out = np.empty((*alm.shape[:-1], grid.size), alm.real.dtype)
     nthreads = _threads(out, nthreads)
-    return ducc0.sht.synthesis(
-        alm=alm, map=out, lmax=alm_lmax(alm), spin=spin, nthreads=nthreads, **grid.ducc_arguments
-    )
+    plan = {"spin": spin, "nthreads": nthreads, **_INTERPOLATED, **grid.ducc_arguments}
+    return ducc0.sht.synthesis(alm=alm, map=out, lmax=alm_lmax(alm), **plan)
 
 
 def adjoint(
@@ -40,7 +42,8 @@ def adjoint(
         occupied = _occupied_rings(maps, grid)
         rings = {name: v if v is None else v[occupied] for name, v in rings.items()}
     nthreads = _threads(maps, nthreads)
-    return ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=spin, nthreads=nthreads, **rings)
+    plan = {"spin": spin, "nthreads": nthreads, **_INTERPOLATED, **rings}
+    return ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, **plan)
 
 
 def _occupied_rings(maps: Array, grid: Grid) -> Array:

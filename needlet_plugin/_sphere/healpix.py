@@ -54,6 +54,8 @@ def resample(values: Array, nside: int) -> Array:
     nside_in = nside_of(len(values), "the map")
     if nside_in == nside:
         return values.astype(np.float64, copy=False)
+    if nside < nside_in == power_of_two(nside_in) and nside == power_of_two(nside):
+        return _degraded(values, nside_in, nside)
     fine, coarse = (
         ducc0.healpix.Healpix_Base(n, "RING") for n in sorted((nside, nside_in), reverse=True)
     )
@@ -70,6 +72,16 @@ def resample(values: Array, nside: int) -> Array:
     return out if nside > nside_in else out / counts
 
 
+def _degraded(values: Array, nside_in: int, nside: int) -> Array:
+    """In NESTED order a pixel's children follow one another, which is quicker than geometry."""
+    base, children = ducc0.healpix.Healpix_Base(nside_in, "NEST"), (nside_in // nside) ** 2
+    step, means = max(_CHUNK, children), []
+    for start in range(0, len(values), step):
+        part = values[base.nest2ring(np.arange(start, min(start + step, len(values))))]
+        means.append(part.reshape(-1, children).mean(axis=1, dtype=np.float64))
+    return reorder(np.concatenate(means), to_nest=False)
+
+
 def sample(values: Array, grid: Grid) -> Array:
     """A RING map's value in the pixel that holds each point of `grid`."""
     base = ducc0.healpix.Healpix_Base(nside_of(len(values), "the map"), "RING")
@@ -80,9 +92,9 @@ def sample(values: Array, grid: Grid) -> Array:
     return out
 
 
-def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array]:
-    """One of eight copies of a sky on HEALPix pixels, and its alms: turned about the pole by
-    `which` quarters, and from 4 on also mirrored in the equator."""
+def map_image(maps: Array, grid: Grid, which: int) -> Array:
+    """One of eight copies of a sky on HEALPix pixels: turned about the pole by `which` quarters,
+    and from 4 on also mirrored in the equator."""
     out, mirrored = np.empty_like(maps), which >= 4
     sources = grid.ringstart[::-1] if mirrored else grid.ringstart
     for start, source, size in zip(
@@ -91,12 +103,18 @@ def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array
         shift = which % 4 * size // 4
         out[:, start + shift : start + size] = maps[:, source : source + size - shift]
         out[:, start : start + shift] = maps[:, source + size - shift : source + size]
-    m, ell = np.triu_indices(alm_lmax(alm) + 1)
-    alm = alm * np.array([1, -1j, -1, 1j], alm.dtype)[(m * which + 2 * mirrored * (ell + m)) % 4]
     if mirrored:
         out[1:] *= -1
+    return out
+
+
+def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array]:
+    """`map_image`, and its alms."""
+    mirrored, (m, ell) = which >= 4, np.triu_indices(alm_lmax(alm) + 1)
+    alm = alm * np.array([1, -1j, -1, 1j], alm.dtype)[(m * which + 2 * mirrored * (ell + m)) & 3]
+    if mirrored:
         alm[1:] *= -1
-    return out, alm
+    return map_image(maps, grid, which), alm
 
 
 def pixels_at(nside: int, vectors: Array) -> Array:

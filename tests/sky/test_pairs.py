@@ -1,0 +1,40 @@
+"""The shortcuts in simulating skies through the mask, against the long way."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from helpers import assert_close, tt
+from skies import galactic_cut, planck_spectra
+
+import needlet_plugin as ndl
+from needlet_plugin._sky.draws import mask_matrix
+from needlet_plugin._sky.pairs import COARSEST, PairSimulator
+from needlet_plugin._support.streams import Stream
+from needlet_plugin._support.types import no_progress
+
+
+def simulator_for(mode, nside):
+    mask = galactic_cut(nside, 10, 5, 3)
+    field = ndl.NeedletField(mask, None, spin=2 * (mode != "T"), lmax=2 * nside)
+    cl = tt(nside) if mode == "T" else planck_spectra(3 * nside - 1)[[1, 1]]
+    bank = ndl.NeedletBank(field.lmax)
+    state = ndl.NeedletEstimator.from_field(field, bank, cl, mode=mode, n_draws=100)._state
+    return PairSimulator(state.setting, state.scales, no_progress), state.setting
+
+
+@pytest.mark.parametrize(("mode", "nside"), [("T", 32), ("B", 16)])
+def test_the_masks_matrix_does_what_the_transforms_do(mode, nside):
+    simulator, setting = simulator_for(mode, nside)
+    alms = setting.model.draw_alms(simulator.sky_lmax(COARSEST), np.random.default_rng(0), 3, 1)
+    found = alms.view(np.float32).reshape(3, -1) @ mask_matrix(simulator, setting)
+    assert_close(found.view(np.complex64), simulator.observe_low(alms, COARSEST, 1), 1e-5)
+
+
+def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(monkeypatch):
+    simulator, setting = simulator_for("T", 64)
+    monkeypatch.setattr(simulator, "_full_pair", lambda maps, *_, **__: maps[0])
+    skies = [next(simulator.pairs(Stream.BIAS, 0, index, 1, 1)) for index in range(16)]
+    ratio = np.mean([hp.anafast(m)[2:170] for m in skies], 0) / setting.model.isotropic[0, 2:170]
+    assert abs(ratio[:120].mean() - 1) < 0.02 and abs(ratio[126:].mean() - 1) < 0.04
+    assert np.abs(ratio[100:] - 1).max() < 0.3  # no multipole is missing, or there twice
+    assert np.abs(np.corrcoef(skies) - np.eye(16)).max() < 0.3
