@@ -56,7 +56,8 @@ def test_results(released):
         assert_close(results()["exact"][name], np.array(values), 1e-8)
     # A release may draw other skies for its scale masks and null laws, as another seed does.
     for name, values in released["drawn"].items():
-        # The z of a dipole that is nearly zero moved by 0.6 between seeds of the first release.
-        near_zero = name.endswith("isotropy z") & (np.array(values) < -1)
         change = np.abs(np.subtract(results()["drawn"][name], values))
-        assert (change <= np.where(near_zero, 0.6, 0.25)).all(), name
+        allowed = np.full(np.shape(values), 0.25)
+        if name.endswith("functional z"):
+            allowed[0, 2] = 0.6  # H_4 of a dozen modes: 0.1.0 gives -0.44 to -1.07 over seven seeds
+        assert (change <= allowed).all(), name

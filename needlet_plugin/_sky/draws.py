@@ -92,6 +92,10 @@ def draw_moments(
     many = any_masked and setting.n_draws >= _MATRIX_DRAWS
     matrix = mask_matrix(simulator, setting) if many else None
 
+    def drawn(start: int, nthreads: int) -> Array:
+        rng, count = setting.rng(Stream.DRAWS, start), min(_BATCH, setting.n_draws - start)
+        return setting.model.draw_alms(lmax, rng, count, nthreads)
+
     def observed(alms: Array, nthreads: int) -> Array:
         if matrix is None:
             return simulator.observe_low(alms, COARSEST, nthreads)
@@ -100,8 +104,7 @@ def draw_moments(
 
     def batch(start: int, nthreads: int) -> tuple[Array, Array]:
         count = min(size, setting.n_draws - start)
-        rng = setting.rng(Stream.DRAWS, start)
-        alms = setting.model.draw_alms(lmax, rng, count, nthreads)
+        alms = np.concatenate([drawn(k, nthreads) for k in range(start, start + count, _BATCH)])
         true = alms[:, setting.component]
         whole = to_dense(truncate_alm(true, min(lmax, _DENSE_TOP)))
         seen = to_dense(observed(alms, nthreads)) if any_masked else whole

@@ -6,6 +6,8 @@ what those miss, the power that the mask brings down from higher multipoles: eac
 the low resolution, and only the difference counts.
 """
 
+import collections
+import copy
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -32,6 +34,7 @@ _FULL = 0  # the level of full-resolution pairs
 _BRIGHT = 3e-2  # a scale with this share of the sky's rms is safe from the analysis' own error
 _BIAS_GOAL = 0.1  # the bias is measured to this share of each statistic's scatter ...
 _BIAS_WISH = 0.05  # ... and, where pairs are cheap, to this
+_BIAS_DONE = 0.075  # where they are costly, a scale that is known to this needs no more of them
 _BIAS_ROUNDS = 4
 _IMAGES = 8
 _CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not spread
@@ -50,12 +53,19 @@ class PairSimulator:
         if field.is_pure or field.templates or setting.mask.is_uniform:  # these need the pixels
             levels = []
         self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
-        self._top = max(scale.top for scale in scales)
-        self._lmax = max(self._top, *map(self.sky_lmax, self.levels))  # of all that is read
+        self.served = set(range(len(scales)))
+        # The highest multipole that is read.
+        self._lmax = max(*(scale.top for scale in scales), *map(self.sky_lmax, self.levels))
         self._finest: tuple[tuple[Stream, int], Array] | None = None
         self._lock = threading.Lock()
         # A window is held over its scale's rms, so its peak is the inverse of that rms.
         self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
+
+    def only(self, served: set[int]) -> "PairSimulator":
+        """The same pairs, analysed only as far as the scales at these positions need."""
+        fewer = copy.copy(self)
+        fewer.served = served
+        return fewer
 
     @property
     def is_needed(self) -> bool:
@@ -92,7 +102,8 @@ class PairSimulator:
         if field.spin or not self._all_bright:
             lmax, n_iter = field.lmax, field.n_iter
         else:
-            lmax, n_iter = self._top, min(field.n_iter, 1 - rough)
+            lmax = max(self.scales[i].top for i in self.served)
+            n_iter = min(field.n_iter, 1 - rough)
         if field.templates is not None:
             maps = field.observe(maps).unweighted_maps("deprojection")
         unweighted = None
@@ -122,6 +133,7 @@ class PairSimulator:
         return {
             i: np.array([truncate_alm(a, self.scales[i].top) for a in (masked, reference)])
             for i, reference in references.items()
+            if i in self.served
         }
 
     def _full_pair(
@@ -153,18 +165,19 @@ class PairSimulator:
     ) -> Iterator[Pair]:
         """Up to eight pairs. At full resolution they share one sky, turned and mirrored, so that
         each part of the mask meets different parts of it: enough for what is local, like D_jk."""
-        model, rng = self._setting.model, self._setting.rng(stream, level, index)
         if level != _FULL:
-            yield from (self._low_pair(level, rng, nthreads) for _ in range(count))
+            for k in range(index * count, (index + 1) * count):
+                yield self._low_pair(level, self._setting.rng(stream, level, k), nthreads)
             return
+        model, rng = self._setting.model, self._setting.rng(stream, level, index)
         if count == 1 and self.images(level) > 1 and model.lmax > 1.2 * self._lmax:
             sky = model.draw_multipoles(0, self._lmax, rng, nthreads)
             np.add(sky[0], self._finest_part(stream, index, nthreads), out=sky[0])
         else:
             sky = model.draw_isotropic(rng, nthreads, self._lmax)
         for which in range(count):
-            copy = sky if count == 1 else image(*sky, self._setting.mask.grid, which)
-            yield self._full_pair(*copy, rng, nthreads, rough=count > 1)
+            seen = sky if count == 1 else image(*sky, self._setting.mask.grid, which)
+            yield self._full_pair(*seen, rng, nthreads, rough=count > 1)
 
     def images(self, level: int) -> int:
         """How many pairs may share a sky: not if it is all that the coarsest scales get."""
@@ -250,17 +263,27 @@ def measure_bias(simulator: PairSimulator, cov: Covariances, order: int) -> tupl
     for level, count in simulator.counts(6144, 6).items():
         if level == COARSEST:
             continue
-        rows: list[dict[int, Array]] = []
-        step = count if level else max(3, count // 6)
-        while len(rows) < _BIAS_ROUNDS * count:
-            rows += simulator.run(Stream.BIAS, level, range(len(rows), len(rows) + step), shift)
-            served, shifts = list(rows[0]), np.array([list(row.values()) for row in rows])
-            power, fourth = mean_of(shifts, 2), mean_of(shifts, 4)
-            tested = np.dstack([shifts[DIPOLE], power, fourth - 2 * power])
-            uncertainty = tested.var(axis=0, ddof=1) / len(rows) / variances[served]
-            goal = _BIAS_WISH if count > 12 and len(rows) < count else _BIAS_GOAL
-            if uncertainty.max() < goal**2:
+        rows: dict[int, list[Array]] = collections.defaultdict(list)
+        step, done, going = count if level else max(3, count // 6), 0, simulator
+        while True:
+            for row in going.run(Stream.BIAS, level, range(done, done := done + step), shift):
+                for i, value in row.items():
+                    rows[i].append(value)
+            errors = {i: _error_of_mean(np.array(v), variances[i]) for i, v in rows.items()}
+            costly = count <= 12
+            goal = _BIAS_WISH if not costly and done < count else _BIAS_GOAL
+            if np.max(list(errors.values())) < goal**2 or done >= _BIAS_ROUNDS * count:
                 break
-        bias[served] += shifts.mean(axis=0)
-        error2[served] += uncertainty
+            if costly:
+                going = simulator.only({i for i, e in errors.items() if e.max() >= _BIAS_DONE**2})
+        for i, shifts in rows.items():
+            bias[i] += np.mean(shifts, axis=0)
+            error2[i] += errors[i]
     return bias, np.sqrt(error2.max(axis=1))
+
+
+def _error_of_mean(shifts: Array, variances: Array) -> Array:
+    """Its square, for the dipole, the power and the kurtosis, over those statistics' variances."""
+    power, fourth = mean_of(shifts, 2), mean_of(shifts, 4)
+    tested = np.c_[shifts[DIPOLE], power, fourth - 2 * power]
+    return tested.var(axis=0, ddof=1) / len(shifts) / variances

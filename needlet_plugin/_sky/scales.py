@@ -67,10 +67,12 @@ class Scale:
         """The sums of weights * n and weights * n n^T over the points."""
         first, second = np.zeros(3), np.zeros((3, 3))
         for tile in self.grid.tiles:
-            vectors = np.array(np.broadcast_arrays(*map(tile.component, range(3))), np.float64)
-            weighted = vectors * tile.of(weights)
-            first += np.einsum("arp->a", weighted)
-            second += np.einsum("arp,brp->ab", weighted, vectors)
+            # A unit vector is a factor of its ring times a factor of its longitude.
+            ring = np.array([np.sin(tile.theta), np.sin(tile.theta), np.cos(tile.theta)])
+            around = np.array([np.cos(tile.phi), np.sin(tile.phi), np.ones(len(tile.phi))])
+            sums = (around[:, None] * around) @ tile.of(weights).T.astype(np.float64)
+            first += (ring * sums[2]).sum(axis=1)
+            second += (ring[:, None] * ring * sums).sum(axis=2)
         return first, second
 
     @functools.cached_property

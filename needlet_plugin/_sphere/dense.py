@@ -61,7 +61,8 @@ class DenseTransform:
             first = max(m, int(np.flatnonzero(window)[0]))
             self._blocks.append((m, first, table[m : m + _BLOCK, :, first:].copy()))
         self._tiles, self._scratch = list(grid.cut(_TILE_POINTS)), threading.local()
-        self._waves, self.longitudes, end = [], [], 0
+        self._waves: list[tuple[slice, Array, Array]] = []
+        self.longitudes, end = [], 0
         for tile in self._tiles:
             rings = slice(end, end := end + len(tile.theta))
             sizes = np.abs(table[:, rings]).max(axis=(1, 2))
@@ -69,7 +70,8 @@ class DenseTransform:
             n_phi, half = len(tile.phi), len(tile.phi) // 2 + 1
             angles = np.outer(tile.phi[:half], orders)
             waves = np.array([np.cos(angles), np.sin(angles)]) * np.where(orders, 2, 1)
-            self._waves.append((rings, *waves.astype(np.float32)))
+            cos, sin = waves.astype(np.float32)
+            self._waves.append((rings, cos, sin))
             self.longitudes.append(np.r_[:half, n_phi - 1 : half - 1 : -1])
 
     def per_point(self, values: Array) -> list[Array]:
