@@ -22,7 +22,8 @@ REASONS = {
     "empty": "they hold no multipole that these fields have",
     "above 2 NSIDE": "they reach above 2 NSIDE, where HEALPix analysis is off by percents",
     "small mask": "the mask is too small to tell them apart: use bank.merge_coarse",
-    "pixels": "HEALPix's error near 2 NSIDE reaches them: lmax=2*nside, or a higher NSIDE, helps",
+    "pixels": "HEALPix's error near 2 NSIDE reaches them: use a higher NSIDE, or lower lmax if it "
+    "is above 2 NSIDE",
     "power above lmax": "the mask brings down power from above the model's end: give the model "
     "and the beam up to 3 NSIDE - 1",
     "beyond windows": "power above lmax, or the mask's finest structure, moves them from what the "

@@ -33,7 +33,7 @@ _TESTS = {
     "isotropy": "The size of a dipole in the local power. Only high points speak against isotropy.",
     "peaks": "The most extreme spots of each scale. Pale ones are no more than chance gives.",
 }
-_FULL_FIT_NSIDE = 512  # above it, the tested scales alone fix the amplitude to a part in 1,000
+_FULL_FIT_NSIDE = 256  # above it, the tested scales alone fix the amplitude to a few parts in 1,000
 _FIGURES = (*_TESTS, "sup_test", "coefficients", "local_power")
 _SHOWN_LMAX = 130  # finer scales than this look like grain on a whole-sky map
 
