@@ -1,6 +1,6 @@
 """What a release promises: its names, signatures, flags, JSON keys and some seeded results.
 
-    python tests/record.py tests/releases/0.2.0.json
+    PYTHONPATH=studies python tests/record.py tests/releases/VERSION.json
 
 writes the record of the installed package. A release adds its own, and none is ever made again.
 """
@@ -33,7 +33,9 @@ def signature(function):
 
 
 # Users make these with a class method, or get them from a call.
-NOT_CONSTRUCTED = {"NeedletCoefficients", "NeedletEstimator", "NeedletWorkspace"}
+NOT_CONSTRUCTED = {
+    f"Needlet{n}" for n in ("Bispectrum", "Coefficients", "Estimator", "ILC", "Workspace")
+}
 
 
 def names():
@@ -79,6 +81,8 @@ def command_output(command, *options):
         folder, text = Path(name), io.StringIO()
         hp.write_map(folder / "map.fits", iqu(16), column_units="uK")
         hp.write_map(folder / "mask.fits", apodised_cut(16, 3, 15))
+        for k in (1, 2):
+            hp.write_map(folder / f"channel{k}.fits", iqu(16) + iqu(16, k), column_units="uK")
         hp.write_cl(folder / "cl.fits", planck_spectra(300))
         options = [str(folder / word) if word.endswith(".fits") else word for word in options]
         with contextlib.redirect_stdout(text), contextlib.redirect_stderr(io.StringIO()):
@@ -94,6 +98,9 @@ COMMANDS = {
     "analyze": [*MODEL, "--draws", "200"],
     "transform": MODEL[:3],
     "compare": MODEL,
+    "sources": MODEL,
+    "fnl": [*MODEL, "--lmax", "16"],
+    "ilc": ["channel1.fits", "channel2.fits", "--frequencies", "70", "100"],
 }
 
 
