@@ -11,7 +11,8 @@ myst_heading_anchors = 3
 default_role = "py:obj"
 autodoc_typehints = "none"  # the docstrings give shapes and units, which say more
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+# As a list like that of the parameters, which lets several attributes share one description.
+napoleon_custom_sections = [("Attributes", "params_style")]
 html_theme_options = {"page_width": "1100px"}
 
 # Links to other projects need their indexes, and so a network. NEEDLET_DOCS_OFFLINE goes without.

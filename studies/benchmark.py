@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import ducc0
@@ -34,6 +35,7 @@ class Jobs:
         self.map, self.mask = np.load(folder / "map.npy"), np.load(folder / "mask.npy")
         self.nside = hp.get_nside(self.map)
         self.lmax = 2 * self.nside
+        self.taper = max(1.0, 256 / self.nside)  # degrees; NaMaster fails on about one pixel
         self.bank = ndl.NeedletBank(self.lmax)
 
     def healpy_recipe(self):
@@ -169,12 +171,12 @@ class Jobs:
         return lambda: ndl.fill_mask(self.mask, self.map)
 
     def apodization(self):
-        return lambda: ndl.mask_apodization(self.mask, 1.0, "C2")
+        return lambda: ndl.mask_apodization(self.mask, self.taper, "C2")
 
     def namaster_apodization(self):
         import pymaster as nmt
 
-        return lambda: nmt.mask_apodization(self.mask, 1.0, "C2")
+        return lambda: nmt.mask_apodization(self.mask, self.taper, "C2")
 
     def joint_covariance(self):
         field, cl = self.model()
@@ -245,7 +247,7 @@ ROWS = [
     ("band_powers", "needlets, map to band powers", "namaster_band_powers"),
     ("namaster_workspace", "`NmtWorkspace` alone", None),
     ("workspace", "`NeedletWorkspace` alone", "namaster_workspace"),
-    ("namaster_apodization", "NaMaster's `mask_apodization`, C2 over 1°", None),
+    ("namaster_apodization", "NaMaster's `mask_apodization`, C2", None),
     ("apodization", "`mask_apodization`, the same", "namaster_apodization"),
     ("bare_pair", "one bare adjoint and one synthesis", None),
     ("filling", "`fill_mask`", "bare_pair"),
@@ -265,6 +267,7 @@ JOBS = [name for name, _, _ in ROWS if hasattr(Jobs, name) or name == "analyze"]
 
 def run_job(name, folder):
     """Run one job in this process; print its seconds, and those of its parts, with peak GB."""
+    warnings.simplefilter("ignore", ndl.ValidityWarning)
     job = analyze_command(folder) if name == "analyze" else getattr(Jobs(folder), name)()
     best, began = {}, time.perf_counter()
     while not best or time.perf_counter() - began < 1:
