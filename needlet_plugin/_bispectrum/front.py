@@ -155,11 +155,8 @@ class NeedletBispectrum:
         pvalue, count = judge.overall(values, powers, progress or no_progress)
         weights = analysis.bands**2 * mode_density(self.lmax)
         note = f"The overall law is fitted to {count} simulated skies"
-        note += (
-            "."
-            if count >= 200
-            else ", so small p-values are rough: calibrate on more to quote one."
-        )
+        floor = max(min(5 / count, 0.05), 1e-3)
+        note += f", so a p-value below {floor:.2g} is rough: calibrate on more to quote one."
         return BispectrumResult(
             triples=self.triples,
             ell_eff=(weights @ np.arange(self.lmax + 1) / weights.sum(axis=1))[analysis.triples],
@@ -167,7 +164,7 @@ class NeedletBispectrum:
             errors=judge.errors,
             z=values / judge.errors,
             pvalue=pvalue,
-            pvalue_floor=max(min(5 / count, 0.05), 1e-3),
+            pvalue_floor=floor,
             notes=(note, *judge.notes(seen, powers)),
         )
 

@@ -59,8 +59,8 @@ class BispectrumResult(Result):
     def _footer(self) -> list[str]:
         worst = int(np.abs(self.z).argmax())
         return [
-            f"Overall {state_p(self.pvalue)}. The largest of all is z = {self.z[worst]:+.2f}, at "
-            f"j = {self.triples[worst].tolist()}.",
+            f"Overall {state_p(self.pvalue, self.pvalue_floor)}. The largest of all is "
+            f"z = {self.z[worst]:+.2f}, at j = {self.triples[worst].tolist()}.",
             *self.notes,
         ]
 
@@ -80,7 +80,7 @@ class BispectrumResult(Result):
         # Triples that share a finest scale are spread out by their middle one.
         dots = ax.scatter(fine + (middle - fine) / 6, self.z, 9, coarse, cmap="viridis", norm="log")
         ax.figure.colorbar(dots, ax=ax, label=r"multipole $\ell$ of the coarsest scale")
-        title = f"Needlet bispectrum: {state_p(self.pvalue, min(self.pvalue_floor, 0.01))}"
+        title = f"Needlet bispectrum: {state_p(self.pvalue, self.pvalue_floor)}"
         ax.set(xlabel=r"multipole $\ell$ of the finest scale", ylabel="$z$", title=title)
         return ax
 

@@ -35,7 +35,9 @@ def test_bands_above_2_nside_are_marked_wherever_they_are_shown():
     workspace, pcl = measured(ndl.NeedletField(None, sky(32)))
     with pytest.warns(ndl.ValidityWarning, match=r"j = 6, 7 \(above 2 NSIDE"):
         result = workspace.chi_square(workspace.decouple_cell(pcl), tt(32))
-    assert result.valid[0].tolist() == [True] * 6 + [False] * 2 and result.covariance == "formula"
+    # The first band holds only l = 0 and 1, where the model is zero.
+    assert result.flags[0].tolist() == ["no model"] + [""] * 5 + ["above 2 NSIDE"] * 2
+    assert result.valid[0, 1:6].all() and result.covariance == "formula"
     assert result.to_table()["flag"][-1] == "above 2 NSIDE" and "j = 6, 7" in str(result)
     assert "flagged" in " ".join(result.plot().get_legend_handles_labels()[1])
 

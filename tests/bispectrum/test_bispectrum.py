@@ -171,6 +171,15 @@ def test_simulations_and_files(masked, tmp_path):
             assert again.measure(one).pvalue == pytest.approx(made.measure(one).pvalue, rel=1e-5)
 
 
+def test_a_pvalue_below_the_floor_is_shown_as_a_bound(masked):
+    field, built = masked
+    values = noisy(5)
+    result = built.measure(field.with_maps(values + 0.2 * values**2 / values.std()))
+    assert result.pvalue < result.pvalue_floor
+    bound = f"p < {result.pvalue_floor:.2g}"
+    assert bound in str(result) and bound in result.plot().get_title()
+
+
 def test_misuse(masked):
     field, built = masked
     with pytest.warns(ndl.NeedletWarning, match="times the model's power"):
