@@ -110,7 +110,9 @@ def _results(
 ) -> dict[str, Any]:
     results: dict[str, Any] = {}
     if cl is not None:
-        results["fit"] = fit = estimator.goodness_of_fit(field)
+        results["fit"] = estimator.goodness_of_fit(field)
+    results |= {"gaussianity": estimator.gaussianity(field), "isotropy": estimator.isotropy(field)}
+    if (fit := results.get("fit")) is not None:
         if not simulated and field.nside <= _FULL_FIT_NSIDE:
             model = {name: options[name] for name in ("noise", "noise_variance", "seed")}
             results["spectrum_fit"] = fit_spectrum(
@@ -118,7 +120,6 @@ def _results(
             )
         elif len(fit.j) > 1:
             results["spectrum_fit"] = fit_of_scales(ensemble_of(estimator), fit)
-    results |= {"gaussianity": estimator.gaussianity(field), "isotropy": estimator.isotropy(field)}
     return results | {"peaks": estimator.peaks(field, fdr)}
 
 
