@@ -267,7 +267,7 @@ JOBS = [name for name, _, _ in ROWS if hasattr(Jobs, name) or name == "analyze"]
 
 def run_job(name, folder):
     """Run one job in this process; print its seconds, and those of its parts, with peak GB."""
-    warnings.simplefilter("ignore", ndl.ValidityWarning)
+    warnings.simplefilter("ignore", UserWarning)  # an earlier checkout lacks our own classes
     job = analyze_command(folder) if name == "analyze" else getattr(Jobs(folder), name)()
     best, began = {}, time.perf_counter()
     while not best or time.perf_counter() - began < 1:
