@@ -19,14 +19,15 @@ from .._sky.setting import same_templates
 from .._sphere.threads import matrix_threads
 from .._support.memory import Memory, digest
 from .._support.streams import Stream, generator
-from .._support.types import Array, Progress
+from .._support.types import Array, Progress, no_progress
 from .._support.warn import warn
 from .analysis import Analysis
 from .null import Null, measured, sky_counts, variance_factor
 from .shapes import named_terms, own_terms
 
 _RIDGE = 0.003  # of each triple's variance: no fit may rest on triples that all but cancel
-_ROUGH = 0.12  # an error of a variance beyond which the result says so
+_UNSURE = 0.06  # the relative error of a variance, beyond which further skies are drawn ...
+_ROUGH = 0.08  # ... and beyond which, after them, the result says so
 
 
 class Judge:
@@ -75,7 +76,7 @@ class Judge:
         return correlation_of(self.analysis.cov) * np.outer(self.errors, self.errors)
 
     def extra_skies(self, progress: Progress) -> Measured:
-        """Further skies of the model, which only the overall test needs."""
+        """Further skies of the model, for the overall test and for errors that are unsure."""
         if self._extra is None:
             analysis, rows = self.analysis, []
             indices = range(len(self.null.seen), sky_counts(analysis)[1])
@@ -179,9 +180,11 @@ class Judge:
             cov = np.atleast_2d(np.cov(weights @ self.simulated["triples"].T)) * (1 + 1 / count)
             return Solver(weights, cov, dof, count - 1, np.zeros(len(cov)))
         sigma = np.sqrt(np.diag(cov))
-        factor, doubt = variance_factor(
-            null.seen @ weights.T / sigma, null.control @ scaled.T / sigma
-        )
+        paired = null.seen @ weights.T / sigma, null.control @ scaled.T / sigma
+        factor, doubt = variance_factor(*paired)
+        if (doubt > _UNSURE).any():
+            further = self.extra_skies(no_progress)["triples"] @ weights.T / sigma
+            factor, doubt = variance_factor(*paired, further)
         return Solver(weights, cov * np.sqrt(np.outer(factor, factor)), dof, math.inf, doubt)
 
     def notes(self, seen: Observation, powers: Array) -> list[str]:

@@ -107,16 +107,25 @@ def calibrate_null(analysis: Analysis, progress: Progress) -> Null:
     return Null(products, powers, gains[triples].prod(axis=1), scatter, seen, control, seen_powers)
 
 
-def variance_factor(seen: Array, control: Array) -> tuple[Array, Array]:
+def variance_factor(
+    seen: Array, control: Array, further: Array | None = None
+) -> tuple[Array, Array]:
     """The variance of statistics over the formula's, and the relative error left in it.
 
     `seen` and `control` are the statistics of the same skies, along the first axis, each over its
-    own formula's rms. The formula is trusted as far as the two sets agree.
+    own formula's rms. `further` are like `seen`, of skies that have no control. The formula is
+    trusted as far as the skies and their controls agree.
     """
     if not (count := len(seen)):
         return np.ones(seen.shape[1:]), np.zeros(seen.shape[1:])
     own, other = (seen**2).mean(axis=0), (control**2).mean(axis=0)
     shared = np.clip((seen * control).mean(axis=0) ** 2 / (own * other), 0, 1 - 1e-9)
-    estimate, error = np.log(own) - shared * np.log(other), 2 * (1 - shared**2) / count
+    squares = (seen if further is None else np.concatenate([seen, further])) ** 2
+    spread = np.maximum(squares.var(axis=0) / squares.mean(axis=0) ** 2, 2)  # more for heavy tails
+    variance, error = own / other**shared, spread * (1 - shared**2) / count
+    if further is not None:
+        share = error / (error + spread / len(further))
+        variance = variance + share * ((further**2).mean(axis=0) - variance)
+        error = error * (1 - share)
     prior = (0.02 + np.abs(np.log(shared + 1e-9))) ** 2
-    return np.exp(estimate * prior / (prior + error)), np.sqrt(prior * error / (prior + error))
+    return variance ** (prior / (prior + error)), np.sqrt(prior * error / (prior + error))
