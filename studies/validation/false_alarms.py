@@ -165,6 +165,7 @@ def report(results):
 
 
 def plot(results, path):
+    plt.style.use("tableau-colorblind10")
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.5), sharey=True, layout="constrained")
     kinds = ["power", "skewness", "kurtosis", "isotropy", "gaussianity", "functional"]
     for ax, (alpha, bounds) in zip(axes, BOUNDS.items(), strict=True):
@@ -177,11 +178,13 @@ def plot(results, path):
                 for cell, p in null_cells(CASES[name], cells).items()
                 if cell.startswith(kind)
             ]
-            ax.plot(*np.reshape(points, (-1, 2)).T, ".", markersize=4, label=kind)
+            ax.plot(*np.reshape(points, (-1, 2)).T, "os^vDX"[k], markersize=3, label=kind)
         ax.set_xlabel(f"skies with p < {alpha} (%)")
     axes[0].set_yticks(range(len(results)), [CASES[n].title.replace("`", "") for n in results])
     axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, markerscale=2
+    )
     figure.savefig(path, dpi=110)
 
 
