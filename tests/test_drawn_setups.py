@@ -28,3 +28,9 @@ def test_an_error_of_fnl_that_its_skies_cannot_fix_is_marked():
     # Among 2,400 skies on this patch of 3%, the scatter was 1.2 times the error from 160 skies.
     with pytest.raises(ValueError, match="its result has a warning"):
         Bispectrum(Setup(4012))
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_a_band_that_holds_only_a_removed_dipole_is_flagged():
+    # What is left there is the pixels' error, which was 0.76 sigma from the model.
+    assert BandPowers(Setup(5003)).first.flags[0].tolist() == ["no model"] + [""] * 5

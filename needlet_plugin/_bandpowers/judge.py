@@ -155,6 +155,9 @@ class BandJudge:
         flags, sigma = flags or standing_flags(pairing), errors.sigma(len(values))
         model = None if cl is None else self.model(cl, errors)
         flags.add("no model", sigma == 0)
+        if pairing.removes_dipole:  # a band that holds nothing else is left with the pixels' error
+            weights = np.abs(pairing.weights)
+            flags.add("no model", weights[:, 2:].sum(axis=1) < 1e-3 * weights.sum(axis=1))
         for reason, size in model.doubts.items() if model else ():
             signless = reason in ("pixels", "small mask")
             shift = pairing.worst_case(size) if signless else pairing.decouple(size)

@@ -31,7 +31,8 @@ REASONS = {
     "dipole": "removing the dipole takes some of their power: chi_square allows for that",
     "leak": "the other mode leaks into these pure modes: chi_square allows for that, if they are "
     "those of a NeedletField",
-    "no model": "the model or its noise has no power at their multipoles",
+    "no model": "the model or its noise has no power at their multipoles, or they hold only a "
+    "dipole that was removed",
     "rough error": "the quick formula is poor there, or the simulations too few: "
     "use joint_covariance, or bank.merge_coarse",
 }
