@@ -128,4 +128,5 @@ def variance_factor(
         variance = variance + share * ((further**2).mean(axis=0) - variance)
         error = error * (1 - share)
     prior = (0.02 + np.abs(np.log(shared + 1e-9))) ** 2
+    prior = np.maximum(prior, np.log(variance) ** 2 - error)  # unless the skies plainly differ
     return variance ** (prior / (prior + error)), np.sqrt(prior * error / (prior + error))

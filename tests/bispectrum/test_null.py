@@ -17,3 +17,9 @@ def test_the_stated_doubt_is_the_scatter_of_the_variance(dof, n_further):
     factor, doubt = variance_factor(seen[:160], control[:160], *further)
     assert abs(factor.mean() / 2 - 1) < 0.04
     assert abs(np.sqrt(np.mean(doubt**2)) / np.log(factor).std() - 1) < 0.1
+
+
+def test_a_clear_excess_of_variance_is_not_shrunk_towards_the_formula():
+    control, own = np.random.default_rng(0).normal(size=(2, 160, 1000))
+    seen = 1.4**0.5 * (0.98 * control + (1 - 0.98**2) ** 0.5 * own)
+    assert variance_factor(seen, control)[0].mean() == pytest.approx(1.4, rel=0.015)
