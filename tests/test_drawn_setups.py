@@ -6,6 +6,8 @@ from validation import drawn
 from validation.parts import BandPowers, Bispectrum
 from validation.setups import Setup
 
+import needlet_plugin as ndl
+
 
 @pytest.mark.parametrize(
     ("seed", "parts"),
@@ -34,3 +36,19 @@ def test_an_error_of_fnl_that_its_skies_cannot_fix_is_marked():
 def test_a_band_that_holds_only_a_removed_dipole_is_flagged():
     # What is left there is the pixels' error, which was 0.76 sigma from the model.
     assert BandPowers(Setup(5003)).first.flags[0].tolist() == ["no model"] + [""] * 5
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_errors_hold_next_to_bands_that_a_small_patch_cannot_tell_apart():
+    # The scatter of j = 5 among 2,400 skies is 197.
+    assert BandPowers(Setup(6015)).first.errors[0, 5] == pytest.approx(197, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_bare_bands_are_flagged_where_a_small_patchs_dipole_hides_its_own_cause():
+    # With the dipole gone, the pseudo-spectrum does not show the power at l = 2 that it took.
+    setup = Setup(6000)
+    workspace = ndl.NeedletWorkspace.from_fields(setup.field, setup.field, setup.bank)
+    for seed in range(5):
+        np.random.seed(seed)
+        assert all(workspace.get_flags(ndl.compute_coupled_cell(*[setup.sky()] * 2))[0, 5:7])

@@ -32,6 +32,8 @@ _GROUP = 32  # skies in a group, if four groups fit
 _MOST_GROUPS = 12  # kept at a time
 _MOST_SKIES = 2048  # at an accuracy of 0.03
 _COARSE = 0.4  # bands that end below this share of lmax are worth a quicker analysis
+_ALIKE = 0.1  # it may change their variances and correlations by this much
+_COARSE_STAGE = "skies for the coarse bands"
 _PAIRS_PER_ENTRY = 100  # so that the matrix's noise does not show in its inverse
 
 
@@ -160,6 +162,12 @@ def _coarse_run(
     return _Run(dataclasses.replace(sky, fields=fields), cut, run.size, seed)
 
 
+def _alike(cov: Array, quick: Array, entries: Array) -> bool:
+    """Whether the quick analysis of the same skies gave these entries the same covariance."""
+    block, sigma = np.ix_(entries, entries), np.sqrt(np.diag(cov)[entries])
+    return bool((np.abs(quick - cov)[block] <= _ALIKE * np.outer(sigma, sigma)).all())
+
+
 def _improved(cov: Array, coarse: Array, before: Array, after: Array) -> Array:
     """`cov`, with its coarse entries stretched as more skies stretched the quick run's."""
     sigma = np.sqrt(np.diag(before)[coarse])
@@ -168,6 +176,11 @@ def _improved(cov: Array, coarse: Array, before: Array, after: Array) -> Array:
     change = (matrix_power(new, 0.5) - matrix_power(old, 0.5)) @ matrix_power(old, -0.5, 1e-3)
     stretch[np.ix_(coarse, coarse)] += sigma[:, None] * change / sigma
     improved = stretch @ cov @ stretch.T
+    # Where bands all but repeat one another the stretch is unsteady, so it sets only correlations.
+    wanted = np.diag(cov)[coarse] * np.diag(after)[coarse] / sigma**2
+    scale = np.ones(len(cov))
+    scale[coarse] = np.sqrt(wanted / np.diag(improved)[coarse])
+    improved *= np.outer(scale, scale)
     return (improved + improved.T) / 2
 
 
@@ -201,14 +214,17 @@ def probe(
         if count < most and reach >= 0:
             coarse = (tops <= reach) & (np.diag(cov) > 0)
             quick = _coarse_run(run, sky, binnings, min(lmax, 2 * reach + 8), seed)
-            while quick.count < most and (
-                quick.count <= count or quick.error()[coarse & sound].max() > goal
+            while quick.count < count:
+                quick.add_group(progress, _COARSE_STAGE)
+            before, wanted = quick.cov, coarse & sound
+            # On a small patch, decoupling can make a coarse band rest on the fine ones.
+            longer = quick if _alike(cov, before, wanted) else run
+            while longer.count < most and (
+                longer.count <= count or longer.error()[wanted].max() > goal
             ):
-                quick.add_group(progress, "skies for the coarse bands")
-                if quick.count == count:
-                    before = quick.cov
-            cov, count = _improved(cov, coarse, before, quick.cov), quick.count
-            error[coarse] = quick.error()[coarse]
+                longer.add_group(progress, _COARSE_STAGE)
+            cov = _improved(cov, coarse, before, quick.cov) if longer is quick else run.cov
+            error, count = np.where(coarse, longer.error(), run.error()), longer.count
     return Probed(cov, error, _modes(run.blocks, np.diag(run.cov)), count * size)
 
 

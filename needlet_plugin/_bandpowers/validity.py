@@ -96,6 +96,18 @@ def rough_sigma(pairing: Pairing, pcl: Array) -> Array:
     return power @ pairing.weights.T / seen * np.sqrt(2 / pairing.n_modes)
 
 
+def _fitted(guess: Array, sky_fraction: float) -> float:
+    """About the most power that a fitted dipole can have taken from a sky with these spectra.
+
+    A patch's dipole holds every multipole that is wider than the patch, and removing it hides
+    them. So they are taken from the next ones, as if the spectrum fell as l**-3. That allowance
+    fades as the mask grows, since little is then hidden.
+    """
+    ell = np.arange(2, min(int(3 / np.sqrt(sky_fraction)) + 1, guess.shape[1]))
+    hidden = ((ell / 2) ** 3 / np.sqrt(sky_fraction)) ** (1 - sky_fraction)
+    return float(np.abs(guess[:, ell] * hidden).max())
+
+
 class BareFlags:
     """Flags for band powers that will be set beside the bandpower windows, from their pcl."""
 
@@ -138,7 +150,7 @@ class BareFlags:
         if pairing.removes_dipole:
             # The fitted dipole holds some of l = 2 and 3, and the mask spreads it to every band.
             cut = 1 - pairing.sky_fraction
-            spread = pairing.rows[..., :2].sum(axis=(2, 3)) * cut * np.abs(guess[:, 2:4]).max()
+            spread = pairing.rows[..., :2].sum(axis=(2, 3)) * cut * _fitted(guess, 1 - cut)
             moved = np.tensordot(np.abs(pairing.solved.matrix), np.abs(spread), 2)
             flags.add("dipole", (pairing.n_modes < 100 * cut + 4) | (moved > limit))
         if len(pcl) == 4 and pairing.is_pure:
