@@ -52,3 +52,9 @@ def test_bare_bands_are_flagged_where_a_small_patchs_dipole_hides_its_own_cause(
     for seed in range(5):
         np.random.seed(seed)
         assert all(workspace.get_flags(ndl.compute_coupled_cell(*[setup.sky()] * 2))[0, 5:7])
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_bands_are_flagged_where_templates_take_nearly_all_of_a_small_patchs_power():
+    # What is left is a small difference of large numbers: j = 3 to 5 were off by 1 to 10 sigma.
+    assert not BandPowers(Setup(8005)).first.valid.any()

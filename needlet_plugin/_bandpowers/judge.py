@@ -24,7 +24,7 @@ from .pairing import Pairing
 from .probing import probe
 from .result import BandPowers
 from .skies import JointSky, beamed, joint_sky
-from .theory import Theory, dipole_loss, pure_leak
+from .theory import Theory, dipole_loss, fitted_loss, pure_leak
 from .validity import TOLERANCE, Flags, describe_flags, name_bands, standing_flags
 
 NORMAL_MODES = 40  # a band with fewer is too far from normal for the chi-square law
@@ -113,9 +113,10 @@ class BandJudge:
         pcl, whole = theory.pseudo(spectra), continued(spectra, pairing.reach)
         unknown = theory.pseudo(whole - to_length(spectra, pairing.reach))
         doubts = {"pixels": theory.pixel_error(pcl), "power above lmax": unknown}
-        # On a small patch the dipole takes most of the power, and what is left is a difference.
+        # On a small patch a fit takes most of the power, and what is left is a difference.
         loss = dipole_loss(pairing, spectra)
-        doubts["small mask"] = _LOSS_ERROR * loss * (1 - pairing.sky_fraction)
+        taken = fitted_loss(pairing, spectra) if pairing.has_templates else loss
+        doubts["small mask"] = _LOSS_ERROR * taken * (1 - pairing.sky_fraction)
         pcl = pcl[:, : pairing.lmax + 1] + loss
         if pairing.from_namaster:  # NaMaster's pure modes saw zeros under the mask, at worst
             doubts["leak"] = pure_leak(pairing, whole, sigma=None, fills=False)

@@ -103,6 +103,10 @@ class Pairing:
     def removes_dipole(self) -> bool:
         return any(seen.remove_dipole for seen in self.fields or ())
 
+    @property
+    def has_templates(self) -> bool:
+        return any(seen.templates is not None for seen in self.fields or ())
+
     @functools.cached_property
     def mean_weight(self) -> float:
         """The mean of the masks' product."""

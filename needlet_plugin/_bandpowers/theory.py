@@ -125,6 +125,12 @@ def dipole_loss(pairing: Pairing, cl: Array) -> Array:
     return projection_bias(first, second, isotropic_carry(first, second, cl), False)
 
 
+def fitted_loss(pairing: Pairing, cl: Array) -> Array:
+    """What fitting the templates, and the dipole if it is removed, changes in them."""
+    first, second = pairing.distinct_fields[0], pairing.distinct_fields[-1]
+    return projection_bias(first, second, isotropic_carry(first, second, cl), True)
+
+
 def pure_leak(pairing: Pairing, cl: Array, *, sigma: Array | None, fills: bool = True) -> Array:
     """The pseudo-spectra that one mode gives the pure other mode, by simulation.
 

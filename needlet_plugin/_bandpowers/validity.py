@@ -21,7 +21,8 @@ TOLERANCE = 0.15  # in sigma: a band power that may be biased by more is flagged
 REASONS = {
     "empty": "they hold no multipole that these fields have",
     "above 2 NSIDE": "they reach above 2 NSIDE, where HEALPix analysis is off by percents",
-    "small mask": "the mask is too small to tell them apart: use bank.merge_coarse",
+    "small mask": "the mask is too small to tell them apart, from each other or from what was "
+    "fitted and removed: use bank.merge_coarse",
     "pixels": "HEALPix's error near 2 NSIDE reaches them: use a higher NSIDE, or lower lmax if it "
     "is above 2 NSIDE",
     "power above lmax": "the mask brings down power from above the model's end: give the model "
