@@ -58,3 +58,11 @@ def test_bare_bands_are_flagged_where_a_small_patchs_dipole_hides_its_own_cause(
 def test_bands_are_flagged_where_templates_take_nearly_all_of_a_small_patchs_power():
     # What is left is a small difference of large numbers: j = 3 to 5 were off by 1 to 10 sigma.
     assert not BandPowers(Setup(8005)).first.valid.any()
+
+
+def test_no_false_sources_where_a_steep_filter_amplifies_the_poles_and_the_edge():
+    # With one variance for each distance from the mask, 10% of these skies had p < 0.05.
+    setup = Setup(9035)
+    np.random.seed(0)
+    pvalues = np.array([ndl.find_sources(setup.sky(), setup.cl).pvalue for _ in range(600)])
+    assert 0.02 < np.mean(pvalues < 0.05) < 0.075

@@ -24,7 +24,7 @@ from .._sphere.distances import near_edge
 from .._sphere.extrema import SampledField
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.healpix import pixels_at
+from .._sphere.healpix import highest_around, pixels_at
 from .._sphere.legendre import to_angle
 from .._support.streams import Stream, generator
 from .._support.types import Array, Progress
@@ -32,6 +32,8 @@ from .peak_law import PeakLaw
 
 _FLAT = 0.4  # the filter is tapered above this share of 3 NSIDE, which keeps its side lobes low
 _STEPS = np.array([1.2, 1.7, 2.3, 3, 4, 6, 8, 12])  # distances from the mask, in pixels
+_SKIES_FOR_PIXELS = 8
+_GAP_SLOPE = 1.2  # the variance rises faster than the disturbance's, which correlates with the sky
 _SAMPLE = 100_000
 _LOCAL_MODES = 1000  # in each estimate of the local scatter, which is then good to 2%
 _LOCAL_NSIDE = 32
@@ -91,7 +93,7 @@ class MatchedFilter:
             )
         self._zone = self._zones()
         factors, self._disturbed = self._edge_effects(model, variance, seed, progress)
-        self._errors = np.where(view.weights > 0, np.sqrt(variance * factors[self._zone]), np.inf)
+        self._errors = np.where(view.weights > 0, np.sqrt(variance * factors), np.inf)
         self.least_error = float(self._errors.min())
         #: The share of the observed sky where the errors are on the safe side.
         self.edge_share = float(self._disturbed[self._zone[view.weights > 0]].mean())
@@ -111,14 +113,17 @@ class MatchedFilter:
     def _edge_effects(
         self, model: SkyModel, variance: Array, seed: int, progress: Progress
     ) -> tuple[Array, Array]:
-        """By zone, a factor on the variance, and whether the mask disturbs the filter there.
+        """By pixel, a factor on the variance; and by zone, whether the mask disturbs the filter.
 
-        The factor is the measured one, and near the mask on the safe side: there the variance also
-        changes along the edge, and the noisiest places would make the false detections.
+        The factor is the zone's measured one, and near the mask on the safe side: there the
+        variance also changes along the edge, and the noisiest places would make the false
+        detections. On a coarse grid such places, and the poles, are a large part of the sky. Skies
+        are cheap there, so a pixel that is disturbed more than its zone gets its own factor.
         """
         view, top = self._view, len(self.window) - 1
-        count, observed = int(np.clip(4e5 // view.grid.size, 1, 16)), view.weights > 0
+        count, observed = int(np.clip(4e5 // view.grid.size, 1, 64)), view.weights > 0
         sums, zone = np.zeros((3, len(_STEPS) + 1)), self._zone[observed]
+        own_gap = np.zeros(len(zone)) if count >= _SKIES_FOR_PIXELS else None
         for k in range(count):
             rng = generator(seed, Stream.SOURCES, k)
             maps, alm = model.draw_isotropic(rng, view.nthreads, top)
@@ -129,10 +134,18 @@ class MatchedFilter:
             )
             for row, values in zip(sums, (true, seen, seen - true), strict=True):
                 row += np.bincount(zone, np.square(values), len(row))
+            if own_gap is not None:
+                own_gap += np.square(seen - true) / count
             progress("skies for the filter", k + 1, count)
         ratio, gap = sums[1:] / np.maximum(sums[0], 1e-300)
         excess = np.maximum(gap - (gap[-1] if sums[0, -1] else 0), 0)
-        return np.where(excess > 0.02, np.maximum(ratio, 1) + excess / 2, ratio), excess > 0.03
+        factors = np.where(excess > 0.02, np.maximum(ratio, 1) + excess / 2, ratio)[self._zone]
+        if own_gap is not None:
+            own = ratio[zone] + _GAP_SLOPE * (own_gap - gap[zone])
+            factors[observed] = np.maximum(factors[observed], own)
+            # A peak lies between the pixels' centres, often towards a more disturbed neighbour.
+            factors = np.sqrt(factors * highest_around(factors * observed))
+        return factors, excess > 0.03
 
     def errors(self, vectors: Array) -> tuple[Array, Array]:
         """The scatter in these directions, infinite under the mask; and whether it is near."""

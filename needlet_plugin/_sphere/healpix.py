@@ -49,6 +49,13 @@ def reorder(maps: Array, *, to_nest: bool) -> Array:
     return out
 
 
+def highest_around(values: Array) -> Array:
+    """For each pixel of a small RING map, the largest of its own value and its neighbours'."""
+    base = ducc0.healpix.Healpix_Base(nside_of(len(values), "the map"), "RING")
+    neighbours = base.neighbors(np.arange(len(values)))
+    return np.where(neighbours < 0, values[:, None], values[neighbours]).max(axis=1).clip(values)
+
+
 def resample(values: Array, nside: int) -> Array:
     """A RING map at another NSIDE: the mean over each larger pixel, or the parent's value."""
     nside_in = nside_of(len(values), "the map")
