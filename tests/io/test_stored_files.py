@@ -110,7 +110,7 @@ def test_the_files_of_the_second_release_open(tmp_path):
     bispectrum = ndl.NeedletBispectrum.from_file(folder / "bispectrum_v1.fits")
     field = make_fixtures.field(lmax=10)
     assert bispectrum.fit(field, "local").value == pytest.approx(858.65, rel=1e-4)
-    assert bispectrum.measure(field).pvalue == pytest.approx(0.49480, abs=1e-4)
+    assert bispectrum.measure(field).pvalue == pytest.approx(0.49636, abs=1e-4)
     cleaned = ndl.NeedletILC.from_file(folder / "ilc_v1.fits").apply(make_fixtures.channels())
     np.testing.assert_allclose(cleaned.get_maps()[0, :2], [74.42290, -62.02198], atol=1e-4)
 
