@@ -112,7 +112,7 @@ class Theory:
 
 def dipole_loss(pairing: Pairing, cl: Array) -> Array:
     """What removing the monopole and dipole changes in the pseudo-spectra."""
-    if pairing.fields is None or not any(seen.remove_dipole for seen in pairing.fields):
+    if pairing.fields is None or not pairing.removes_dipole:
         return np.zeros((len(cl), pairing.lmax + 1))
     first, second = pairing.fields
     if first.mask.is_uniform and second.mask.is_uniform:

@@ -149,7 +149,7 @@ class BareFlags:
         flags.add("pixels", np.abs(np.tensordot(pixels, masked, 2)) > limit)
         flags.add("beyond windows", np.abs(np.tensordot(missed, guess, 2)) > limit)
         if pairing.removes_dipole:
-            # The fitted dipole holds some of l = 2 and 3, and the mask spreads it to every band.
+            # The fitted dipole holds some of the lowest multipoles, which the mask then spreads.
             cut = 1 - pairing.sky_fraction
             spread = pairing.rows[..., :2].sum(axis=(2, 3)) * cut * _fitted(guess, 1 - cut)
             moved = np.tensordot(np.abs(pairing.solved.matrix), np.abs(spread), 2)
