@@ -40,11 +40,13 @@ def _zeros_are_values(values: Array, sample: Array) -> bool:
 def warn_about_map(maps: Array, mask: Mask, masked_on_input: bool) -> None:
     """Warn of zeros that stand for missing data, and of a mask that is applied twice."""
     step = maps.shape[-1] // _SAMPLE | 1
-    values = maps[:, ::step].astype(np.float64)
+    values = maps[:, ::step]
+    zero = (values == 0).all(axis=0)
+    if not zero.any() and (mask.weights is None or not mask.weights[::step].min() > 0):
+        return
     weights = (
         np.ones(values.shape[-1]) if mask.weights is None else mask.weights[::step] / mask.peak
     )
-    zero = np.count_nonzero(values, axis=0) == 0
     zeros = np.count_nonzero(zero & (weights > 0))
     enough = zeros >= max(4, 1e-4 * np.count_nonzero(weights))
     if enough and not _zeros_are_values(maps[0], step * np.flatnonzero(weights)):
@@ -56,7 +58,8 @@ def warn_about_map(maps: Array, mask: Mask, masked_on_input: bool) -> None:
     if masked_on_input or min(taper.sum(), plateau.sum()) < 30 or not zero[weights == 0].all():
         return
     # Within the taper, a map that holds the mask already fades in step with it.
-    edge, middle = np.abs(values[:, taper]).mean(axis=0), np.abs(values[:, plateau]).mean()
+    sizes = np.abs(values, dtype=np.float64)
+    edge, middle = sizes[:, taper].mean(axis=0), sizes[:, plateau].mean()
     if edge.mean() < 0.4 * middle and np.median(edge / weights[taper]) < 4 * middle:
         warn(
             "the map fades with its apodised mask, so it looks already multiplied by it, and "

@@ -66,7 +66,9 @@ def cross_spectrum(a: Array, b: Array, lmax: int | None = None) -> Array:
     total: Array
     if top <= _INDEXED_LMAX:
         ell, place = _indices(lmax_a, top)
-        total = np.bincount(ell, (a[place] * b[_indices(lmax_b, top)[1]].conj()).real)
+        x = a if lmax_a == top else a[place]
+        y = b if lmax_b == top else b[_indices(lmax_b, top)[1]]
+        total = np.bincount(ell, x.real * y.real + x.imag * y.imag)
     else:
         parts = np.zeros(2 * (top + 1))  # products of real and of imaginary parts, interleaved
         a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)

@@ -37,8 +37,15 @@ class Grid:
 
     @functools.cached_property
     def ducc_arguments(self) -> dict[str, Array]:
+        """The rings, in `ring_order`."""
         counts = {"nphi": self.nphi.astype(np.uintp), "ringstart": self.ringstart.astype(np.uintp)}
-        return {"theta": self.theta, "phi0": self.phi0, **counts}
+        rings = {"theta": self.theta, "phi0": self.phi0, **counts}
+        return {name: values[self.ring_order] for name, values in rings.items()}
+
+    @functools.cached_property
+    def ring_order(self) -> Array:
+        """Like rings one after another, so that ducc0 plans their Fourier transform once."""
+        return np.lexsort((self.phi0, self.nphi))
 
     def per_point(self, by_ring: Array) -> Array:
         """One value for each ring, repeated for each of its points."""

@@ -4,6 +4,8 @@ Maps have shape (..., n_components, n_points) and alms (..., n_components, n_alm
 component for spin 0 and two otherwise. The precision follows the input's.
 """
 
+from typing import Any
+
 import ducc0
 import numpy as np
 
@@ -15,9 +17,9 @@ from .grids import Grid, defect_grid
 _DEFECT_NSIDE = 256
 _SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
 _THREADED_POINTS = 2**14
-# Where a grid has far more rings than lmax, ducc0 then sums over l on fewer rings, and
-# interpolates between them to round-off.
-_INTERPOLATED = {"theta_interpol": True}
+_SKIPPING_NSIDE = 128  # from here on, it pays to look for rings that a mask has emptied
+# From this many rings on, it pays to sum over l on fewer, and interpolate to round-off.
+_INTERPOLATED_RINGS = 1200
 
 
 def _threads(maps: Array, nthreads: int) -> int:
@@ -25,11 +27,15 @@ def _threads(maps: Array, nthreads: int) -> int:
     return nthreads if maps.size >= _THREADED_POINTS else 1
 
 
+def _plan(grid: Grid, spin: int, nthreads: int) -> dict[str, Any]:
+    interpolated = len(grid.theta) >= _INTERPOLATED_RINGS
+    return {"spin": spin, "nthreads": nthreads, "theta_interpol": interpolated}
+
+
 def synthesis(alm: Array, grid: Grid, nthreads: int, spin: int = 0) -> Array:
     """The field at the grid's points."""
     out = np.empty((*alm.shape[:-1], grid.size), alm.real.dtype)
-    nthreads = _threads(out, nthreads)
-    plan = {"spin": spin, "nthreads": nthreads, **_INTERPOLATED, **grid.ducc_arguments}
+    plan = _plan(grid, spin, _threads(out, nthreads)) | grid.ducc_arguments
     return ducc0.sht.synthesis(alm=alm, map=out, lmax=alm_lmax(alm), **plan)
 
 
@@ -37,12 +43,11 @@ def adjoint(
     maps: Array, grid: Grid, lmax: int, nthreads: int, spin: int = 0, *, weighted: bool = True
 ) -> Array:
     """The sum over points of map * conj(Y_lm): with the quadrature weights, or without."""
-    rings = {**grid.ducc_arguments, "ringfactor": grid.area if weighted else None}
-    if grid.nside >= _DEFECT_NSIDE and maps.ndim == 2:
-        occupied = _occupied_rings(maps, grid)
+    rings = {**grid.ducc_arguments, "ringfactor": grid.area[grid.ring_order] if weighted else None}
+    if grid.nside >= _SKIPPING_NSIDE and maps.ndim == 2:
+        occupied = _occupied_rings(maps, grid)[grid.ring_order]
         rings = {name: v if v is None else v[occupied] for name, v in rings.items()}
-    nthreads = _threads(maps, nthreads)
-    plan = {"spin": spin, "nthreads": nthreads, **_INTERPOLATED, **rings}
+    plan = _plan(grid, spin, _threads(maps, nthreads)) | rings
     return ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, **plan)
 
 
@@ -62,7 +67,7 @@ def _round_trip(alm: Array, grid: Grid, lmax: int, mmax: int, nthreads: int, spi
     nthreads = _threads(maps, nthreads)
     plan = {"lmax": lmax, "mmax": mmax, "spin": spin, "nthreads": nthreads, **grid.ducc_arguments}
     ducc0.sht.synthesis(alm=alm, map=maps, **plan)
-    return ducc0.sht.adjoint_synthesis(map=maps, ringfactor=grid.area, **plan)
+    return ducc0.sht.adjoint_synthesis(map=maps, ringfactor=grid.area[grid.ring_order], **plan)
 
 
 def analysis(
