@@ -8,6 +8,7 @@ the low resolution, and only the difference counts.
 
 import collections
 import copy
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -37,6 +38,7 @@ _BIAS_WISH = 0.05  # ... and, where pairs are cheap, to this
 _BIAS_DONE = 0.075  # where they are costly, a scale that is known to this needs no more of them
 _BIAS_ROUNDS = 4
 _IMAGES = 8
+_COSTLY_TOP = 256  # above this multipole, D is measured on no more points than it needs
 _CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not spread
 
 #: For each scale served, by position, the alms of the masked sky and of its reference.
@@ -219,11 +221,26 @@ class PairSimulator:
             yield result
 
 
+def _discrepancy_plan(scale: Scale) -> tuple[Scale, Array]:
+    """The scale on the grid where its D_jk is measured, and the beam that smooths that."""
+    weights = scale.window**2 * np.arange(scale.top + 1)
+    ell = max(weights @ np.arange(scale.top + 1) / weights.sum(), scale.top / 2)
+    costly = scale.top > _COSTLY_TOP
+    lmax = min(round((2.2 if costly else 2.7) * ell), 2 * scale.top)  # the beam is 1% or 0.1%
+    # A squared coefficient map has little power above twice its mean multipole.
+    degree = lmax + round(2 * ell)
+    if costly and scale.gain is None and degree < 3 * scale.top:
+        scale = dataclasses.replace(scale, grid=gauss_grid(degree))
+    return scale, gaussian_beam(3.3 / ell, lmax)
+
+
 def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
     """The alms of each scale's D_jk (equation 17), smoothed over a needlet's width."""
 
+    plans = {scale.j: _discrepancy_plan(scale) for scale in simulator.scales}
+
     def squared_gap(scale: Scale, alms: Array, threads: int) -> Array:
-        gap = scale.standardised(alms[:1] - alms[1:], threads)[0]
+        gap = plans[scale.j][0].standardised(alms[:1] - alms[1:], threads)[0]
         return np.square(gap, out=gap)
 
     totals: dict[int, Array] = {}
@@ -235,13 +252,10 @@ def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
                 gap /= size * len(sets)
                 totals[i] = np.add(totals[i], gap, out=gap) if i in totals else gap
     smoothed = []
-    for i, scale in enumerate(simulator.scales):
-        total = totals.pop(i)
-        weights = scale.window**2 * np.arange(scale.top + 1)
-        ell = max(weights @ np.arange(scale.top + 1) / weights.sum(), scale.top / 2)
-        lmax = min(round(2.7 * ell), 2 * scale.top)
-        alm = adjoint(np.minimum(total, _CEILING, out=total)[None], scale.grid, lmax, nthreads)
-        smoothed.append(filter_alm(alm[0], gaussian_beam(3.3 / ell, lmax)))
+    for i, (scale, beam) in enumerate(plans.values()):
+        total = totals.pop(i)[None]
+        alm = adjoint(np.minimum(total, _CEILING, out=total), scale.grid, len(beam) - 1, nthreads)
+        smoothed.append(filter_alm(alm[0], beam))
     return smoothed
 
 

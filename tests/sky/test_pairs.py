@@ -7,6 +7,7 @@ from helpers import assert_close, tt
 from skies import galactic_cut, planck_spectra
 
 import needlet_plugin as ndl
+from needlet_plugin._sky import pairs
 from needlet_plugin._sky.draws import mask_matrix
 from needlet_plugin._sky.pairs import COARSEST, PairSimulator
 from needlet_plugin._support.streams import Stream
@@ -38,3 +39,20 @@ def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(monke
     assert abs(ratio[:120].mean() - 1) < 0.02 and abs(ratio[126:].mean() - 1) < 0.04
     assert np.abs(ratio[100:] - 1).max() < 0.3  # no multipole is missing, or there twice
     assert np.abs(np.corrcoef(skies) - np.eye(16)).max() < 0.3
+
+
+def test_a_fine_scales_discrepancy_on_fewer_points_keeps_the_same_sky(monkeypatch):
+    mask = galactic_cut(64, 10, 30, 2)
+    field, bank = ndl.NeedletField(mask, None, spin=0, lmax=128), ndl.NeedletBank(128)
+
+    def finest_discrepancy():
+        state = ndl.NeedletEstimator.from_field(field, bank, tt(64), n_draws=100)._state
+        alm = state.discrepancy[state.scales[-1].j]
+        return len(alm), hp.alm2map(alm.astype(complex), 64)[mask > 0]
+
+    size, long_way = finest_discrepancy()
+    monkeypatch.setattr(pairs, "_COSTLY_TOP", 64)
+    fewer, short_way = finest_discrepancy()
+    assert fewer < 0.7 * size and 0.02 < np.mean(long_way > 0.1) < 0.9
+    assert np.mean((long_way > 0.1) != (short_way > 0.1)) < 0.005
+    assert np.abs(short_way - long_way)[long_way < 0.2].max() < 0.01
