@@ -7,6 +7,7 @@ from .._sphere.harmonics import synthesis
 from .._sphere.healpix import power_of_two, resample, sample
 from .._support.limits import check_memory
 from .._support.types import Array
+from .pairs import OVERLAPPED_NSIDE
 from .scales import Scale
 from .setting import Setting
 
@@ -24,8 +25,9 @@ def discrepancy_on(alm: Array, grid: Grid, nthreads: int) -> Array:
 
 def check_build_memory(nside: int, spin: int, tops: Array) -> None:
     points = 3.5 * float((tops[tops <= 2 * nside].astype(float) ** 2).sum())
+    at_once = 1.5 if nside <= OVERLAPPED_NSIDE else 1
     check_memory(
-        12 * points + 12 * nside**2 * (30 + 10 * spin),
+        at_once * (12 * points + 12 * nside**2 * (30 + 10 * spin)),
         f"an estimator at NSIDE {nside}",
         "lower NSIDE or lmax, or raise B",
     )

@@ -10,7 +10,6 @@ import collections
 import copy
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -30,6 +29,7 @@ from .scales import Scale
 from .setting import Setting
 
 COARSEST = 32
+OVERLAPPED_NSIDE = 1024  # up to here, there is memory for two full-resolution pairs at a time
 _LEVELS = (COARSEST, 128, 512)  # the top multipoles that the cheap pairs serve
 _FULL = 0  # the level of full-resolution pairs
 _BRIGHT = 3e-2  # a scale with this share of the sky's rms is safe from the analysis' own error
@@ -58,8 +58,7 @@ class PairSimulator:
         self.served = set(range(len(scales)))
         # The highest multipole that is read.
         self._lmax = max(*(scale.top for scale in scales), *map(self.sky_lmax, self.levels))
-        self._finest: tuple[tuple[Stream, int], Array] | None = None
-        self._lock = threading.Lock()
+        self._finest: dict[tuple[Stream, int], Array] = {}
         # A window is held over its scale's rms, so its peak is the inverse of that rms.
         self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
 
@@ -150,36 +149,56 @@ class PairSimulator:
             {i: cheap.get(k, true) for i, k in enumerate(self.levels)},
         )
 
-    def _finest_part(self, stream: Stream, index: int, nthreads: int) -> Array:
-        """For sky `index`, the multipoles above all that the scales read. They cost the most, and
-        hardly reach the kept points, so eight skies share them, turned and mirrored."""
-        model, (group, which) = self._setting.model, divmod(index, _IMAGES)
-        with self._lock:
-            if self._finest is None or self._finest[0] != (stream, group):
-                self._finest, rng = None, self._setting.rng(stream, _FULL, group, 1)
-                drawn = model.draw_multipoles(self._lmax + 1, model.lmax, rng, nthreads)[0]
-                self._finest = (stream, group), drawn
-            maps = self._finest[1]
-        return map_image(maps, self._setting.mask.grid, which)
+    def _finest_part(self, stream: Stream, group: int) -> Array:
+        """The multipoles above all that the scales read. They cost the most, and hardly reach the
+        kept points, so a group of eight skies shares them, turned and mirrored."""
+        setting, key = self._setting, (stream, group)
+        if key not in self._finest:
+            self._finest.clear()
+            rng, threads = setting.rng(stream, _FULL, group, 1), setting.field.nthreads
+            span = self._lmax + 1, setting.model.lmax
+            self._finest[key] = setting.model.draw_multipoles(*span, rng, threads)[0]
+        return self._finest[key]
 
-    def pairs(
-        self, stream: Stream, level: int, index: int, count: int, nthreads: int
-    ) -> Iterator[Pair]:
-        """Up to eight pairs. At full resolution they share one sky, turned and mirrored, so that
-        each part of the mask meets different parts of it: enough for what is local, like D_jk."""
-        if level != _FULL:
-            for k in range(index * count, (index + 1) * count):
-                yield self._low_pair(level, self._setting.rng(stream, level, k), nthreads)
-            return
-        model, rng = self._setting.model, self._setting.rng(stream, level, index)
-        if count == 1 and self.images(level) > 1 and model.lmax > 1.2 * self._lmax:
-            sky = model.draw_multipoles(0, self._lmax, rng, nthreads)
-            np.add(sky[0], self._finest_part(stream, index, nthreads), out=sky[0])
+    def _fresh_pair(
+        self, finest: Array | None, which: int, rng: np.random.Generator, nthreads: int
+    ) -> Pair:
+        model = self._setting.model
+        if finest is None:
+            maps, alm = model.draw_isotropic(rng, nthreads, self._lmax)
         else:
-            sky = model.draw_isotropic(rng, nthreads, self._lmax)
-        for which in range(count):
-            seen = sky if count == 1 else image(*sky, self._setting.mask.grid, which)
-            yield self._full_pair(*seen, rng, nthreads, rough=count > 1)
+            maps, alm = model.draw_multipoles(0, self._lmax, rng, nthreads)
+            maps += map_image(finest, self._setting.mask.grid, which)
+        return self._full_pair(maps, alm, rng, nthreads, rough=False)
+
+    def _turned_pair(
+        self, sky: tuple[Array, Array], which: int, rng: np.random.Generator, nthreads: int
+    ) -> Pair:
+        maps, alm = image(*sky, self._setting.mask.grid, which)
+        return self._full_pair(maps, alm, rng, nthreads, rough=True)
+
+    def pairs(self, stream: Stream, level: int, indices: range) -> Iterator[Callable[[int], Pair]]:
+        """For each index, a function of the thread count that makes its pair. What several pairs
+        share is drawn here, so the functions can run side by side.
+
+        At full resolution, eight pairs for D_jk share one sky, turned and mirrored, so that each
+        part of the mask meets different parts of it: enough for what is so local.
+        """
+        setting, shares, sky = self._setting, self.images(level) > 1, None
+        for index in indices:
+            rng, (group, which) = setting.rng(stream, level, index), divmod(index, _IMAGES)
+            if level != _FULL:
+                yield functools.partial(self._low_pair, level, rng)
+            elif shares and stream == Stream.DISCREPANCY:
+                if sky is None or not which:
+                    source = setting.rng(stream, level, group)
+                    sky = setting.model.draw_isotropic(source, setting.field.nthreads, self._lmax)
+                noise = setting.rng(stream, level, index, 2)
+                yield functools.partial(self._turned_pair, sky, which, noise)
+            else:
+                split = shares and setting.model.lmax > 1.2 * self._lmax
+                finest = self._finest_part(stream, group) if split else None
+                yield functools.partial(self._fresh_pair, finest, which, rng)
 
     def images(self, level: int) -> int:
         """How many pairs may share a sky: not if it is all that the coarsest scales get."""
@@ -199,24 +218,21 @@ class PairSimulator:
         level: int,
         indices: range,
         measure: Callable[[Scale, Array, int], Array],
-        size: int = 1,
     ) -> Iterator[dict[int, Array]]:
-        """For each set of `size` pairs, the sum of ``measure(scale, alms, nthreads)`` by scale."""
+        """For each pair, ``measure(scale, alms, nthreads)`` by scale."""
 
-        def task(index: int, nthreads: int) -> dict[int, Array]:
-            totals: dict[int, Array] = {}
-            for pair in self.pairs(stream, level, index, size, nthreads):
-                for i, alms in pair.items():
-                    value = measure(self.scales[i], alms, nthreads)
-                    totals[i] = np.add(totals[i], value, out=value) if i in totals else value
-            return totals
+        def task(pair: Callable[[int], Pair], threads: int) -> dict[int, Array]:
+            return {i: measure(self.scales[i], alms, threads) for i, alms in pair(threads).items()}
 
         field = self._setting.field
         stage = "mask bias" if stream == Stream.BIAS else "mask discrepancy"
         stage += f", l <= {level}" if level else ""
-        small = (level or field.nside) <= 256
+        size, pairs = level or field.nside, self.pairs(stream, level, indices)
         self.weightings  # noqa: B018 - made once, before the threads start
-        for done, result in enumerate(ordered_map(task, indices, field.nthreads, small=small), 1):
+        results = ordered_map(
+            task, pairs, field.nthreads, small=size <= 256, overlap=size <= OVERLAPPED_NSIDE
+        )
+        for done, result in enumerate(results, 1):
             self._progress(stage, done, len(indices))
             yield result
 
@@ -245,11 +261,10 @@ def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
 
     totals: dict[int, Array] = {}
     for level, count in simulator.counts(4096, _IMAGES).items():
-        size = simulator.images(level)
-        sets = range(-(-count // size))
-        for gaps in simulator.run(Stream.DISCREPANCY, level, sets, squared_gap, size):
+        count += -count % simulator.images(level)
+        for gaps in simulator.run(Stream.DISCREPANCY, level, range(count), squared_gap):
             for i, gap in gaps.items():
-                gap /= size * len(sets)
+                gap /= count
                 totals[i] = np.add(totals[i], gap, out=gap) if i in totals else gap
     smoothed = []
     for i, (scale, beam) in enumerate(plans.values()):

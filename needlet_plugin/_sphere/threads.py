@@ -28,21 +28,28 @@ def thread_count(nthreads: int | None) -> int:
 
 
 def ordered_map(
-    task: Callable[[Item, int], Value], items: Iterable[Item], nthreads: int, *, small: bool
+    task: Callable[[Item, int], Value],
+    items: Iterable[Item],
+    nthreads: int,
+    *,
+    small: bool,
+    overlap: bool = False,
 ) -> Iterator[Value]:
     """Yield ``task(item, threads)`` in order.
 
     Small tasks run side by side on one thread each. Large ones run one at a time on all the
-    threads, which bounds the memory.
+    threads, which bounds the memory; or two at a time with `overlap`, so that one's transforms
+    use the cores that the other's array work leaves idle.
     """
-    if nthreads == 1 or not small:
+    if nthreads == 1 or not (small or overlap):
         yield from (task(item, nthreads) for item in items)
         return
-    with ThreadPoolExecutor(nthreads) as pool:
+    lanes, threads = (nthreads, 1) if small else (2, nthreads)
+    with ThreadPoolExecutor(lanes) as pool:
         running: deque[Future[Value]] = deque()
         for item in items:
-            running.append(pool.submit(task, item, 1))
-            if len(running) > 2 * nthreads:
+            running.append(pool.submit(task, item, threads))
+            if len(running) > 2 * lanes:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

@@ -34,7 +34,7 @@ def test_the_masks_matrix_does_what_the_transforms_do(mode, nside):
 def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(monkeypatch):
     simulator, setting = simulator_for("T", 64)
     monkeypatch.setattr(simulator, "_full_pair", lambda maps, *_, **__: maps[0])
-    skies = [next(simulator.pairs(Stream.BIAS, 0, index, 1, 1)) for index in range(16)]
+    skies = [pair(1) for pair in simulator.pairs(Stream.BIAS, 0, range(16))]
     ratio = np.mean([hp.anafast(m)[2:170] for m in skies], 0) / setting.model.isotropic[0, 2:170]
     assert abs(ratio[:120].mean() - 1) < 0.02 and abs(ratio[126:].mean() - 1) < 0.04
     assert np.abs(ratio[100:] - 1).max() < 0.3  # no multipole is missing, or there twice
