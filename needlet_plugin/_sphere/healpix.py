@@ -117,8 +117,11 @@ def map_image(maps: Array, grid: Grid, which: int) -> Array:
 
 def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array]:
     """`map_image`, and its alms."""
-    mirrored, (m, ell) = which >= 4, np.triu_indices(alm_lmax(alm) + 1)
-    alm = alm * np.array([1, -1j, -1, 1j], alm.dtype)[(m * which + 2 * mirrored * (ell + m)) & 3]
+    mirrored, lmax = which >= 4, alm_lmax(alm)
+    # The phase of (l, m) depends on m and on the parity of l - m, so four rows hold them all.
+    quarters = np.arange(4)[:, None] * which + 2 * mirrored * np.arange(lmax + 1)
+    phases = np.array([1, -1j, -1, 1j], alm.dtype)[quarters & 3]
+    alm = alm * np.concatenate([phases[m & 3, : lmax + 1 - m] for m in range(lmax + 1)])
     if mirrored:
         alm[1:] *= -1
     return map_image(maps, grid, which), alm

@@ -7,11 +7,13 @@ import numpy as np
 from .._support.types import Array
 from .alm import alm_lmax, filter_alm, truncate_alm
 from .coupling import Polarisation, purification_factor, spin_factor
+from .dipole import RingDipoles
 from .grids import Grid, gauss_grid
 from .harmonics import adjoint, analysis, synthesis
 
 # The alms (l, m) = (0, 0), (1, 0), (1, 1) of four real fields that span l <= 1.
 DIPOLE_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
+_RING_NSIDE = 512  # from here on, a loop over the rings is quicker than a transform
 
 
 def _real_parts(alm: Array) -> Array:
@@ -71,8 +73,15 @@ class Weighting:
         fit = np.einsum("...k,kcl->...cl", _real_parts(alm), self._templates[lmax])
         return alm - fit.astype(alm.dtype)
 
+    @functools.cached_property
+    def _rings(self) -> RingDipoles:
+        return RingDipoles(self.grid)
+
     def without_dipole(self, weighted: Array, nthreads: int) -> Array:
         """A new weighted map, less the monopole and dipole fitted with these weights."""
+        if self.grid.nside >= _RING_NSIDE and weighted.dtype == np.float32:
+            parts = self._dipole_solver @ self._rings.parts(weighted[0])
+            return self._rings.less(weighted[0], parts, self.weights)[None]
         low = adjoint(weighted, self.grid, 1, nthreads)
         fit = self.fitted_dipole(low, weighted.dtype, nthreads)
         return np.subtract(weighted, fit, out=fit)

@@ -1,0 +1,51 @@
+"""The monopole and dipole of large single-precision maps, ring by ring.
+
+A harmonic transform to l = 1 still takes the whole Fourier transform of every ring, where three
+sums are enough.
+"""
+
+import math
+
+import numpy as np
+
+from .._support.types import Array
+from .grids import Grid
+
+# Y_00, Y_10, and the real and imaginary parts of conj(Y_11), over 1, z, x and y.
+_NORMS = np.array([1, 3**0.5, -(1.5**0.5), 1.5**0.5]) / math.sqrt(4 * math.pi)
+
+
+class RingDipoles:
+    """Its four *parts* are a_00, a_10, and the real and imaginary parts of a_11."""
+
+    def __init__(self, grid: Grid) -> None:
+        kinds = list(zip(grid.nphi.tolist(), grid.phi0.tolist(), strict=True))
+        waves = {}
+        for size, first in set(kinds):
+            phi = (first + 2 * np.pi / size * np.arange(size)).astype(np.float32)
+            waves[size, first] = np.array([np.ones_like(phi), np.cos(phi), np.sin(phi)])
+        self._rings = [
+            (slice(start, start + kind[0]), waves[kind])
+            for start, kind in zip(grid.ringstart.tolist(), kinds, strict=True)
+        ]
+        # By ring, each part's factor on 1, cos(phi) and sin(phi).
+        self._factors, self._area = np.zeros((len(kinds), 4, 3)), grid.area
+        self._factors[:, 0, 0], self._factors[:, 1, 0] = 1, np.cos(grid.theta)
+        self._factors[:, 2, 1] = self._factors[:, 3, 2] = np.sin(grid.theta)
+        self._factors *= _NORMS[:, None]
+
+    def parts(self, values: Array) -> Array:
+        """The parts of a map, as `adjoint` gives them."""
+        sums = np.array([waves @ values[ring] for ring, waves in self._rings])
+        return np.einsum("r,rpw,rw->p", self._area, self._factors, sums)
+
+    def less(self, values: Array, parts: Array, weights: Array | None) -> Array:
+        """A new map: `values`, less `weights` times the field that has these parts."""
+        by_ring = (parts * [1, 1, 2, 2] @ self._factors).astype(np.float32)  # m = 1 and m = -1
+        out = np.empty_like(values)
+        for (ring, waves), amplitudes in zip(self._rings, by_ring, strict=True):
+            fit = amplitudes @ waves
+            if weights is not None:
+                fit *= weights[ring]
+            np.subtract(values[ring], fit, out=out[ring])
+        return out
