@@ -57,8 +57,8 @@ class PairSimulator:
         self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
         self.served = set(range(len(scales)))
         # The highest multipole that is read.
-        self._lmax = max(*(scale.top for scale in scales), *map(self.sky_lmax, self.levels))
-        self._finest: dict[tuple[Stream, int], Array] = {}
+        self.reach = max(*(scale.top for scale in scales), *map(self.sky_lmax, self.levels))
+        self._finest: dict[tuple[Stream, int], tuple[int, Array]] = {}  # with the l below them
         # A window is held over its scale's rms, so its peak is the inverse of that rms.
         self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
 
@@ -66,6 +66,9 @@ class PairSimulator:
         """The same pairs, analysed only as far as the scales at these positions need."""
         fewer = copy.copy(self)
         fewer.served = served
+        # Each pair keeps its own multipoles as far up as the mask brings much power down from.
+        near = [2 * self.scales[i].top for i in served]
+        fewer.reach = min(self.reach, max(near + [4 * self.sky_lmax(k) for k in self.levels]))
         return fewer
 
     @property
@@ -153,21 +156,25 @@ class PairSimulator:
         """The multipoles above all that the scales read. They cost the most, and hardly reach the
         kept points, so a group of eight skies shares them, turned and mirrored."""
         setting, key = self._setting, (stream, group)
-        if key not in self._finest:
-            self._finest.clear()
-            rng, threads = setting.rng(stream, _FULL, group, 1), setting.field.nthreads
-            span = self._lmax + 1, setting.model.lmax
-            self._finest[key] = setting.model.draw_multipoles(*span, rng, threads)[0]
-        return self._finest[key]
+        high, maps = self._finest.get(key, (setting.model.lmax, None))
+        self._finest.clear()
+        if high < self.reach:  # a finer scale needs more pairs after all
+            high, maps = setting.model.lmax, None
+        if maps is None or high > self.reach:
+            rng = setting.rng(stream, _FULL, group, 1 if maps is None else high)
+            lower = setting.model.draw_multipoles(self.reach + 1, high, rng, setting.field.nthreads)
+            maps = lower[0] if maps is None else np.add(lower[0], maps, out=lower[0])
+        self._finest[key] = self.reach, maps
+        return maps
 
     def _fresh_pair(
         self, finest: Array | None, which: int, rng: np.random.Generator, nthreads: int
     ) -> Pair:
         model = self._setting.model
         if finest is None:
-            maps, alm = model.draw_isotropic(rng, nthreads, self._lmax)
+            maps, alm = model.draw_isotropic(rng, nthreads, self.reach)
         else:
-            maps, alm = model.draw_multipoles(0, self._lmax, rng, nthreads)
+            maps, alm = model.draw_multipoles(0, self.reach, rng, nthreads)
             maps += map_image(finest, self._setting.mask.grid, which)
         return self._full_pair(maps, alm, rng, nthreads, rough=False)
 
@@ -192,11 +199,11 @@ class PairSimulator:
             elif shares and stream == Stream.DISCREPANCY:
                 if sky is None or not which:
                     source = setting.rng(stream, level, group)
-                    sky = setting.model.draw_isotropic(source, setting.field.nthreads, self._lmax)
+                    sky = setting.model.draw_isotropic(source, setting.field.nthreads, self.reach)
                 noise = setting.rng(stream, level, index, 2)
                 yield functools.partial(self._turned_pair, sky, which, noise)
             else:
-                split = shares and setting.model.lmax > 1.2 * self._lmax
+                split = shares and setting.model.lmax > 1.2 * self.reach
                 finest = self._finest_part(stream, group) if split else None
                 yield functools.partial(self._fresh_pair, finest, which, rng)
 

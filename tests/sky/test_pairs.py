@@ -31,10 +31,16 @@ def test_the_masks_matrix_does_what_the_transforms_do(mode, nside):
     assert_close(found.view(np.complex64), simulator.observe_low(alms, COARSEST, 1), 1e-5)
 
 
-def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(monkeypatch):
+@pytest.mark.parametrize("fewer_scales", [False, True])
+def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
+    monkeypatch, fewer_scales
+):
     simulator, setting = simulator_for("T", 64)
     monkeypatch.setattr(simulator, "_full_pair", lambda maps, *_, **__: maps[0])
-    skies = [pair(1) for pair in simulator.pairs(Stream.BIAS, 0, range(16))]
+    later = simulator.only({0, 1})
+    later.reach = 70 if fewer_scales else simulator.reach  # as it is lowered at a high NSIDE
+    rounds = [(simulator, range(3)), (later, range(3, 12)), (simulator, range(12, 16))]
+    skies = [pair(1) for one, some in rounds for pair in one.pairs(Stream.BIAS, 0, some)]
     ratio = np.mean([hp.anafast(m)[2:170] for m in skies], 0) / setting.model.isotropic[0, 2:170]
     assert abs(ratio[:120].mean() - 1) < 0.02 and abs(ratio[126:].mean() - 1) < 0.04
     assert np.abs(ratio[100:] - 1).max() < 0.3  # no multipole is missing, or there twice
