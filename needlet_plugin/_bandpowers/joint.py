@@ -90,7 +90,7 @@ def joint_covariance(
 
     .. math:: \mathrm{Cov}(p_a, p_b) = 2\,\langle x_a x_b \rangle ,
 
-    so every pair of skies is a sample, and a few hundred skies do the work of thousands.
+    so every pair of skies is a sample, and one or two hundred skies do the work of thousands.
 
     Parameters
     ----------

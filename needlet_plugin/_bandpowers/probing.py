@@ -32,6 +32,7 @@ _GROUP = 32  # skies in a group, if four groups fit
 _MOST_GROUPS = 12  # kept at a time
 _MOST_SKIES = 2048  # at an accuracy of 0.03
 _COARSE = 0.4  # bands that end below this share of lmax are worth a quicker analysis
+_FAR = 1.5  # ... if their errors are this far above the goal, since it starts from the first sky
 _ALIKE = 0.1  # it may change their variances and correlations by this much
 _COARSE_STAGE = "skies for the coarse bands"
 _PAIRS_PER_ENTRY = 100  # so that the matrix's noise does not show in its inverse
@@ -207,8 +208,9 @@ def probe(
                 run.count >= 4
                 and len(run.variances) * size**2 >= _PAIRS_PER_ENTRY * len(tops) * effort
             ):
-                reach = tops.max(where=sound & (run.error() > goal), initial=-1)
-                if reach < _COARSE * lmax:
+                excess = np.where(sound, run.error() / goal, 0)
+                reach = tops.max(where=excess > 1, initial=-1)
+                if reach < 0 or (reach < _COARSE * lmax and excess.max() > _FAR):
                     break
         cov, error, count = run.cov, run.error(), run.count
         if count < most and reach >= 0:

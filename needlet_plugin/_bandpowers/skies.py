@@ -52,14 +52,18 @@ class JointSky:
     def group(self, size: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         """For each of `size` skies, a power of 2, every field's alms.
 
-        Each mode is +1 or -1 times its rms, and across the group any `size` successive modes
-        follow orthogonal patterns. The skies have the right covariance, which is all that a
+        Each mode is +1 or -1 times its rms, and across the group each run of `size` modes
+        follows orthogonal patterns. The skies have the right covariance, which is all that a
         quadratic statistic's mean needs, and the few modes of coarse scales do not scatter.
+
+        Each run is dealt its patterns in a new order. A product of two patterns is a third, so
+        in one fixed order the cross-spectra of two groups would take `size` values, not size**2.
         """
         lmax, n_sources = self.covariance.shape[-1] - 1, self._root.shape[1]
         m, ell = np.triu_indices(lmax + 1)
         place = np.stack([ell**2 + np.maximum(2 * m - 1, 0), ell**2 + 2 * m], axis=-1)
-        place = (place % size).astype(np.int8)
+        runs = np.tile(np.arange(size, dtype=np.int8), ((lmax + 1) ** 2 // size + 1, 1))
+        place = rng.permuted(runs, axis=1).ravel()[place]
         amplitude = np.where(m[:, None] == 0, [1.0, 0.0], 0.5**0.5).astype(np.float32)
         signs = rng.choice(np.array([-1, 1], np.int8), (n_sources, *place.shape))
         patterns = np.array([rng.permutation(hadamard(size, np.int8)) for _ in range(n_sources)])

@@ -1,5 +1,6 @@
 """The simulated covariance, against closed forms and skies from healpy."""
 
+import healpy as hp
 import numpy as np
 import pytest
 from helpers import iqu, sky, tt
@@ -36,6 +37,20 @@ def test_the_whole_sky_has_cosmic_variance(monkeypatch, memory):
     found = cov[np.ix_(rows, rows)]
     np.testing.assert_allclose(sigma(found), sigma(expected), rtol=0.1)
     np.testing.assert_allclose(correlation(found), correlation(expected), atol=0.12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_pair_of_skies_is_a_sample_of_its_own(seed):
+    field, cl, counts = ndl.NeedletField(None, sky(16), lmax=32), np.ones(48), []
+    cov = ndl.joint_covariance(
+        [(field, field)], BANK, {"TT": cl}, seed=seed, progress=lambda *step: counts.append(step)
+    )
+    modes = 2 * np.arange(33) + 1
+    weights = BANK.windows**2 * modes / (BANK.windows**2 @ modes)[:, None]
+    expected = (2 * weights / modes) @ weights.T
+    assert len(counts) <= 160  # 128 skies are 6,144 pairs, which give a sigma to 1%
+    np.testing.assert_allclose(sigma(cov), sigma(expected), rtol=0.025)
+    np.testing.assert_allclose(correlation(cov), correlation(expected), atol=0.04)
 
 
 def test_b_modes_holes_and_uneven_noise_match_simulations():
@@ -84,3 +99,15 @@ def test_fields_with_spectra_of_their_own():
             ndl.joint_covariance([(a, b)], bank, wrong)
     with pytest.raises(ValueError, match="whose it is"):
         ndl.joint_covariance([(a, b)], bank, cl, noise=cl)
+
+
+def test_the_quick_analysis_of_a_patchs_coarse_bands_changes_nothing(monkeypatch):
+    mask = hp.ang2vec(0.0, 0.0) @ hp.pix2vec(32, np.arange(12288)) > 0.9
+    field, stages = ndl.NeedletField(mask, sky(32), lmax=64), set()
+    arguments = [(field, field)], ndl.NeedletBank(64).merge_coarse(2), {"TT": tt(32)}
+    quick = ndl.joint_covariance(*arguments, progress=lambda stage, *_: stages.add(stage))
+    monkeypatch.setattr(probing, "_COARSE", 0)
+    long_way = ndl.joint_covariance(*arguments, seed=1)
+    assert "skies for the coarse bands" in stages
+    np.testing.assert_allclose(sigma(quick), sigma(long_way), rtol=0.07)
+    np.testing.assert_allclose(correlation(quick), correlation(long_way), atol=0.08)
