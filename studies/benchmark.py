@@ -3,7 +3,7 @@
     python studies/benchmark.py --nside 128 256 512 1024 2048
     python studies/benchmark.py --nside 128 --jobs estimator --beside ../earlier_checkout
 
-Needs pymaster and mtneedlet. Every job runs in a fresh process, which gives its peak memory
+Needs pymaster, mtneedlet and broom. Every job runs in a fresh process, which gives its peak memory
 (the input map and mask included). Jobs take turns, and each keeps its best time. B = 2, and the
 mask is a Galactic cut with 2,000 holes.
 """
@@ -162,6 +162,13 @@ class Jobs:
         field, cl = self.model()
         return self.first_and_further("sources", field, lambda f: ndl.find_sources(f, cl))
 
+    def mtneedlet_sources(self):
+        """At the scale that is nearest to l = 2 NSIDE."""
+        from validation.wmap import sources_by_mtneedlet
+
+        j = round(np.log(self.lmax) / np.log(1.2))
+        return lambda: sources_by_mtneedlet(self.map, self.mask, j)
+
     def peaks(self):
         field, cl = self.model()
         estimator = ndl.NeedletEstimator.from_field(field, self.bank, cl, n_draws=200)
@@ -201,18 +208,30 @@ class Jobs:
 
         return job
 
-    def ilc(self):
+    def channels(self):
         """Nine channels, which share a foreground and have their own noise."""
         rng, frequencies = np.random.default_rng(0), [30, 44, 70, 100, 143, 217, 353, 545, 857]
         maps = [self.map + self.map[::-1] * 30 / nu for nu in frequencies]
         for values in maps:
             values += rng.normal(0, 10, len(values))
+        return maps, frequencies
+
+    def ilc(self):
+        maps, frequencies = self.channels()
 
         def job():
             fields = [ndl.NeedletField(None, values, lmax=self.lmax) for values in maps]
             return ndl.NeedletILC.from_fields(fields, frequencies).apply(fields).get_maps()
 
         return job
+
+    def broom(self):
+        """With cosine windows that peak an octave apart."""
+        from validation.wmap import cleaned_by_broom
+
+        maps, frequencies = self.channels()
+        peaks = [0, *(2**k for k in range(5, self.lmax.bit_length()))]
+        return lambda: cleaned_by_broom(maps, frequencies, peaks)
 
     def bare_pair(self):
         """The floor of a job that filters a map: one adjoint and one synthesis, to 2 NSIDE."""
@@ -255,11 +274,13 @@ ROWS = [
     ("fit_spectrum", "`fit_spectrum`", "bare_pair"),
     ("fit_spectrum_further", "`fit_spectrum` of a further map", "bare_pair"),
     ("peaks", "`peaks` of a further map", "healpy_recipe"),
-    ("sources", "`find_sources`", "healpy_recipe"),
-    ("sources_further", "`find_sources` of a further map", "healpy_recipe"),
+    ("mtneedlet_sources", "sources by mtneedlet, at one scale", None),
+    ("sources", "`find_sources`", "mtneedlet_sources"),
+    ("sources_further", "`find_sources` of a further map", "mtneedlet_sources"),
     ("bispectrum", "building a bispectrum to ℓ = NSIDE, with one fit", "bare_pair"),
     ("bispectrum_further", "f_NL of a further map", "bare_pair"),
     ("ilc", "ILC of nine channels", "bare_pair"),
+    ("broom", "broom, the same", None),
 ]
 FIRST_RELEASE = ("transform", "estimator", "analyze", "band_powers")
 JOBS = [name for name, _, _ in ROWS if hasattr(Jobs, name) or name == "analyze"]
@@ -310,6 +331,7 @@ def in_new_process(*arguments, checkout=None):
 
 def benchmark(nside, jobs, rounds, beside):
     best, earlier = {}, {}
+    jobs = [job for job in jobs if job != "broom" or nside <= 512]  # above, it needs over 16 GB
     with tempfile.TemporaryDirectory() as folder:
         print(in_new_process("--run", "inputs", folder, "--nside", nside), end="")
         for job in jobs * rounds:

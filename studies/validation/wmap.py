@@ -72,13 +72,14 @@ def against_catalogue(data, lon, lat):
     return near.any(axis=1).sum(), near.any(axis=0)[bright].sum(), bright.sum()
 
 
-def cleaned_by_broom(maps):
-    """broom's needlet ILC with the same windows, and its own tolerance of 0.01."""
+def cleaned_by_broom(maps, frequencies, peaks):
+    """broom's needlet ILC with cosine windows, and its own tolerance of 0.01."""
     import broom
 
-    instrument = {"frequency": list(BANDS.values()), "fwhm": [60.0] * 5, "beams": "gaussian"}
-    instrument |= {"depth_I": [1.0] * 5, "depth_P": [1.0] * 5}
-    needlets = [{"needlet_windows": "cosine"}, {"ell_peaks": PEAKS}]
+    n = len(maps)
+    instrument = {"frequency": frequencies, "fwhm": [60.0] * n, "beams": "gaussian"}
+    instrument |= {"depth_I": [1.0] * n, "depth_P": [1.0] * n}
+    needlets = [{"needlet_windows": "cosine"}, {"ell_peaks": peaks}]
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "wmap.yaml").write_text(json.dumps({"WMAP": instrument}))
         config = broom.Configs(
@@ -86,8 +87,8 @@ def cleaned_by_broom(maps):
                 "experiments_file": str(path),
                 "experiment": "WMAP",
                 "path_outputs": folder,
-                "nside": 128,
-                "lmax": 256,
+                "nside": int(hp.get_nside(maps[0])),
+                "lmax": peaks[-1],
                 "lmin": 2,
                 "data_type": "maps",
                 "field_in": "T",
@@ -152,7 +153,7 @@ def main(args):
         "here": lambda: cleaned(
             [ndl.NeedletField(None, m, beam=BEAM, pixwin=True, lmax=256) for m in maps]
         ),
-        "broom": lambda: cleaned_by_broom(maps),
+        "broom": lambda: cleaned_by_broom(maps, list(BANDS.values()), PEAKS),
     }
     for name, job in jobs.items():
         values, seconds = timed(job)
