@@ -36,6 +36,8 @@ _BIAS_GOAL = 0.05  # in sigma
 _SIGMA_GOAL = 0.02
 _MOST_SKIES = 400
 _MEMORY = 1e9
+_SKEW_NOISE = 0.1  # a few skies do not measure a smaller change of skewness
+_MOST_KURTOSIS = 0.5  # with this much more, a p-value of 0.01 is off by about half
 _DISTURBED = 1.0  # a point whose discrepancy is this large gets half its weight
 
 
@@ -198,6 +200,8 @@ class QuadraticFit:
         )
         self._solver = np.linalg.solve(response, self._rows)
         self.cov = np.linalg.solve(response, np.linalg.solve(response, cov).T)
+        self._crossed = [np.tensordot(np.linalg.inv(response), x, 1) for x in (seen, control)]
+        self._added: dict[bytes, Array] = {}
 
     def pseudo_spectrum(self, seen: Observation) -> Array:
         alm = self._weighted(self._white(self._view.alms(seen, self._end, "fit_spectrum")))
@@ -206,10 +210,27 @@ class QuadraticFit:
     def estimate(self, pcl: Array) -> Array:
         return self._solver @ (pcl - self._mean)
 
+    def _added_cumulants(self, mix: Array) -> Array:
+        """The skewness and kurtosis that the mask adds to the control's, by combination. What
+        leaks through a mask, from E into B above all, may lie in a few large modes."""
+        if (key := mix.tobytes()) not in self._added:
+            seen, control = (
+                np.array([_cumulants(x) for x in np.tensordot(mix, crossed, 1)])
+                for crossed in self._crossed
+            )
+            self._added[key] = (seen - control).T
+        return self._added[key]
+
     def skewness(self, mix: Array) -> Array:
-        """Of combinations of the estimates, from counting modes."""
+        """Of combinations of the estimates: from counting modes, and what the mask adds."""
         each, count = mix @ self._solver * self._mean / self._modes, self._share * self._modes
-        return 8**0.5 * (each**3 @ count) / (each**2 @ count) ** 1.5
+        counted = 8**0.5 * (each**3 @ count) / (each**2 @ count) ** 1.5
+        added = self._added_cumulants(mix)[0]
+        return counted + added * (np.abs(added) > _SKEW_NOISE)
+
+    def has_heavy_tails(self, mix: Array) -> Array:
+        """Which combinations have tails that a law with their skewness does not describe."""
+        return self._added_cumulants(mix)[1] > _MOST_KURTOSIS
 
     def bands(self, pcl: Array) -> tuple[Array, Array, Array]:
         """The weights of C_l in a few bands, the power over the model's in them, and its error."""
@@ -223,6 +244,18 @@ class QuadraticFit:
         mean = inside @ self._mean
         error = np.sqrt(2 * (inside * self._mean) ** 2 @ (1 / self._modes) / self._share) / mean
         return weights, inside @ pcl / mean, error
+
+
+def _cumulants(crossed: Array) -> tuple[float, float]:
+    """A quadratic statistic's skewness and excess kurtosis, from its value x for every two skies.
+
+    Its k-th cumulant is 2**(k-1) (k-1)! times the mean product of x round a cycle of k skies.
+    """
+    n, x = len(crossed), crossed - np.diag(np.diag(crossed))
+    x /= math.sqrt((x**2).sum() / math.perm(n, 2))
+    paths = x @ x
+    cycles = (paths**2).sum() - 2 * (np.diag(paths) ** 2).sum() + (x**4).sum()
+    return 8**0.5 * (paths * x).sum() / math.perm(n, 3), 12 * cycles / math.perm(n, 4)
 
 
 def _calibrated_covariance(seen: Array, control: Array, expected: Array) -> tuple[Array, float]:

@@ -150,6 +150,14 @@ class SpectrumFit(Result):
         return ax
 
 
+def _reported(cov: Array, pivoted: bool) -> Array:
+    """The reported combinations of the estimates: an amplitude is moved to the pivot."""
+    shift = np.eye(len(cov))
+    if pivoted:
+        shift[0, 1] = -cov[0, 1] / cov[1, 1]
+    return shift
+
+
 def solved_fit(
     changes: Array,
     cov: Array,
@@ -160,10 +168,8 @@ def solved_fit(
 ) -> SpectrumFit:
     """The result for fitted `changes`. Without `names` they are an amplitude and a tilt about the
     multipole `reference`. `skew_of` gives the skewness of any combinations of them."""
-    shift, pivot = np.eye(len(changes)), None
-    if names is None:
-        shift[0, 1] = -cov[0, 1] / cov[1, 1]
-        pivot = reference * math.exp(shift[0, 1])
+    shift = _reported(cov, names is None)
+    pivot = reference * math.exp(shift[0, 1]) if names is None else None
     values, cov = shift @ changes, shift @ cov @ shift.T
     errors, correlation = np.sqrt(np.diag(cov)), correlation_of(cov)
     z = skewed_deviate(values / errors, skew_of(shift))
@@ -280,6 +286,11 @@ def fit_spectrum(
     if fitter.n_modes < 60:
         notes.append(
             f"Warning: with about {fitter.n_modes:.0f} modes, the p-values are only indicative."
+        )
+    elif fitter.has_heavy_tails(_reported(fitter.cov, templates is None)).any():
+        notes.append(
+            "Warning: a few modes that leak through the mask give the fit heavy tails, so p-values "
+            "below 0.05 are too small. Use a wider taper, or test the band powers."
         )
     if not fitter.converged:
         notes.append(

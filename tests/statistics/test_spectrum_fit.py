@@ -9,8 +9,10 @@ import pytest
 from helpers import estimator, sky, tt
 from scipy import stats
 from skies import galactic_cut, planck_spectra
+from validation.setups import Setup
 
 import needlet_plugin as ndl
+from needlet_plugin._inference.quadratic import _cumulants
 
 ELL = np.maximum(np.arange(96), 1)
 BEAM = hp.gauss_beam(np.radians(3), 95)
@@ -41,6 +43,21 @@ def test_an_amplitude_and_a_tilt_come_back(masked):
     assert fit.amplitude / plain.amplitude == pytest.approx(1.1, abs=0.01)
     assert fit.tilt - plain.tilt == pytest.approx(0.1, abs=0.01)
     assert fit.plot().has_data() and fit.to_table()["name"].tolist() == ["amplitude", "tilt"]
+
+
+def test_a_fit_warns_when_a_few_leaked_modes_give_it_heavy_tails():
+    setup = Setup(11007)  # pure B with no noise on a patch: p < 0.01 on 2.5% of true skies
+    fit = ndl.fit_spectrum(setup.sky(), setup.cl, mode="B")
+    assert any(note.startswith("Warning") and "heavy tails" in note for note in fit.notes)
+
+
+def test_cumulants_from_pairs_of_skies_match_the_closed_form():
+    weights = np.r_[-4.0, np.ones(20)]  # the statistic is the sum of weights * normal**2
+    normal = np.random.default_rng(0).normal(size=(2000, 21))
+    skies = np.linalg.qr(normal)[0]  # so that their sample covariance does not scatter
+    second, third, fourth = (np.sum(weights**k) for k in (2, 3, 4))
+    expected = 8**0.5 * third / second**1.5, 12 * fourth / second**2
+    assert _cumulants(skies * weights @ skies.T) == pytest.approx(expected, abs=0.05)
 
 
 def test_templates_of_b_modes_under_a_mask():
