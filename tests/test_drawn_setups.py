@@ -66,3 +66,16 @@ def test_no_false_sources_where_a_steep_filter_amplifies_the_poles_and_the_edge(
     np.random.seed(0)
     pvalues = np.array([ndl.find_sources(setup.sky(), setup.cl).pvalue for _ in range(600)])
     assert 0.02 < np.mean(pvalues < 0.05) < 0.075
+
+
+def test_pure_modes_under_a_mask_with_no_plateau_keep_points_of_like_weight(tmp_path):
+    # With all the points of D < 0.1, 13% of these skies had a kurtosis with p < 0.05.
+    setup = Setup(12013)
+    built = ndl.NeedletEstimator.from_field(
+        setup.field, setup.bank, setup.cl, mode="B", n_draws=100, **setup.noise_options
+    )
+    built.write_to(tmp_path / "estimator.fits")
+    for one in (built, ndl.NeedletEstimator.from_file(tmp_path / "estimator.fits")):
+        kept = one.get_scale_mask(6) > 0
+        assert setup.mask[kept].min() > 0.8 * setup.mask.max()
+        assert kept.mean() == pytest.approx(one._state.scales[-1].kept_fraction, rel=0.03)

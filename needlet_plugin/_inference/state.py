@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._sky.covariance import covariances
-from .._sky.kept_points import keep_clean_points, mask_effect, require_some
+from .._sky.kept_points import keep_clean_points, least_weights, mask_effect, require_some
 from .._sky.pairs import PairSimulator, measure_discrepancy
 from .._sky.scales import Scale, usable_windows, whole_sky_scale
 from .._sky.setting import Setting
@@ -27,6 +27,7 @@ class State:
     left_out: dict[int, str]
     calibration: Calibration
     notes: tuple[str, ...]
+    least_weight: dict[int, float]  # of the mask at a kept point, for the scales that have one
 
     def moments(self, alm: Array, order: int, nthreads: int) -> Array:
         """One sky's moments, shape (n_scales, 3 + order), before any correction."""
@@ -52,9 +53,10 @@ def build(setting: Setting, masked_spectrum: Array | None, progress: Progress) -
     require_some(windows, left_out)
     scales = [whole_sky_scale(setting, j, window) for j, window in windows.items()]
     discrepancy = {j: np.zeros(1, np.complex64) for j in windows}
+    floors = least_weights(setting, scales)
     if (simulator := PairSimulator(setting, scales, progress)).is_needed:
         discrepancy = dict(zip(windows, measure_discrepancy(simulator, threads), strict=True))
-        scales = keep_clean_points(setting, scales, discrepancy, left_out)
+        scales = keep_clean_points(setting, scales, discrepancy, floors, left_out)
     del simulator
     require_some(scales, left_out)
 
@@ -67,7 +69,9 @@ def build(setting: Setting, masked_spectrum: Array | None, progress: Progress) -
     require_some(scales, left_out)
     calibration = calibrate(setting, scales, cov, progress)
     left_out = dict(sorted(left_out.items()))
-    return State(setting, tuple(scales), discrepancy, left_out, calibration, _notes(setting))
+    return State(
+        setting, tuple(scales), discrepancy, left_out, calibration, _notes(setting), floors
+    )
 
 
 def _notes(setting: Setting) -> tuple[str, ...]:

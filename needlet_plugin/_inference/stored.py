@@ -60,6 +60,7 @@ def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
             from_simulations=calibration.from_simulations,
             simulated=list(calibration.simulated),
             notes=state.notes,
+            least_weight=state.least_weight,
         )
 
 
@@ -90,4 +91,5 @@ def read_estimator(path: PathLike, nthreads: int | None) -> State:
             {int(j): reason for j, reason in s["left_out"].items()},
             Calibration(cov, *arrays, s["from_simulations"], simulated),
             tuple(s["notes"]),
+            {int(j): weight for j, weight in s.get("least_weight", {}).items()},
         )

@@ -7,11 +7,14 @@ from .._sphere.harmonics import synthesis
 from .._sphere.healpix import power_of_two, resample, sample
 from .._support.limits import check_memory
 from .._support.types import Array
-from .pairs import OVERLAPPED_NSIDE
+from .pairs import COARSEST, OVERLAPPED_NSIDE
 from .scales import Scale
 from .setting import Setting
 
 _MIN_KEPT = 0.05  # of the observed sky
+# A squared weight's scatter over the kept points, over its mean. Above the first it is brought down
+# to the second, at which the kurtosis scatters at most 4% more than its law says.
+_UNEVEN, _EVEN = 0.12, 0.09
 
 
 class NothingToTest(ValueError):
@@ -37,8 +40,37 @@ def mask_effect(setting: Setting) -> str:
     return "the leak of E into B" if setting.mode == "B" else "the mask"
 
 
+def _scatter(values: Array) -> float:
+    return float(values.std() / values.mean())
+
+
+def least_weights(setting: Setting, scales: list[Scale]) -> dict[int, float]:
+    """For the scales that need one, the least weight of the mask at which a point is kept.
+
+    A weight of 0.7 of the peak passes the test of D_jk. If most points are on such a slope, the
+    coefficients' variance is uneven, and the kurtosis scatters more than its null law allows.
+    """
+    mask, field = setting.mask, setting.field
+    if mask.weights is None or mask.is_sharp or setting.max_discrepancy > 0.2:
+        return {}
+    floor = (1 - setting.max_discrepancy**0.5) * mask.peak
+    weights = mask.weights[mask.weights >= floor]
+    if _scatter(weights**2) <= _UNEVEN:
+        return {}
+    while _scatter(weights**2) > _EVEN:
+        floor += 0.01 * mask.peak
+        weights = weights[weights >= floor]
+    # The coarsest scales' laws are drawn through the mask, unless the analysis needs the pixels.
+    exempt = 0 if field.is_pure or field.templates else COARSEST
+    return {scale.j: float(floor) for scale in scales if scale.top > exempt}
+
+
 def keep_clean_points(
-    setting: Setting, scales: list[Scale], discrepancy: dict[int, Array], left_out: dict[int, str]
+    setting: Setting,
+    scales: list[Scale],
+    discrepancy: dict[int, Array],
+    floors: dict[int, float],
+    left_out: dict[int, str],
 ) -> list[Scale]:
     """Each scale on its observed points with a small discrepancy, if enough are left."""
     mask, kept_scales = setting.mask, []
@@ -54,6 +86,8 @@ def keep_clean_points(
         kept *= discrepancy_on(discrepancy[scale.j], scale.grid, mask.nthreads) < (
             setting.max_discrepancy
         )
+        if scale.j in floors and mask.weights is not None:
+            kept *= sample(mask.weights, scale.grid) >= floors[scale.j]
         fraction = float((kept * scale.weights).sum(dtype=np.float64)) / share
         if fraction < _MIN_KEPT:
             left_out[scale.j] = (

@@ -150,7 +150,7 @@ class NeedletEstimator:
         return self._state.setting.field.ordered(values)
 
     def get_scale_mask(self, j: int) -> Array:
-        """A boolean healpy map of the observed pixels whose discrepancy is small enough.
+        """A boolean healpy map of the pixels that are tested: those that the mask hardly disturbs.
 
         Parameters
         ----------

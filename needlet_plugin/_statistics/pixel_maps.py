@@ -45,7 +45,9 @@ def discrepancy_map(state: State, j: int) -> Array:
 def scale_mask(state: State, j: int) -> Array:
     kept = discrepancy_map(state, j) < state.setting.max_discrepancy
     weights = state.setting.mask.weights
-    return kept if weights is None else kept & (weights > 0)
+    if weights is None:
+        return kept
+    return kept & (weights > 0) & (weights >= state.least_weight.get(j, 0))
 
 
 def hermite_sums(state: State, scale: Scale, alm: Array, weights: Array) -> Array:
