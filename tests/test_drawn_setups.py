@@ -79,3 +79,17 @@ def test_pure_modes_under_a_mask_with_no_plateau_keep_points_of_like_weight(tmp_
         kept = one.get_scale_mask(6) > 0
         assert setup.mask[kept].min() > 0.8 * setup.mask.max()
         assert kept.mean() == pytest.approx(one._state.scales[-1].kept_fraction, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_a_band_is_flagged_where_it_rests_on_the_noise_above_2_nside():
+    # A wide beam amplifies the error that HEALPix makes of that noise: j = 7 was 0.6 sigma off.
+    flags = BandPowers(Setup(13010)).first.flags[0]
+    assert flags[7] == "pixels" and not any(flags[:6])
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_the_theory_of_eb_holds_what_e_leaks_into_pure_b():
+    # Among 2,400 skies on this patch of 3%, EB at j = 7 had a mean of -0.30 sigma.
+    first = BandPowers(Setup(13033)).first
+    assert (first.theory / first.errors)[1:3, 7] == pytest.approx([-0.3, -0.3], abs=0.12)

@@ -199,7 +199,6 @@ def _errors(
     seed: int,
     progress: Progress,
 ) -> tuple[Errors, Errors]:
-    n_cls = len(pairing.names)
     modes = pairing.sky_fraction * (other.weights > 0) @ (2 * np.arange(pairing.lmax + 1) + 1)
     narrow = (modes < NORMAL_MODES) & (other.ells >= MIN_ELL) & (pairing.sky_fraction < 1)
     if formula_holds(pairing, quick, chosen, sky, for_all=True) and not narrow.any():
@@ -215,7 +214,7 @@ def _errors(
         progress,
     )
     ours, theirs = (
-        simulated_errors(probed, part, n_cls, ACCURACY)
+        simulated_errors(probed, part, sky.total(*places), ACCURACY)
         for part in (slice(chosen.size), slice(chosen.size, None))
     )
     return ours, dataclasses.replace(theirs, n_modes=np.minimum(theirs.n_modes, modes))

@@ -26,6 +26,7 @@ class Errors:
     note: str
     rough: Array  # (n_cls, n_bands), or one value for all
     n_modes: Array  # of the same shape: how close to normal each band power is
+    total: Array | None = None  # the pair's spectra with their noise, where they are known
 
     def sigma(self, n_cls: int) -> Array:
         return np.sqrt(np.maximum(np.diag(self.cov), 0)).reshape(-1, n_cls).T
@@ -33,15 +34,15 @@ class Errors:
 
 def formula_errors(pairing: Pairing, quick: QuickCovariance) -> Errors:
     note = "The errors are from the narrow-kernel formula, gaussian_covariance."
-    return Errors(quick.cov, "formula", note, quick.poor, pairing.n_modes)
+    return Errors(quick.cov, "formula", note, quick.poor, pairing.n_modes, quick.observed[1])
 
 
-def simulated_errors(probed: Probed, part: slice, n_cls: int, accuracy: float) -> Errors:
+def simulated_errors(probed: Probed, part: slice, total: Array, accuracy: float) -> Errors:
     error, n_modes = (
-        values[part].reshape(-1, n_cls).T for values in (probed.error, probed.n_modes)
+        values[part].reshape(-1, len(total)).T for values in (probed.error, probed.n_modes)
     )
     note = f"The errors are from joint_covariance, with {probed.n_skies} simulated skies."
-    return Errors(probed.cov[part, part], "simulated", note, error > 1.5 * accuracy, n_modes)
+    return Errors(probed.cov[part, part], "simulated", note, error > 1.5 * accuracy, n_modes, total)
 
 
 def formula_holds(

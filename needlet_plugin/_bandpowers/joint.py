@@ -128,9 +128,9 @@ def joint_covariance(
     binnings = [pairing.binning(*place) for pairing, place in zip(pairings, places, strict=True)]
     probed = probe(sky, binnings, accuracy, check_seed(seed), progress or no_progress)
     start = 0
-    for pairing in pairings:
+    for pairing, place in zip(pairings, places, strict=True):
         part = slice(start, start := start + len(pairing.names) * len(bank))
-        errors = simulated_errors(probed, part, len(pairing.names), accuracy)
+        errors = simulated_errors(probed, part, sky.total(*place), accuracy)
         SIMULATED.keep(digest(errors.cov), errors)
         if errors.rough.any():
             bands = name_bands(errors.rough, pairing.names, bank.j)

@@ -24,7 +24,7 @@ from .pairing import Pairing
 from .probing import probe
 from .result import BandPowers
 from .skies import JointSky, beamed, joint_sky
-from .theory import Theory, dipole_loss, fitted_loss, pure_leak
+from .theory import Theory, dipole_loss, fitted_loss, pixel_excess, pure_leak
 from .validity import TOLERANCE, Flags, describe_flags, name_bands, standing_flags
 
 NORMAL_MODES = 40  # a band with fewer is too far from normal for the chi-square law
@@ -61,9 +61,8 @@ class BandJudge:
         if key not in self._errors:
             binning = self.pairing.binning(0, len(sky.fields) - 1)
             probed = probe(sky, [binning], ACCURACY, seed, progress)
-            self._errors.keep(
-                key, simulated_errors(probed, slice(None), len(self.pairing.names), ACCURACY)
-            )
+            total = sky.total(binning.first, binning.second)
+            self._errors.keep(key, simulated_errors(probed, slice(None), total, ACCURACY))
         return self._errors[key]
 
     def errors_of(self, cov: ArrayLike, tested: Array, seed: int, progress: Progress) -> Errors:
@@ -163,6 +162,9 @@ class BandJudge:
             signless = reason in ("pixels", "small mask")
             shift = pairing.worst_case(size) if signless else pairing.decouple(size)
             flags.add(reason, np.abs(shift) > TOLERANCE * sigma)
+        if errors.total is not None:  # the noise that was subtracted has that error too
+            shift = pairing.worst_case(pixel_excess(pairing, errors.total))
+            flags.add("pixels", shift > TOLERANCE * sigma)
         flags.add("rough error", errors.rough)
         # Bands above 2 NSIDE are among the chosen only if the user asked for them.
         trusted = chosen & np.isin(flags.words, ["", "above 2 NSIDE"])
@@ -212,17 +214,8 @@ def sky_of(pairing: Pairing, observed: list[Array]) -> JointSky:
 
 def total_spectra(sky: JointSky) -> list[Array]:
     """The spectra 11, 12 and 22 of a sky's first and last fields, with their mean pixel noise."""
-    total, last = sky.covariance.copy(), len(sky.fields) - 1
-    for k, (seen, variance) in enumerate(zip(sky.fields, sky.variances, strict=True)):
-        if variance is not None:
-            squares = None if seen.mask.weights is None else seen.mask.weights**2
-            level = np.average(np.broadcast_to(variance, seen.npix), weights=squares)
-            for mode in range(*sky.starts[k : k + 2]):
-                total[mode, mode] += level * 4 * np.pi / seen.npix
-    parts = [slice(*sky.starts[k : k + 2]) for k in (0, last)]
-    return [
-        total[parts[a], parts[b]].reshape(-1, total.shape[-1]) for a, b in ((0, 0), (0, 1), (1, 1))
-    ]
+    last = len(sky.fields) - 1
+    return [sky.total(0, 0), sky.total(0, last), sky.total(last, last)]
 
 
 def finite_array(values: ArrayLike, shape: tuple[int, ...], what: str, maker: str) -> Array:

@@ -49,6 +49,16 @@ class JointSky:
         root = sigma[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None]
         return np.moveaxis(root[..., values.max(axis=0) > 1e-9], 0, -1)
 
+    def total(self, first: int, second: int) -> Array:
+        """The spectra of two fields, by position, with their mean pixel noise."""
+        rows, columns = (slice(*self.starts[k : k + 2]) for k in (first, second))
+        total, seen = self.covariance[rows, columns].copy(), self.fields[first]
+        if first == second and (variance := self.variances[first]) is not None:
+            squares = None if seen.mask.weights is None else seen.mask.weights**2
+            level = np.average(np.broadcast_to(variance, seen.npix), weights=squares)
+            total += np.eye(len(total))[..., None] * (level * 4 * np.pi / seen.npix)
+        return total.reshape(-1, total.shape[-1])
+
     def group(self, size: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         """For each of `size` skies, a power of 2, every field's alms.
 

@@ -62,6 +62,15 @@ def _pixel_spectrum(pairing: Pairing) -> Array | None:
     return spectrum
 
 
+def _excess(pairing: Pairing) -> Array:
+    return _HEALPIX_ERROR * np.maximum(np.arange(pairing.reach + 1) / pairing.nside - 2, 0)
+
+
+def pixel_excess(pairing: Pairing, cl: Array) -> Array:
+    """How far HEALPix's analysis may move the pseudo-spectra of smooth spectra, above 2 NSIDE."""
+    return _excess(pairing) * pairing.mean_weight * continued(cl, pairing.reach)
+
+
 class Theory:
     """Spectra here have the beams in them, and may go on beyond lmax."""
 
@@ -80,9 +89,7 @@ class Theory:
                 spectrum = np.r_[known, np.full(2 * pairing.reach, level)]
         self._coupling = Coupling(spectrum, pairing.reach, *pairing.polarisations)
         plain = (Polarisation(field.spin) for field in pairing.polarisations)
-        self._excess = _HEALPIX_ERROR * np.maximum(
-            np.arange(pairing.reach + 1) / pairing.nside - 2, 0
-        )
+        self._excess = _excess(pairing)
         self._unsure = _UNSURE * bool(self._undone or self._alias_weight)
         self._alias = Coupling(_grid_spectrum(pairing.nside), pairing.reach, *plain)
 
@@ -132,10 +139,10 @@ def fitted_loss(pairing: Pairing, cl: Array) -> Array:
 
 
 def pure_leak(pairing: Pairing, cl: Array, *, sigma: Array | None, fills: bool = True) -> Array:
-    """The pseudo-spectra that one mode gives the pure other mode, by simulation.
+    """The pseudo-spectra that one mode gives the pure other mode, and EB, by simulation.
 
     With `sigma`, skies are added until the leak is known beside that scatter. Otherwise there
-    are two, which show its size.
+    are two, which show its size; EB scatters too much for that, and is left at zero.
     """
     leak = np.zeros((len(pairing.names), pairing.lmax + 1))
     if pairing.fields is None or len(cl) != 4 or not pairing.is_pure:
@@ -151,13 +158,12 @@ def pure_leak(pairing: Pairing, cl: Array, *, sigma: Array | None, fills: bool =
             itertools.combinations_with_replacement(range(len(fields)), 2), alone
         )
         sky, found = joint_sky(fields, spectra, {}, {}), []
+        wanted = np.isin(np.arange(4), [target] if sigma is None else [target, 1, 2])[:, None]
         for k in range(16):
             rng = generator(0, Stream.PURE_LEAK, source, k)
             for alms in sky.group(2 if sigma is None else 16, rng):
-                found.append(all_spectra(alms[0], alms[-1])[target])
-            rows = np.zeros((len(found), 4, pairing.lmax + 1))
-            rows[:, target] = found
-            bands = np.array([pairing.decouple(row) for row in rows])
+                found.append(wanted * all_spectra(alms[0], alms[-1]))
+            bands = np.array([pairing.decouple(pcl) for pcl in found])
             if (
                 sigma is None
                 or (bands.var(axis=0) <= len(bands) * (_LEAK_GOAL * sigma) ** 2)[
@@ -166,6 +172,6 @@ def pure_leak(pairing: Pairing, cl: Array, *, sigma: Array | None, fills: bool =
             ):
                 break
         # The theory has the aliased part of it already.
-        expected = Theory(pairing, exact=False).pseudo(alone)[target, : pairing.lmax + 1]
-        leak[target] = np.mean(found, axis=0) - expected
+        expected = Theory(pairing, exact=False).pseudo(alone)[:, : pairing.lmax + 1]
+        leak += np.mean(found, axis=0) - wanted * expected
     return leak
