@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,6 @@ from .._sky.covariance import Covariances
 from .._sky.draws import draw_moments
 from .._sky.moments import DIPOLE, POWERS, bias_coordinates, corrected, power
 from .._sky.pairs import PairSimulator, measure_bias
-from .._sky.scales import Scale
 from .._sky.setting import Setting
 from .._support.types import Array, Progress
 
@@ -55,13 +54,13 @@ def modes_for_cumulants(order: int) -> float:
 
 
 def calibrate(
-    setting: Setting, scales: Sequence[Scale], cov: Covariances, progress: Progress
+    setting: Setting, simulator: PairSimulator, cov: Covariances, progress: Progress
 ) -> Calibration:
     """Measure the mask's bias, and draw the scales that have too few modes for cumulants."""
+    scales = simulator.scales
     order, tops = len(cov.hermite), np.array([scale.top for scale in scales])
     unbiased = np.zeros((len(scales), 3 + order))
     unbiased[DIPOLE] = [scale.geometry[0] for scale in scales]
-    simulator = PairSimulator(setting, scales, progress)
     shift, error = np.zeros_like(unbiased), np.zeros(len(scales))
     if simulator.is_needed:
         shift, error = measure_bias(simulator, cov, order)

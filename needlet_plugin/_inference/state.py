@@ -57,7 +57,6 @@ def build(setting: Setting, masked_spectrum: Array | None, progress: Progress) -
     if (simulator := PairSimulator(setting, scales, progress)).is_needed:
         discrepancy = dict(zip(windows, measure_discrepancy(simulator, threads), strict=True))
         scales = keep_clean_points(setting, scales, discrepancy, floors, left_out)
-    del simulator
     require_some(scales, left_out)
 
     cov = covariances(scales, BASE_ORDER, threads, progress)
@@ -67,7 +66,7 @@ def build(setting: Setting, masked_spectrum: Array | None, progress: Progress) -
     cov = cov.select(np.array([scale.j not in left_out for scale in scales]))
     scales = [scale for scale in scales if scale.j not in left_out]
     require_some(scales, left_out)
-    calibration = calibrate(setting, scales, cov, progress)
+    calibration = calibrate(setting, simulator.on(scales), cov, progress)
     left_out = dict(sorted(left_out.items()))
     return State(
         setting, tuple(scales), discrepancy, left_out, calibration, _notes(setting), floors

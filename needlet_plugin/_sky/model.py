@@ -63,19 +63,13 @@ class SkyModel:
         return alm
 
     def draw_isotropic(
-        self, rng: np.random.Generator, nthreads: int, lmax: int
+        self, rng: np.random.Generator, nthreads: int, lmax: int, *, above: int = 0
     ) -> tuple[Array, Array]:
-        """One sky at full resolution without its pixel noise, and its alms up to `lmax`."""
-        maps, alm = self.draw_multipoles(0, self.lmax, rng, nthreads)
+        """One sky at full resolution without its pixel noise, and its alms up to `lmax`. It holds
+        only the multipoles beyond `above`."""
+        alm = random_alm(self.isotropic * (np.arange(self.lmax + 1) > above), rng, 1)[0]
+        maps = synthesis(alm, healpix_grid(self.nside), nthreads, self.spin)
         return maps, truncate_alm(alm, lmax)
-
-    def draw_multipoles(
-        self, low: int, high: int, rng: np.random.Generator, nthreads: int
-    ) -> tuple[Array, Array]:
-        """The multipoles `low` to `high` of such a sky, and their alms."""
-        cl = self.isotropic[:, : high + 1] * (np.arange(high + 1) >= low)
-        alm = random_alm(cl, rng, 1)[0]
-        return synthesis(alm, healpix_grid(self.nside), nthreads, self.spin), alm
 
     def add_pixel_noise(
         self, maps: Array, alm: Array | None, rng: np.random.Generator, nthreads: int

@@ -15,10 +15,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._sphere.alm import filter_alm, gaussian_beam, truncate_alm
+from .._sphere.alm import filter_alm, gaussian_beam, random_alm, truncate_alm
 from .._sphere.grids import gauss_grid, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.healpix import image, map_image
+from .._sphere.healpix import image, reflected
 from .._sphere.threads import ordered_map
 from .._sphere.weighting import Weighting
 from .._support.streams import Stream
@@ -39,17 +39,25 @@ _BIAS_DONE = 0.075  # where they are costly, a scale that is known to this needs
 _BIAS_ROUNDS = 4
 _IMAGES = 8
 _COSTLY_TOP = 256  # above this multipole, D is measured on no more points than it needs
+_COSTLY_NSIDE = 512  # from here on, the pairs for the bias reuse the sky that was drawn for D
 _CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not spread
 
 #: For each scale served, by position, the alms of the masked sky and of its reference.
 Pair: TypeAlias = dict[int, Array]
+#: A sky's maps at full resolution, and its alms as far as they are read.
+Sky: TypeAlias = tuple[Array, Array]
 
 
 class PairSimulator:
     """Draws pairs for some scales, level by level."""
 
     def __init__(self, setting: Setting, scales: Sequence[Scale], progress: Progress) -> None:
-        self._setting, self.scales, self._progress = setting, scales, progress
+        self._setting, self._progress = setting, progress
+        self._shared: dict[tuple[int, ...], Sky] = {}  # only the last that was asked for
+        self._serve(scales)
+
+    def _serve(self, scales: Sequence[Scale]) -> None:
+        self.scales, setting = scales, self._setting
         field, model = setting.field, setting.model
         levels = [top for top in _LEVELS if top == COARSEST or 4 * top <= field.nside]
         if field.is_pure or field.templates or setting.mask.is_uniform:  # these need the pixels
@@ -58,9 +66,15 @@ class PairSimulator:
         self.served = set(range(len(scales)))
         # The highest multipole that is read.
         self.reach = max(*(scale.top for scale in scales), *map(self.sky_lmax, self.levels))
-        self._finest: dict[tuple[Stream, int], tuple[int, Array]] = {}  # with the l below them
+        self._widest_reach = self.reach
         # A window is held over its scale's rms, so its peak is the inverse of that rms.
         self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
+
+    def on(self, scales: Sequence[Scale]) -> "PairSimulator":
+        """For some of these scales, on any points, without making again what both need."""
+        other = copy.copy(self)
+        PairSimulator._serve(other, scales)
+        return other
 
     def only(self, served: set[int]) -> "PairSimulator":
         """The same pairs, analysed only as far as the scales at these positions need."""
@@ -152,60 +166,62 @@ class PairSimulator:
             {i: cheap.get(k, true) for i, k in enumerate(self.levels)},
         )
 
-    def _finest_part(self, stream: Stream, group: int) -> Array:
-        """The multipoles above all that the scales read. They cost the most, and hardly reach the
-        kept points, so a group of eight skies shares them, turned and mirrored."""
-        setting, key = self._setting, (stream, group)
-        high, maps = self._finest.get(key, (setting.model.lmax, None))
-        self._finest.clear()
-        if high < self.reach:  # a finer scale needs more pairs after all
-            high, maps = setting.model.lmax, None
-        if maps is None or high > self.reach:
-            rng = setting.rng(stream, _FULL, group, 1 if maps is None else high)
-            lower = setting.model.draw_multipoles(self.reach + 1, high, rng, setting.field.nthreads)
-            maps = lower[0] if maps is None else np.add(lower[0], maps, out=lower[0])
-        self._finest[key] = self.reach, maps
-        return maps
+    def _shared_sky(self, stream: Stream, group: int) -> Sky:
+        """What a group of eight pairs shares, turned and mirrored.
+
+        For D_jk that is a whole sky, so that each part of the mask meets different parts of it:
+        enough for what is so local. For the bias, only the multipoles above all that the scales
+        read are shared. They cost the most, and hardly reach the kept points.
+        """
+        setting, model, threads = self._setting, self._setting.model, self._setting.field.nthreads
+        whole = stream == Stream.DISCREPANCY or setting.field.nside >= _COSTLY_NSIDE
+        key = (stream, group, 0 if whole else self.reach)
+        if key in self._shared:
+            return self._shared[key]
+        if stream == Stream.DISCREPANCY:
+            self._shared.clear()
+            rng = setting.rng(stream, _FULL, group)
+            sky = model.draw_isotropic(rng, threads, self._widest_reach)
+        elif whole:  # reflected, so that no point meets the sky by which it was chosen
+            sky = reflected(*self._shared_sky(Stream.DISCREPANCY, group), setting.mask.grid)
+        else:
+            rng = setting.rng(stream, _FULL, group, 1)
+            sky = model.draw_isotropic(rng, threads, self.reach, above=self.reach)
+        self._shared.clear()
+        self._shared[key] = sky
+        return sky
 
     def _fresh_pair(
-        self, finest: Array | None, which: int, rng: np.random.Generator, nthreads: int
+        self, shared: Sky | None, which: int, rng: np.random.Generator, nthreads: int
     ) -> Pair:
-        model = self._setting.model
-        if finest is None:
+        model, grid = self._setting.model, self._setting.mask.grid
+        if shared is None:
             maps, alm = model.draw_isotropic(rng, nthreads, self.reach)
         else:
-            maps, alm = model.draw_multipoles(0, self.reach, rng, nthreads)
-            maps += map_image(finest, self._setting.mask.grid, which)
+            alm = random_alm(model.isotropic[:, : self.reach + 1], rng, 1)[0]
+            maps, old = image(shared[0], truncate_alm(shared[1], self.reach), grid, which)
+            maps += synthesis(alm - old, grid, nthreads, model.spin)
         return self._full_pair(maps, alm, rng, nthreads, rough=False)
 
-    def _turned_pair(
-        self, sky: tuple[Array, Array], which: int, rng: np.random.Generator, nthreads: int
-    ) -> Pair:
+    def _turned_pair(self, sky: Sky, which: int, rng: np.random.Generator, nthreads: int) -> Pair:
         maps, alm = image(*sky, self._setting.mask.grid, which)
         return self._full_pair(maps, alm, rng, nthreads, rough=True)
 
     def pairs(self, stream: Stream, level: int, indices: range) -> Iterator[Callable[[int], Pair]]:
         """For each index, a function of the thread count that makes its pair. What several pairs
-        share is drawn here, so the functions can run side by side.
-
-        At full resolution, eight pairs for D_jk share one sky, turned and mirrored, so that each
-        part of the mask meets different parts of it: enough for what is so local.
-        """
-        setting, shares, sky = self._setting, self.images(level) > 1, None
+        share is drawn here, so the functions can run side by side."""
+        setting, shares = self._setting, self.images(level) > 1
         for index in indices:
             rng, (group, which) = setting.rng(stream, level, index), divmod(index, _IMAGES)
             if level != _FULL:
                 yield functools.partial(self._low_pair, level, rng)
             elif shares and stream == Stream.DISCREPANCY:
-                if sky is None or not which:
-                    source = setting.rng(stream, level, group)
-                    sky = setting.model.draw_isotropic(source, setting.field.nthreads, self.reach)
-                noise = setting.rng(stream, level, index, 2)
+                sky, noise = self._shared_sky(stream, group), setting.rng(stream, level, index, 2)
                 yield functools.partial(self._turned_pair, sky, which, noise)
             else:
                 split = shares and setting.model.lmax > 1.2 * self.reach
-                finest = self._finest_part(stream, group) if split else None
-                yield functools.partial(self._fresh_pair, finest, which, rng)
+                shared = self._shared_sky(stream, group) if split else None
+                yield functools.partial(self._fresh_pair, shared, which, rng)
 
     def images(self, level: int) -> int:
         """How many pairs may share a sky: not if it is all that the coarsest scales get."""

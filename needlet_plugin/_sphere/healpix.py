@@ -127,6 +127,20 @@ def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array
     return map_image(maps, grid, which), alm
 
 
+def reflected(maps: Array, alm: Array, grid: Grid) -> tuple[Array, Array]:
+    """A sky on HEALPix pixels and its alms with longitude reversed, which no `image` does."""
+    out, alm = np.empty_like(maps), alm.conj()
+    for start, size, phi0 in zip(
+        grid.ringstart.tolist(), grid.nphi.tolist(), grid.phi0.tolist(), strict=True
+    ):
+        first = start + (phi0 == 0)  # a pixel at longitude 0 stays where it is
+        out[:, start] = maps[:, start]
+        out[:, first : start + size] = maps[:, first : start + size][:, ::-1]
+    out[1:] *= -1
+    alm[1:] *= -1
+    return out, alm
+
+
 def pixels_at(nside: int, vectors: Array) -> Array:
     """The RING pixels that hold these directions."""
     return ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(vectors)

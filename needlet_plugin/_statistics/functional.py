@@ -28,6 +28,7 @@ from .._inference.statistic import Statistic
 from .._inference.sup_test import SupTest, plot_paths
 from .._sky.covariance import Covariances, covariances
 from .._sky.moments import POWERS, hermite_means
+from .._sky.pairs import PairSimulator
 from .._support.result import state_p
 from .._support.types import Array, no_progress
 
@@ -126,9 +127,8 @@ def _at_order(state: State, order: int) -> Ensemble:
             "use the estimator from before calibrate"
         )
     cov = covariances(state.scales, order, state.setting.field.nthreads, no_progress)
-    return Ensemble(
-        state.with_calibration(calibrate(state.setting, state.scales, cov, no_progress))
-    )
+    simulator = PairSimulator(state.setting, state.scales, no_progress)
+    return Ensemble(state.with_calibration(calibrate(state.setting, simulator, cov, no_progress)))
 
 
 def _overall(

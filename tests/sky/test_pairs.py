@@ -31,11 +31,13 @@ def test_the_masks_matrix_does_what_the_transforms_do(mode, nside):
     assert_close(found.view(np.complex64), simulator.observe_low(alms, COARSEST, 1), 1e-5)
 
 
+@pytest.mark.parametrize("costly_nside", [64, 512])
 @pytest.mark.parametrize("fewer_scales", [False, True])
 def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
-    monkeypatch, fewer_scales
+    monkeypatch, fewer_scales, costly_nside
 ):
     simulator, setting = simulator_for("T", 64)
+    monkeypatch.setattr(pairs, "_COSTLY_NSIDE", costly_nside)
     monkeypatch.setattr(simulator, "_full_pair", lambda maps, *_, **__: maps[0])
     later = simulator.only({0, 1})
     later.reach = 70 if fewer_scales else simulator.reach  # as it is lowered at a high NSIDE
@@ -45,6 +47,30 @@ def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
     assert abs(ratio[:120].mean() - 1) < 0.02 and abs(ratio[126:].mean() - 1) < 0.04
     assert np.abs(ratio[100:] - 1).max() < 0.3  # no multipole is missing, or there twice
     assert np.abs(np.corrcoef(skies) - np.eye(16)).max() < 0.3
+
+
+@pytest.mark.parametrize(("mode", "nside"), [("T", 64), ("B", 32)])
+def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, mode, nside):
+    built, setting = simulator_for(mode, nside)
+    monkeypatch.setattr(pairs, "_COSTLY_NSIDE", nside)
+    monkeypatch.setattr(pairs, "COARSEST", 0)  # or no sky is shared at so low an NSIDE
+    monkeypatch.setattr(PairSimulator, "_full_pair", lambda _, maps, alm, *__, **___: (maps, alm))
+
+    def beyond_the_alms(simulator, stream):
+        """What each sky's T or Q holds besides the multipoles that it says it has."""
+        for pair in simulator.pairs(stream, 0, range(8)):
+            maps, alm = pair(1)
+            rows = alm[0] if mode == "T" else [0 * alm[0], *alm]
+            yield maps[0] - np.atleast_2d(hp.alm2map(np.array(rows, complex), nside))[len(alm) - 1]
+
+    first, alone = (PairSimulator(setting, built.scales, no_progress) for _ in range(2))
+    before = list(beyond_the_alms(first, Stream.DISCREPANCY))
+    after = list(beyond_the_alms(first.on(first.scales), Stream.BIAS))
+    assert np.array_equal(after, list(beyond_the_alms(alone, Stream.BIAS)))
+    theta, phi = hp.pix2ang(nside, np.arange(12 * nside**2))
+    assert_close(after[0], before[0][hp.ang2pix(nside, theta, -phi)], 1e-4)
+    assert_close(np.sort(after), np.sort(before), 1e-4)
+    assert np.abs(np.corrcoef(before, after)[:8, 8:]).max() < 0.1
 
 
 def test_a_fine_scales_discrepancy_on_fewer_points_keeps_the_same_sky(monkeypatch):

@@ -8,7 +8,7 @@ from helpers import assert_close, iqu
 from needlet_plugin._sphere.dense import DenseTransform, to_dense
 from needlet_plugin._sphere.grids import gauss_grid, healpix_grid
 from needlet_plugin._sphere.harmonics import synthesis
-from needlet_plugin._sphere.healpix import image
+from needlet_plugin._sphere.healpix import image, reflected
 
 
 def test_matrix_transforms_match_ducc0s():
@@ -28,3 +28,8 @@ def test_the_images_of_a_sky_have_their_alms(rows):
         turned = alm.copy()
         maps, turned[rows] = image(hp.alm2map(alm, 8)[rows], alm[rows], healpix_grid(8), which)
         assert_close(maps, hp.alm2map(turned, 8)[rows], 1e-10)
+    sky = hp.alm2map(alm, 8)[rows]
+    maps, turned[rows] = reflected(sky, alm[rows], healpix_grid(8))
+    assert_close(maps, hp.alm2map(turned, 8)[rows], 1e-10)
+    theta, phi = hp.pix2ang(8, np.arange(768))
+    assert np.array_equal(maps[0], sky[0, hp.ang2pix(8, theta, -phi)])
