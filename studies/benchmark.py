@@ -331,7 +331,6 @@ def in_new_process(*arguments, checkout=None):
 
 def benchmark(nside, jobs, rounds, beside):
     best, earlier = {}, {}
-    jobs = [job for job in jobs if job != "broom" or nside <= 512]  # above, it needs over 16 GB
     with tempfile.TemporaryDirectory() as folder:
         print(in_new_process("--run", "inputs", folder, "--nside", nside), end="")
         for job in jobs * rounds:
