@@ -38,10 +38,10 @@ def _product(u: Mask, v: Mask) -> Array | None:
 
 
 def kept_share(u: Mask, v: Mask) -> float:
-    product = _product(u, v)
-    return (
-        1.0 if product is None else float(product.sum() ** 2 / (product @ product) / len(product))
-    )
+    if (product := _product(u, v)) is None:
+        return 1.0
+    # Not `@`: BLAS's threads would go on spinning, and slow the transforms that follow.
+    return float(product.sum() ** 2 / np.einsum("i,i", product, product) / len(product))
 
 
 def require_overlap(u: Mask, v: Mask) -> None:
