@@ -66,7 +66,8 @@ def build(setting: Setting, masked_spectrum: Array | None, progress: Progress) -
     cov = cov.select(np.array([scale.j not in left_out for scale in scales]))
     scales = [scale for scale in scales if scale.j not in left_out]
     require_some(scales, left_out)
-    calibration = calibrate(setting, simulator.on(scales), cov, progress)
+    simulator.serve(scales)
+    calibration = calibrate(setting, simulator, cov, progress)
     left_out = dict(sorted(left_out.items()))
     return State(
         setting, tuple(scales), discrepancy, left_out, calibration, _notes(setting), floors

@@ -54,9 +54,10 @@ class PairSimulator:
     def __init__(self, setting: Setting, scales: Sequence[Scale], progress: Progress) -> None:
         self._setting, self._progress = setting, progress
         self._shared: dict[tuple[int, ...], Sky] = {}  # only the last that was asked for
-        self._serve(scales)
+        self.serve(scales)
 
-    def _serve(self, scales: Sequence[Scale]) -> None:
+    def serve(self, scales: Sequence[Scale]) -> None:
+        """Go on with some of the scales so far, on any points. The sky and weights are kept."""
         self.scales, setting = scales, self._setting
         field, model = setting.field, setting.model
         levels = [top for top in _LEVELS if top == COARSEST or 4 * top <= field.nside]
@@ -69,12 +70,6 @@ class PairSimulator:
         self._widest_reach = self.reach
         # A window is held over its scale's rms, so its peak is the inverse of that rms.
         self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
-
-    def on(self, scales: Sequence[Scale]) -> "PairSimulator":
-        """For some of these scales, on any points, without making again what both need."""
-        other = copy.copy(self)
-        PairSimulator._serve(other, scales)
-        return other
 
     def only(self, served: set[int]) -> "PairSimulator":
         """The same pairs, analysed only as far as the scales at these positions need."""

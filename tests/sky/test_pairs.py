@@ -65,7 +65,8 @@ def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, 
 
     first, alone = (PairSimulator(setting, built.scales, no_progress) for _ in range(2))
     before = list(beyond_the_alms(first, Stream.DISCREPANCY))
-    after = list(beyond_the_alms(first.on(first.scales), Stream.BIAS))
+    first.serve(first.scales)
+    after = list(beyond_the_alms(first, Stream.BIAS))
     assert np.array_equal(after, list(beyond_the_alms(alone, Stream.BIAS)))
     theta, phi = hp.pix2ang(nside, np.arange(12 * nside**2))
     assert_close(after[0], before[0][hp.ang2pix(nside, theta, -phi)], 1e-4)
