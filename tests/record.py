@@ -18,6 +18,7 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
+import record_fits
 from helpers import iqu, sky, tt
 from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance
 
@@ -141,7 +142,7 @@ def results():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ndl.NeedletWarning)
-    record = {"names": names(), "flags": flags(), **results()}
+    record = {"names": names(), "flags": flags(), **results(), "fits": record_fits.record()}
     record["output"] = {name: command_output(name, *words) for name, words in COMMANDS.items()}
     sections = (
         f'"{part}": {{\n'

@@ -7,16 +7,28 @@ from pathlib import Path
 import numpy as np
 import pytest
 import record
+import record_fits
+import stored_release
 from helpers import assert_close
 
-RECORDS = sorted((Path(__file__).parent / "releases").glob("*.json"))
+PATHS = sorted((Path(__file__).parent / "releases").glob("*.json"))
+RECORDS = {path.stem: json.loads(path.read_text()) for path in PATHS}
 pytestmark = pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 results, command_output = functools.cache(record.results), functools.cache(record.command_output)
 
 
-@pytest.fixture(params=RECORDS, ids=lambda path: path.stem)
+@functools.cache
+def measured(subject):
+    return record_fits.SUBJECTS[subject]()
+
+
+def recorded(section):
+    return [(release, key) for release, parts in RECORDS.items() for key in parts.get(section, ())]
+
+
+@pytest.fixture(params=RECORDS)
 def released(request):
-    return json.loads(request.param.read_text())
+    return RECORDS[request.param]
 
 
 def test_names_and_signatures(released):
@@ -43,21 +55,35 @@ def test_flags(released):
     assert not [flag for flag in added if now[flag][2]]
 
 
-@pytest.mark.parametrize("command", record.COMMANDS)
-def test_json_keys_and_files(released, command, request):
+@pytest.mark.parametrize(("release", "command"), recorded("output"))
+def test_json_keys_and_files(release, command, request):
     if command == "compare":
         request.getfixturevalue("nmt")
     found = command_output(command, *record.COMMANDS[command])
-    assert set(released["output"].get(command, ())) <= set(found)
+    assert set(RECORDS[release]["output"][command]) <= set(found)
+
+
+@pytest.mark.parametrize(("release", "entry"), recorded("fits"))
+def test_fits_searches_and_covariances(release, entry):
+    (subject, name), (value, allowed) = entry.split(": "), RECORDS[release]["fits"][entry]
+    found = measured(subject)[name][0]
+    assert np.shape(found) == np.shape(value)
+    assert (np.abs(np.subtract(found, value)) <= allowed).all()
+
+
+def test_stored_files_and_checkpoints_give_their_numbers(tmp_path):
+    found = stored_release.read(tmp_path)
+    for name, values in RECORDS["0.2.0"]["stored"].items():
+        np.testing.assert_allclose(found[name], values, atol=1e-3, err_msg=name)
 
 
 def test_results(released):
     for name, values in released["exact"].items():
         assert_close(results()["exact"][name], np.array(values), 1e-8)
-    # A release may draw other skies for its scale masks and null laws, as another seed does.
+    # Scale masks and null laws come from drawn skies, so these move as they do with another seed.
     for name, values in released["drawn"].items():
         change = np.abs(np.subtract(results()["drawn"][name], values))
         allowed = np.full(np.shape(values), 0.25)
         if name.endswith("functional z"):
-            allowed[0, 2] = 0.6  # H_4 of a dozen modes: 0.1.0 gives -0.44 to -1.07 over seven seeds
+            allowed[0, 2] = 0.6  # H_4 of a dozen modes, which moves this much from seed to seed
         assert (change <= allowed).all(), name
