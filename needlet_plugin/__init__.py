@@ -27,6 +27,7 @@ from ._separation.summary import ILCSummary
 from ._sky.planck import planck_spectra
 from ._sky.simulate import simulate_sky
 from ._sphere.pixwin import pixel_window
+from ._statistics.catalogue import SourceCatalogue
 from ._statistics.estimator import NeedletEstimator
 from ._statistics.fit import FitResult
 from ._statistics.functional import FunctionalTest
@@ -35,8 +36,9 @@ from ._statistics.isotropy import IsotropyResult
 from ._statistics.moment_test import MomentTest
 from ._statistics.one_call import gaussianity, goodness_of_fit, isotropy
 from ._statistics.peaks import PeakResult
-from ._statistics.sources import SourceCatalogue, find_sources
-from ._statistics.spectrum_fit import SpectrumFit, fit_spectrum
+from ._statistics.sources import find_sources
+from ._statistics.spectrum_fit import fit_spectrum
+from ._statistics.spectrum_result import SpectrumFit
 from ._support.version import VERSION
 from ._support.warn import NeedletWarning, ValidityWarning
 

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._support.types import Array
 from .result import BandPowers
-
-if TYPE_CHECKING:
-    pass
 
 MIN_ELL = 10  # below it, neither the analytic covariance nor a normal law holds
 

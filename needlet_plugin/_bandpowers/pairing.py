@@ -12,7 +12,8 @@ import numpy as np
 
 from .._core.bank import NeedletBank, power_weights, require_bank, window_tops
 from .._core.field import observation_of
-from .._core.observation import Observation, require_one_frame
+from .._core.matching import require_one_frame
+from .._core.observation import Observation
 from .._core.spectra import GivenSpectra, spectra_named
 from .._sphere.alm import mode_density, to_length
 from .._sphere.coupling import Coupling, Polarisation, spectrum_names

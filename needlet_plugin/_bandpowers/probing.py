@@ -17,11 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.laws import matrix_power
 from .._sphere.alm import alm_size, resized_alm, to_length
 from .._sphere.healpix import power_of_two
 from .._sphere.threads import matrix_threads
 from .._support.limits import check_memory
+from .._support.matrices import matrix_power
 from .._support.streams import Stream, generator
 from .._support.types import Array, Progress
 from .pairing import Binning

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import NeedletBank, require_bank
+from .._core.matching import require_same
 from .._core.observation import Observation
 from .._core.spectra import spectra_named
 from .._sky.filled import FilledView, bright_limit, pixel_model
 from .._sky.model import SkyModel
 from .._sky.primordial import PrimordialTables, tables_for
-from .._sky.setting import require_same
 from .._sphere.alm import mode_density
 from .._support.limits import check_seed
 from .._support.types import Array

@@ -16,9 +16,10 @@ from .._core.field import NeedletField, observation_of
 from .._core.observation import Observation
 from .._core.spectra import GivenSpectra
 from .._inference.campaign import Campaign, ModelSkies
-from .._inference.laws import correlation_of, two_sided
+from .._inference.laws import two_sided
 from .._inference.simulations import Measured
 from .._sphere.alm import mode_density
+from .._support.matrices import correlation_of
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
 from .analysis import Analysis, analysis_for
 from .judge import Judge

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._core.matching import same_templates
 from .._core.observation import Observation
-from .._inference.laws import correlation_of, skewed_deviate
+from .._inference.laws import skewed_deviate
 from .._inference.simulations import Measured
-from .._sky.setting import same_templates
 from .._sphere.threads import matrix_threads
+from .._support.matrices import correlation_of
 from .._support.memory import Memory, digest
 from .._support.streams import Stream, generator
 from .._support.types import Array, Progress, no_progress

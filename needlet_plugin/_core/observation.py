@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -214,9 +214,14 @@ def load_observation(
     )
 
 
-def require_one_frame(frames: Iterable[str | None], what: str) -> None:
-    if len(stated := sorted(set(filter(None, frames)))) > 1:
+def tested_mode(field: Observation, mode: str | None) -> str:
+    if not field.spin and mode in (None, "T"):
+        return "T"
+    if not field.spin:
+        raise ValueError(f"mode={mode!r} needs a spin-2 field: pass [q, u], or drop mode")
+    if mode not in ("E", "B"):
         raise ValueError(
-            f"{what} are in {' and '.join(stated)} coordinates: bring them to one frame with "
-            "healpy.Rotator(coord=...).rotate_map_alms"
+            "E and B keep different scales and points, so each has its own estimator: "
+            "for a spin-2 field pass mode='E' or mode='B'"
         )
+    return mode

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._support.matrices import matrix_power
 from .._support.types import Array
 
 _STEP = 0.25  # in z, between the quantiles that a law passes through
@@ -126,17 +127,6 @@ def two_sided(z: Array) -> Array:
 
 def upper_tail(z: Array) -> Array:
     return special.ndtr(-z)
-
-
-def matrix_power(matrix: Array, exponent: float, floor: float = 0.0) -> Array:
-    """A power of a symmetric matrix whose eigenvalues are first raised to `floor`."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, floor) ** exponent) @ vectors.T
-
-
-def correlation_of(covariance: Array) -> Array:
-    sigma = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(sigma, sigma)
 
 
 def complete_ensemble(

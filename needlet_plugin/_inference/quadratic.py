@@ -28,9 +28,9 @@ from .._sphere.alm import (
 )
 from .._sphere.coupling import Coupling
 from .._sphere.harmonics import adjoint, synthesis
+from .._support.matrices import correlation_of, matrix_power
 from .._support.streams import Stream, generator
 from .._support.types import Array, Progress
-from .laws import correlation_of, matrix_power
 
 _BIAS_GOAL = 0.05  # in sigma
 _SIGMA_GOAL = 0.02

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from .._core.footprint import footprint, lacks_plateau
 from .._core.mask import Mask
-from .._core.observation import Observation, require_one_frame
+from .._core.matching import require_one_frame
+from .._core.observation import Observation
 from .._core.spectra import plain_beam
-from .._inference.laws import correlation_of
-from .._sky.setting import footprint, lacks_plateau
 from .._sphere.alm import filter_alm, resized_alm, to_length
 from .._sphere.harmonics import analysis
 from .._sphere.healpix import resample
+from .._support.matrices import correlation_of
 from .._support.types import Array
 from .responses import Passband, modified_black_body, power_law
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._inference.laws import correlation_of, matrix_power
 from .._sphere.alm import (
     alm_lmax,
     cross_spectrum,
@@ -20,6 +19,7 @@ from .._sphere.alm import (
 from .._sphere.grids import gauss_grid, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix import nside_of, power_of_two, resample, sample
+from .._support.matrices import correlation_of, matrix_power
 from .._support.types import Array, summed
 
 _NARROWEST = math.radians(2.5)  # a narrower covariance would only add bias

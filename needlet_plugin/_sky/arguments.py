@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import require_bank, window_tops
-from .._core.observation import Observation
+from .._core.footprint import footprint, lacks_plateau
+from .._core.observation import Observation, tested_mode
 from .._core.plausibility import convention_problem
 from .._sphere.alm import cross_spectrum, mode_density
 from .._support.limits import MAX_DRAWS, check_seed, whole_number
@@ -15,7 +16,7 @@ from .kept_points import check_build_memory
 from .model import observed_model, plain_variance
 from .own_spectrum import own_model
 from .scales import usable_windows
-from .setting import Setting, footprint, lacks_plateau, tested_alms
+from .setting import Setting, tested_alms
 
 
 def prepare(
@@ -68,19 +69,6 @@ def prepare(
     if cl is not None and (field.maps is not None or (field.has_data and cut is None)):
         _warn_about_model(setting, setting.alm_of(field))
     return setting, masked
-
-
-def tested_mode(field: Observation, mode: str | None) -> str:
-    if not field.spin and mode in (None, "T"):
-        return "T"
-    if not field.spin:
-        raise ValueError(f"mode={mode!r} needs a spin-2 field: pass [q, u], or drop mode")
-    if mode not in ("E", "B"):
-        raise ValueError(
-            "E and B keep different scales and points, so each has its own estimator: "
-            "for a spin-2 field pass mode='E' or mode='B'"
-        )
-    return mode
 
 
 def _warn_about_model(setting: Setting, alm: Array) -> None:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from .._core.footprint import footprint
 from .._core.observation import LOST_TEMPLATES, Observation
 from .._sphere.alm import add_alm, continued
 from .._sphere.harmonics import adjoint, synthesis
 from .._support.memory import digest
 from .._support.types import Array
 from .model import SkyModel, observed_model, plain_variance
-from .setting import footprint
 
 
 class FilledView:

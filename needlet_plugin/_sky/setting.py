@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.bank import NeedletBank
+from .._core.footprint import footprint
 from .._core.mask import Mask
-from .._core.observation import Observation, require_one_frame
-from .._core.templates import Templates
+from .._core.matching import require_same, same_templates
+from .._core.observation import Observation
 from .._support.streams import Stream, generator
 from .._support.types import Array
 from .._support.warn import warn
@@ -76,24 +77,6 @@ class Setting:
         return tested_alms(field, cut, self.field.fills)[self.component]
 
 
-def _typical_weight(weights: Array) -> float:
-    return float(np.einsum("i,i", weights, weights) / weights.sum())
-
-
-def lacks_plateau(field: Observation) -> bool:
-    """Whether the mask is a weight map (hit counts), whose points near its peak are too few."""
-    weights, peak = field.mask.weights, field.mask.peak
-    if weights is None or field.is_pure:
-        return False
-    return bool(weights.sum(where=weights >= 0.9 * peak) < 0.25 * weights.sum())
-
-
-def footprint(mask: Mask) -> Mask:
-    """Where a weight map is not zero, leaving out the faint wings that smoothing gives."""
-    assert mask.weights is not None
-    return mask.with_weights(1.0 * (mask.weights > 1e-3 * _typical_weight(mask.weights)))
-
-
 def tested_alms(field: Observation, cut: Mask | None, fills: bool = True) -> Array:
     """The field's alms with its mask scaled to a peak of 1, or replaced by its footprint `cut`,
     and with no monopole or dipole. The field keeps them for the next test."""
@@ -128,31 +111,3 @@ def _on_footprint(field: Observation, cut: Mask) -> Array:
     if not field.spin:
         maps = cut.weighting().without_dipole(maps, field.nthreads)
     return field.analyse(maps, cut)
-
-
-def same_templates(ours: Templates | None, theirs: Templates | None) -> bool:
-    return ours is theirs if ours is None or theirs is None else ours.matches(theirs)
-
-
-def require_same(
-    built: Observation, field: Observation, what: str = "estimator", maker: str = "NeedletEstimator"
-) -> None:
-    """Refuse a field that the estimator was not built for, naming what differs."""
-    require_one_frame([built.coordinates, field.coordinates], f"the {what} and the field")
-    pairs = {
-        "NSIDE": (built.nside, field.nside),
-        "spin": (built.spin, field.spin),
-        "purification (E, B)": (built.polarisation.pure, field.polarisation.pure),
-        "lmax": (built.lmax, field.lmax),
-        "n_iter": (built.n_iter, field.n_iter),
-    }
-    found = next((f"{k} is {b}, not {a}" for k, (a, b) in pairs.items() if a != b), None)
-    if not found and not np.allclose(built.band_beam, field.band_beam, rtol=1e-6, atol=1e-12):
-        found = "beam (or pixel window) differs"
-    if not found and not built.mask.matches(field.mask):
-        found = "mask differs (missing pixels count as masked)"
-    if found:
-        raise ValueError(
-            f"this {what} was built for another field: the new one's {found}. "
-            f"Build one for it with {maker}.from_field"
-        )

@@ -21,6 +21,7 @@ from .._sky.moments import power
 from .._sphere.alm import mode_density, to_length
 from .._support.types import Array
 from .moment_test import MomentTest, moment_statistic, moment_test
+from .spectrum_result import SpectrumFit, amplitude_and_tilt, solved_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,3 +100,40 @@ def judge_fit(ensemble: Ensemble, seen: Observation) -> FitResult:
             seen, setting.model, setting.component, bands, test["value"], test["error"]
         )
     return FitResult(**{**test, "notes": notes + slip_notes(slip)}, slip=slip)
+
+
+def fit_of_scales(ensemble: Ensemble, fit: FitResult) -> SpectrumFit:
+    """Amplitude and tilt from a goodness of fit's ratios. It costs nothing, and follows any
+    simulations that the estimator was calibrated on, but it has fewer modes than `fit_spectrum`."""
+    state, top = ensemble.state, int(fit.ell_ranges[:, 1].max())
+    bands, component = scale_bands(state), state.setting.component
+    total, signal = (
+        cl[component, : bands.shape[1]]
+        for cl in (state.setting.model.total(), state.setting.model.signal)
+    )
+    response = (bands @ amplitude_and_tilt(signal, top).T) / (bands @ total)[:, None]
+    correlation = np.corrcoef(ensemble.scores(power_statistic(ensemble)), rowvar=False)
+    precision = np.linalg.inv(correlation * np.outer(fit.error, fit.error))
+    cov = np.linalg.inv(response.T @ precision @ response)
+    solver = cov @ response.T @ precision
+    changes = solver @ (fit.ratio - 1)
+
+    def skewness(mix: Array) -> Array:
+        terms = mix @ solver * fit.error
+        return terms**3 @ (2 * fit.error) / (terms**2).sum(axis=1) ** 1.5
+
+    return solved_fit(
+        changes,
+        cov,
+        skewness,
+        None,
+        top,
+        ell_range=(int(fit.ell_ranges.min()), top),
+        ell_eff=bands * total @ np.arange(len(total)) / (bands @ total),
+        ratio=fit.ratio,
+        ratio_error=fit.error,
+        mode=fit.mode,
+        notes=("This fit is to the power of the tested scales.",),
+        pvalue_floor=fit.pvalue_floor,
+        _fitted=1 + response @ changes,
+    )

@@ -15,7 +15,6 @@ from .._inference.ensemble import Ensemble
 from .._inference.laws import (
     GammaTail,
     Law,
-    correlation_of,
     held_out_scores,
     law_of_largest,
     positive_law,
@@ -29,6 +28,7 @@ from .._inference.sup_test import SupTest, plot_paths
 from .._sky.covariance import Covariances, covariances
 from .._sky.moments import POWERS, hermite_means
 from .._sky.pairs import PairSimulator
+from .._support.matrices import correlation_of
 from .._support.result import state_p
 from .._support.types import Array, no_progress
 

@@ -12,14 +12,7 @@ from scipy.linalg import block_diag
 from .._core.observation import Observation
 from .._inference.calibration import Calibration
 from .._inference.ensemble import Ensemble
-from .._inference.laws import (
-    Law,
-    QuadraticTest,
-    complete_ensemble,
-    matrix_power,
-    precision_of,
-    upper_tail,
-)
+from .._inference.laws import Law, QuadraticTest, complete_ensemble, precision_of, upper_tail
 from .._inference.notes import notes_on
 from .._inference.scale_result import ScaleResult, plot_z
 from .._inference.statistic import Statistic
@@ -27,6 +20,7 @@ from .._inference.sup_test import SupTest
 from .._sky.moments import DIPOLE
 from .._sky.scales import Scale
 from .._sphere.directions import lonlat_of
+from .._support.matrices import matrix_power
 from .._support.result import state_p
 from .._support.streams import Stream
 from .._support.types import Array

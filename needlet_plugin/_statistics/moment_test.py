@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from .._inference.ensemble import Ensemble
-from .._inference.laws import Law, correlation_of, two_sided
+from .._inference.laws import Law, two_sided
 from .._inference.scale_result import ScaleResult, plot_z
 from .._inference.statistic import Statistic
 from .._inference.sup_test import SupTest
 from .._sky.covariance import Covariances
+from .._support.matrices import correlation_of
 from .._support.result import state_p
 from .._support.types import Array
 

@@ -1,0 +1,44 @@
+"""Whether a field is one that a calibration was made for."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .observation import Observation
+from .templates import Templates
+
+
+def same_templates(ours: Templates | None, theirs: Templates | None) -> bool:
+    return ours is theirs if ours is None or theirs is None else ours.matches(theirs)
+
+
+def require_same(
+    built: Observation, field: Observation, what: str = "estimator", maker: str = "NeedletEstimator"
+) -> None:
+    """Refuse a field that the estimator was not built for, naming what differs."""
+    require_one_frame([built.coordinates, field.coordinates], f"the {what} and the field")
+    pairs = {
+        "NSIDE": (built.nside, field.nside),
+        "spin": (built.spin, field.spin),
+        "purification (E, B)": (built.polarisation.pure, field.polarisation.pure),
+        "lmax": (built.lmax, field.lmax),
+        "n_iter": (built.n_iter, field.n_iter),
+    }
+    found = next((f"{k} is {b}, not {a}" for k, (a, b) in pairs.items() if a != b), None)
+    if not found and not np.allclose(built.band_beam, field.band_beam, rtol=1e-6, atol=1e-12):
+        found = "beam (or pixel window) differs"
+    if not found and not built.mask.matches(field.mask):
+        found = "mask differs (missing pixels count as masked)"
+    if found:
+        raise ValueError(
+            f"this {what} was built for another field: the new one's {found}. "
+            f"Build one for it with {maker}.from_field"
+        )
+
+
+def require_one_frame(frames: Iterable[str | None], what: str) -> None:
+    if len(stated := sorted(set(filter(None, frames)))) > 1:
+        raise ValueError(
+            f"{what} are in {' and '.join(stated)} coordinates: bring them to one frame with "
+            "healpy.Rotator(coord=...).rotate_map_alms"
+        )

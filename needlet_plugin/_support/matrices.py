@@ -1,0 +1,16 @@
+"""Small symmetric matrices."""
+
+import numpy as np
+
+from .types import Array
+
+
+def matrix_power(matrix: Array, exponent: float, floor: float = 0.0) -> Array:
+    """A power of a symmetric matrix whose eigenvalues are first raised to `floor`."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, floor) ** exponent) @ vectors.T
+
+
+def correlation_of(covariance: Array) -> Array:
+    sigma = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(sigma, sigma)
