@@ -3,42 +3,42 @@
 The names in ``__all__`` are the public interface. The folders are private.
 """
 
-from ._bandpowers.compare import compare_pseudo_cl
-from ._bandpowers.comparison import Comparison
-from ._bandpowers.deprojection import deprojection_bias
-from ._bandpowers.joint import joint_covariance
-from ._bandpowers.noise import noise_bias
+from ._bandpowers.bias.deprojection import deprojection_bias
+from ._bandpowers.bias.noise import noise_bias
+from ._bandpowers.covariance.joint import joint_covariance
+from ._bandpowers.namaster.result import Comparison
+from ._bandpowers.namaster.side_by_side import compare_pseudo_cl
 from ._bandpowers.result import BandPowers
 from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell, compute_full_master
-from ._bispectrum.front import NeedletBispectrum
+from ._bispectrum.estimator import NeedletBispectrum
 from ._bispectrum.results import BispectrumFit, BispectrumResult
 from ._core.apodization import mask_apodization
 from ._core.bank import NeedletBank
 from ._core.field import NeedletField
 from ._core.fill import fill_mask
 from ._core.transform import NeedletCoefficients, inverse, transform, transform_to_file
-from ._inference.simulations import SimulationError
-from ._inference.sup_test import SupTest
 from ._io.beams import read_beam
 from ._io.spectra import read_spectrum
+from ._laws.sup_test import SupTest
+from ._model.planck import planck_spectra
+from ._model.simulate import simulate_sky
 from ._separation.ilc import NeedletILC
 from ._separation.responses import modified_black_body, power_law
 from ._separation.summary import ILCSummary
-from ._sky.planck import planck_spectra
-from ._sky.simulate import simulate_sky
+from ._simulation.engine import SimulationError
 from ._sphere.pixwin import pixel_window
-from ._statistics.catalogue import SourceCatalogue
 from ._statistics.estimator import NeedletEstimator
-from ._statistics.fit import FitResult
 from ._statistics.functional import FunctionalTest
 from ._statistics.gaussianity import GaussianityResult
+from ._statistics.goodness_of_fit import FitResult
 from ._statistics.isotropy import IsotropyResult
 from ._statistics.moment_test import MomentTest
 from ._statistics.one_call import gaussianity, goodness_of_fit, isotropy
 from ._statistics.peaks import PeakResult
-from ._statistics.sources import find_sources
-from ._statistics.spectrum_fit import fit_spectrum
-from ._statistics.spectrum_result import SpectrumFit
+from ._statistics.sources.catalogue import SourceCatalogue
+from ._statistics.sources.search import find_sources
+from ._statistics.spectrum_fit.fit import fit_spectrum
+from ._statistics.spectrum_fit.result import SpectrumFit
 from ._support.version import VERSION
 from ._support.warn import NeedletWarning, ValidityWarning
 

@@ -7,7 +7,7 @@ import camb
 import numpy as np
 from make_planck_spectrum import PARAMETERS, SHIPPED
 
-from needlet_plugin._sky.primordial import tables_from_camb
+from needlet_plugin._model.primordial import tables_from_camb
 
 
 def main():

@@ -8,9 +8,9 @@ from .._io.container import opening, writing
 from .._sphere.coupling import Polarisation
 from .._sphere.threads import thread_count
 from .._support.types import PathLike
-from .decoupling import Decoupling
-from .masks import CovarianceSpectra
-from .pairing import Pairing
+from .coupling.decoupling import Decoupling
+from .coupling.field_pair import Pairing
+from .coupling.masks import CovarianceSpectra
 
 _KIND = "workspace"
 _MASK_SPECTRA = {

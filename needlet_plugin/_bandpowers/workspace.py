@@ -16,16 +16,16 @@ from .._sphere.alm import all_spectra
 from .._support.limits import check_memory, check_seed
 from .._support.types import Array, PathLike, Progress, no_progress
 from .._support.warn import ValidityWarning, warn
+from .bias.deprojection import deprojection_bias
 from .chi_square import MIN_ELL
-from .covariance import observed_spectra
-from .decoupling import small_mask_message
-from .deprojection import deprojection_bias
-from .joint import modelled_sky
-from .judge import BandJudge
-from .pairing import Pairing, field_pair
+from .coupling.decoupling import small_mask_message
+from .coupling.field_pair import Pairing, field_pair
+from .covariance.analytic import observed_spectra
+from .covariance.joint import modelled_sky
+from .flags import BareFlags, describe_flags, name_bands, reaches_below, standing_flags
+from .model_test import BandJudge
 from .result import BandPowers
 from .stored import read_workspace, write_workspace
-from .validity import BareFlags, describe_flags, name_bands, reaches_below, standing_flags
 
 
 def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._core.spectra import by_multipole
-from .._sky.primordial import PrimordialTables
+from .._model.primordial import PrimordialTables
 from .._support.types import Array
 
 #: Each term is a coefficient for each row, and three arrays of shape (n_rows, lmax+1).

@@ -6,13 +6,13 @@ from .._core.bank import load_bank, store_bank
 from .._core.observation import load_observation
 from .._io.atomic import require_free
 from .._io.container import opening, writing
-from .._sky.model import SkyModel
-from .._sky.primordial import PrimordialTables
+from .._model.primordial import PrimordialTables
+from .._model.sky import SkyModel
 from .._sphere.threads import thread_count
 from .._support.types import Array, PathLike, Progress
-from .analysis import Analysis
-from .judge import Judge
-from .null import Null
+from .amplitudes import Judge
+from .calibration import Null
+from .filters import Analysis
 
 _KIND = "bispectrum"
 

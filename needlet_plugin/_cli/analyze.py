@@ -7,12 +7,12 @@ from typing import Any
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
 from .._core.transform import transform
-from .._inference.discoveries import check_fdr
-from .._inference.sup_test import plot_paths
-from .._sky.kept_points import NothingToTest
+from .._laws.discoveries import check_fdr
+from .._laws.sup_test import plot_paths
+from .._scales.kept_points import NothingToTest
 from .._statistics.estimator import NeedletEstimator, ensemble_of
-from .._statistics.fit import fit_of_scales
-from .._statistics.spectrum_fit import fit_spectrum
+from .._statistics.goodness_of_fit import fit_of_scales
+from .._statistics.spectrum_fit.fit import fit_spectrum
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
 from .inputs import Inputs

@@ -3,8 +3,8 @@
 import argparse
 import functools
 
-from .._bandpowers.compare import compare_pseudo_cl
-from .._bandpowers.namaster import import_pymaster
+from .._bandpowers.namaster.pseudo_cl import import_pymaster
+from .._bandpowers.namaster.side_by_side import compare_pseudo_cl
 from .._support.limits import whole_number
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
-from .._sky.planck import planck_spectra
+from .._model.planck import planck_spectra
 from .._sphere.alm import filter_alm, gaussian_beam, random_alm
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint, synthesis

@@ -5,10 +5,10 @@ import functools
 
 import numpy as np
 
-from .._bispectrum.front import NeedletBispectrum
+from .._bispectrum.estimator import NeedletBispectrum
 from .._bispectrum.results import plot_fits
 from .._bispectrum.shapes import SHAPES
-from .._sky.planck import planck_spectra
+from .._model.planck import planck_spectra
 from .._support.result import state_p
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments

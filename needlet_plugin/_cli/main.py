@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._inference.simulations import SimulationError
+from .._simulation.engine import SimulationError
 from .._support.version import VERSION
 from .._support.warn import NeedletWarning
 from . import analyze, compare, demo, fnl, ilc, sources, transform

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.field import observation_of
 from .._io.map_writing import write_maps
-from .._statistics.sources import find_sources
+from .._statistics.sources.search import find_sources
 from .._support.warn import warn
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments

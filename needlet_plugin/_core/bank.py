@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from .._drawing.axes import COLOURS, axes_or_new, legend_below
 from .._io.container import Stored, Writer
 from .._sphere.alm import mode_density
+from .._sphere.arrays import real_array
 from .._sphere.legendre import to_angle
-from .._sphere.pixels import real_array
 from .._support.limits import MAX_LMAX, MAX_SCALES, check_nside, whole_number
 from .._support.result import format_columns
 from .._support.types import Array, frozen

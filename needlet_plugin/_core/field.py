@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._sphere.arrays import float_type, plain_maps
 from .._sphere.coupling import Polarisation
 from .._sphere.harmonics import check_iterations
 from .._sphere.healpix import check_nestable, nside_of, reorder
-from .._sphere.pixels import float_type, plain_maps
 from .._sphere.pixwin import pixel_window
 from .._sphere.threads import thread_count
 from .._support.limits import whole_number

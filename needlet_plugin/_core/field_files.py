@@ -12,8 +12,8 @@ from numpy.typing import DTypeLike
 from .._io.beams import read_beam
 from .._io.map_layout import Choice, MapOptions
 from .._io.maps import MapFile, read_maps, require_same_frame
+from .._sphere.arrays import float_type
 from .._sphere.healpix import nside_of, reorder, resample
-from .._sphere.pixels import float_type
 from .._support.types import Array, PathLike
 from .._support.units import (
     inverse_variance_factor,

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._sphere.alm import alm_size
+from .._sphere.arrays import plain_pixels
 from .._sphere.filling import Filler
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import analysis
-from .._sphere.pixels import plain_pixels
 from .._sphere.weighting import Weighting
 from .._support.types import Array
 from .._support.warn import warn

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._sphere.pixels import all_ordinary, require_ordinary
+from .._sphere.arrays import all_ordinary, require_ordinary
 from .._support.types import Array
 from .._support.warn import warn
 from .mask import Mask

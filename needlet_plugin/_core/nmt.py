@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._sphere.arrays import require_ordinary
 from .._sphere.coupling import Polarisation
 from .._sphere.harmonics import check_iterations
 from .._sphere.healpix import nside_of
-from .._sphere.pixels import require_ordinary
 from .._support.types import Array, frozen
 from .mask import Mask
 from .observation import Observation

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._io.container import Stored
 from .._sphere.alm import alm_size
+from .._sphere.arrays import plain_maps
 from .._sphere.coupling import Polarisation
 from .._sphere.healpix import reorder
-from .._sphere.pixels import plain_maps
 from .._support.limits import check_memory
 from .._support.types import Array, frozen
 from .mask import Mask

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._sphere.alm import is_round_off
-from .._sphere.pixels import real_array
+from .._sphere.arrays import real_array
 from .._support.types import Array
 from .._support.units import quantity_factor
 from .._support.warn import warn

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._sphere.arrays import all_ordinary, plain_maps
 from .._sphere.healpix import reorder
-from .._sphere.pixels import all_ordinary, plain_maps
 from .._support.types import Array
 from .mask import Mask
 

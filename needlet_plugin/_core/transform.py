@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._drawing.sky import draw_sky
 from .._io.atomic import require_free
 from .._sphere.alm import add_alm, alm_size, filter_alm
+from .._sphere.arrays import float_type
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import analysis, check_iterations, most_iterations, synthesis
 from .._sphere.healpix import nside_of, power_of_two, reorder
-from .._sphere.pixels import float_type
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory
 from .._support.types import Array, PathLike, Progress, no_progress
 from .bank import NeedletBank, dual_windows, require_bank, scale_index
+from .coefficient_files import Frame, read_coefficients, write_coefficients
 from .field import NeedletField, observation_of
-from .frame import Frame, read_coefficients, write_coefficients
 from .observation import Observation
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._sphere.alm import gaussian_beam
-from .._sphere.pixels import real_array
+from .._sphere.arrays import real_array
 from .._support.limits import MAX_SCALES
 from .._support.types import Array
 

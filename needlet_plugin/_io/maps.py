@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._sphere.alm import alm_size
+from .._sphere.arrays import plain_pixels
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import synthesis
 from .._sphere.healpix import nside_of, reorder
-from .._sphere.pixels import plain_pixels
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside
 from .._support.types import Array, PathLike

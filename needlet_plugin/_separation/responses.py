@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._sphere.pixels import real_array
+from .._sphere.arrays import real_array
 from .._support.types import Array
 from .._support.units import T_CMB, jansky_per_microkelvin, to_microkelvin
 

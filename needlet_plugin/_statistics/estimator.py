@@ -13,22 +13,22 @@ from .._core.bank import NeedletBank, scale_index
 from .._core.field import NeedletField, observation_of
 from .._core.spectra import GivenSpectra
 from .._drawing.sky import draw_sky
-from .._inference.campaign import Campaign
-from .._inference.discoveries import check_fdr
-from .._inference.ensemble import Ensemble
-from .._inference.scale_result import FrozenReasons
-from .._inference.state import State, build
-from .._inference.statistic import calibrated_on
-from .._inference.stored import read_estimator, write_estimator
-from .._sky.arguments import prepare
-from .._sky.scales import Scale
+from .._laws.discoveries import check_fdr
+from .._scales.arguments import prepare
+from .._scales.ensemble import Ensemble
+from .._scales.result import FrozenReasons
+from .._scales.scales import Scale
+from .._scales.statistic import calibrated_on
+from .._scales.stored import read_estimator, write_estimator
+from .._scales.tested import State, build
+from .._simulation.campaign import Campaign
 from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
 from .._support.limits import check_nside
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
 from . import pixel_maps
-from .fit import FitResult, judge_fit
 from .functional import FunctionalTest, judge_functional
 from .gaussianity import GaussianityResult, judge_gaussianity
+from .goodness_of_fit import FitResult, judge_fit
 from .isotropy import IsotropyResult, judge_isotropy
 from .peaks import PeakResult, judge_peaks
 

@@ -10,9 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.observation import Observation
-from .._inference.calibration import BASE_ORDER, calibrate, modes_for_cumulants
-from .._inference.ensemble import Ensemble
-from .._inference.laws import (
+from .._laws.distributions import (
     GammaTail,
     Law,
     held_out_scores,
@@ -20,14 +18,16 @@ from .._inference.laws import (
     positive_law,
     upper_tail,
 )
-from .._inference.notes import notes_on
-from .._inference.scale_result import ScaleResult
-from .._inference.state import State
-from .._inference.statistic import Statistic
-from .._inference.sup_test import SupTest, plot_paths
-from .._sky.covariance import Covariances, covariances
-from .._sky.moments import POWERS, hermite_means
-from .._sky.pairs import PairSimulator
+from .._laws.sup_test import SupTest, plot_paths
+from .._scales.calibration import BASE_ORDER, calibrate, modes_for_cumulants
+from .._scales.covariance import Covariances, covariances
+from .._scales.ensemble import Ensemble
+from .._scales.mask_effects import PairSimulator
+from .._scales.moments import POWERS, hermite_means
+from .._scales.notes import notes_on
+from .._scales.result import ScaleResult
+from .._scales.statistic import Statistic
+from .._scales.tested import State
 from .._support.matrices import correlation_of
 from .._support.result import state_p
 from .._support.types import Array, no_progress

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.observation import Observation
-from .._inference.ensemble import Ensemble
-from .._inference.laws import Law
-from .._inference.notes import notes_on
-from .._inference.scale_result import ScaleResult, plot_z
-from .._sky.covariance import Covariances
-from .._sky.moments import kurtosis, skewness
+from .._laws.distributions import Law
+from .._scales.covariance import Covariances
+from .._scales.ensemble import Ensemble
+from .._scales.moments import kurtosis, skewness
+from .._scales.notes import notes_on
+from .._scales.result import ScaleResult, plot_z
 from .._support.result import state_p
 from .moment_test import MomentTest, moment_statistic, moment_test
 

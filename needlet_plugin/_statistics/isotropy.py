@@ -10,15 +10,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._core.observation import Observation
-from .._inference.calibration import Calibration
-from .._inference.ensemble import Ensemble
-from .._inference.laws import Law, QuadraticTest, complete_ensemble, precision_of, upper_tail
-from .._inference.notes import notes_on
-from .._inference.scale_result import ScaleResult, plot_z
-from .._inference.statistic import Statistic
-from .._inference.sup_test import SupTest
-from .._sky.moments import DIPOLE
-from .._sky.scales import Scale
+from .._laws.distributions import Law, QuadraticTest, complete_ensemble, precision_of, upper_tail
+from .._laws.sup_test import SupTest
+from .._scales.calibration import Calibration
+from .._scales.ensemble import Ensemble
+from .._scales.moments import DIPOLE
+from .._scales.notes import notes_on
+from .._scales.result import ScaleResult, plot_z
+from .._scales.scales import Scale
+from .._scales.statistic import Statistic
 from .._sphere.directions import lonlat_of
 from .._support.matrices import matrix_power
 from .._support.result import state_p

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from .._inference.ensemble import Ensemble
-from .._inference.laws import Law, two_sided
-from .._inference.scale_result import ScaleResult, plot_z
-from .._inference.statistic import Statistic
-from .._inference.sup_test import SupTest
-from .._sky.covariance import Covariances
+from .._laws.distributions import Law, two_sided
+from .._laws.sup_test import SupTest
+from .._scales.covariance import Covariances
+from .._scales.ensemble import Ensemble
+from .._scales.result import ScaleResult, plot_z
+from .._scales.statistic import Statistic
 from .._support.matrices import correlation_of
 from .._support.result import state_p
 from .._support.types import Array

@@ -7,8 +7,8 @@ from .._core.field import NeedletField, observation_of
 from .._core.observation import Observation
 from .._core.spectra import GivenSpectra
 from .estimator import NeedletEstimator
-from .fit import FitResult
 from .gaussianity import GaussianityResult
+from .goodness_of_fit import FitResult
 from .isotropy import IsotropyResult
 
 

@@ -15,22 +15,22 @@ from scipy import special
 from .._core.observation import Observation
 from .._drawing.axes import COLOURS
 from .._drawing.sky import draw_footprint, footprint_of, label_places, mark_places
-from .._inference.discoveries import adjusted
-from .._inference.ensemble import Ensemble
-from .._inference.laws import upper_tail
-from .._inference.notes import notes_on
-from .._inference.peak_law import PeakLaw
-from .._inference.state import State
-from .._inference.statistic import Statistic, declare
-from .._sky.covariance import cross_correlation
-from .._sky.moments import power
-from .._sky.scales import Scale
+from .._laws.discoveries import adjusted
+from .._laws.distributions import upper_tail
+from .._laws.peak_heights import PeakLaw
+from .._scales.covariance import cross_correlation
+from .._scales.ensemble import Ensemble
+from .._scales.moments import power
+from .._scales.notes import notes_on
+from .._scales.scales import Scale
+from .._scales.statistic import Statistic, declare
+from .._scales.tested import State
 from .._sphere.alm import filter_alm, mode_density
 from .._sphere.directions import lonlat_of
 from .._sphere.extrema import GRID_SHARE, ROUGH_SHARE, SampledField
 from .._support.result import Result, state_p
 from .._support.types import Array
-from .fit import power_statistic
+from .goodness_of_fit import power_statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import window_of
-from .._inference.state import State
-from .._sky.covariance import hermite_variances
-from .._sky.kept_points import discrepancy_on
-from .._sky.moments import PAPER_WEIGHTS, hermite_means
-from .._sky.scales import Scale, gain_on
+from .._scales.covariance import hermite_variances
+from .._scales.kept_points import discrepancy_on
+from .._scales.moments import PAPER_WEIGHTS, hermite_means
+from .._scales.scales import Scale, gain_on
+from .._scales.tested import State
 from .._sphere.alm import alm_size, filter_alm, gaussian_beam
+from .._sphere.arrays import real_array
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix import UNSEEN, resample
-from .._sphere.pixels import real_array
 from .._support.limits import MAX_HERMITE_ORDER, check_memory
 from .._support.types import Array
 

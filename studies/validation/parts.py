@@ -12,7 +12,7 @@ import re
 import numpy as np
 
 import needlet_plugin as ndl
-from needlet_plugin._bandpowers.covariance import observed_spectra
+from needlet_plugin._bandpowers.covariance.analytic import observed_spectra
 from validation.false_alarms import all_pvalues
 
 

@@ -7,7 +7,7 @@ from helpers import iqu, sky, tt
 from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance
 
 import needlet_plugin as ndl
-from needlet_plugin._bandpowers import probing
+from needlet_plugin._bandpowers.covariance import simulated
 
 CL = dict(zip(["TT", "EE", "BB", "TE"], planck_spectra(47), strict=True))
 BANK = ndl.NeedletBank(32).merge_coarse(2)
@@ -23,7 +23,7 @@ def correlation(cov):
 
 @pytest.mark.parametrize("memory", [2e9, 1e5])
 def test_the_whole_sky_has_cosmic_variance(monkeypatch, memory):
-    monkeypatch.setattr(probing, "_MEMORY", memory)  # with little, fewer skies meet each other
+    monkeypatch.setattr(simulated, "_MEMORY", memory)  # with little, fewer skies meet each other
     t, p = ndl.NeedletField(None, sky(16), lmax=32), ndl.NeedletField(None, iqu(16)[1:], lmax=32)
     cov = ndl.joint_covariance(
         [(t, t), (t, p)], BANK, CL, noise={t: np.full(48, 2.0)}, accuracy=0.05
@@ -106,7 +106,7 @@ def test_the_quick_analysis_of_a_patchs_coarse_bands_changes_nothing(monkeypatch
     field, stages = ndl.NeedletField(mask, sky(32), lmax=64), set()
     arguments = [(field, field)], ndl.NeedletBank(64).merge_coarse(2), {"TT": tt(32)}
     quick = ndl.joint_covariance(*arguments, progress=lambda stage, *_: stages.add(stage))
-    monkeypatch.setattr(probing, "_COARSE", 0)
+    monkeypatch.setattr(simulated, "_COARSE", 0)
     long_way = ndl.joint_covariance(*arguments, seed=1)
     assert "skies for the coarse bands" in stages
     np.testing.assert_allclose(sigma(quick), sigma(long_way), rtol=0.07)

@@ -12,7 +12,7 @@ from scipy import stats
 from skies import galactic_cut, scan_variance
 
 import needlet_plugin as ndl
-from needlet_plugin._sky.primordial import planck_tables
+from needlet_plugin._model.primordial import planck_tables
 
 
 def gaunt(lmax):

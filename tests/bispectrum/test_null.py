@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from needlet_plugin._bispectrum.null import variance_factor
+from needlet_plugin._bispectrum.calibration import variance_factor
 
 
 @pytest.mark.parametrize(("dof", "n_further"), [(200, 0), (9, 0), (9, 440)])

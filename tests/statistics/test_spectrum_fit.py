@@ -12,7 +12,7 @@ from skies import galactic_cut, planck_spectra
 from validation.setups import Setup
 
 import needlet_plugin as ndl
-from needlet_plugin._inference.quadratic import _cumulants
+from needlet_plugin._statistics.spectrum_fit.quadratic import _cumulants
 
 ELL = np.maximum(np.arange(96), 1)
 BEAM = hp.gauss_beam(np.radians(3), 95)

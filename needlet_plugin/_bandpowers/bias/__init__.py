@@ -1,0 +1,1 @@
+"""The mean pseudo-spectra of the sky, of noise and of what was fitted and removed."""

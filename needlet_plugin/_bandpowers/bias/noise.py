@@ -1,0 +1,67 @@
+"""The pseudo-spectra of noise that is independent from pixel to pixel."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._core.field import NeedletField, observation_of
+from ..._core.observation import LOST_TEMPLATES, Observation
+from ..._model.sky import plain_variance
+from ..._sphere.coupling import purification_factor
+from ..._support.types import Array
+from .deprojection import projection_bias
+
+
+def pixel_noise_bias(seen: Observation, variance: Array) -> Array:
+    n_modes, weights = len(seen.polarisation.modes), seen.mask.weights
+    squares = 1.0 if weights is None else weights**2
+    area = 4 * np.pi / seen.npix
+    levels = np.full((n_modes, seen.lmax + 1), area * np.mean(variance * squares))
+    if seen.is_pure and weights is not None:
+        for order, derivative in enumerate(seen.mask.weighting(pure=True).derivatives, start=1):
+            power = area * np.mean(variance * (weights > 0) * (derivative**2).sum(axis=0))
+            levels[list(seen.polarisation.pure)] += (
+                power * purification_factor(seen.lmax, order) ** 2
+            )
+    levels[:, : seen.spin] = 0
+    bias = np.einsum("ab,al->abl", np.eye(n_modes), levels).reshape(n_modes**2, -1)
+    bias += projection_bias(seen, seen, lambda z, backward: variance * z, True)
+    if seen.remove_dipole:
+        bias[:, :2] = 0
+    return bias
+
+
+def noise_bias(field: NeedletField | Any, noise_variance: ArrayLike) -> Array:
+    r"""The pseudo-spectra of noise that is independent from pixel to pixel.
+
+    Such noise has no band limit, so a mask does not couple it as it does the sky. Under weights w,
+    a variance s² in pixels of area Ω gives, at every multipole,
+
+    .. math:: \tilde N_\ell = \Omega \, \langle w^2 s^2 \rangle .
+
+    Purification, deprojection and the removal of the dipole are allowed for.
+
+    Parameters
+    ----------
+    field : NeedletField or NmtField
+        It may be mask-only.
+    noise_variance : float, or array of shape (npix,)
+        The variance in each pixel (of Q and of U, for spin 2), in the square of the map's unit.
+
+    Returns
+    -------
+    array of shape (n_cls, lmax+1)
+        For `cl_noise` in `NeedletWorkspace.decouple_cell`.
+    """
+    seen = observation_of(field)
+    if seen.lost_templates:
+        raise ValueError(LOST_TEMPLATES)
+    return pixel_noise_bias(seen, plain_variance(seen, noise_variance, allow_zero=True))
+
+
+def white_floor(noise: Array) -> float:
+    """The part of an auto-spectrum's noise, shape (n_cls, n), that is taken as pixel noise."""
+    return max(0.0, float(noise[[0, -1], 2:].min()))

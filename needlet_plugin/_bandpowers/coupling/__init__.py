@@ -1,0 +1,1 @@
+"""How two masks couple the scales, and how that is undone."""

@@ -1,0 +1,76 @@
+"""The spectra of two fields' masks that coupling and covariance need."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._core.mask import Mask
+from ..._sphere.alm import cross_spectrum
+from ..._sphere.harmonics import adjoint
+from ..._sphere.healpix import resample
+from ..._support.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceSpectra:
+    """For masks u and v: what the covariance needs beyond their cross-spectrum."""
+
+    first: Array  # u x u
+    second: Array  # v x v
+    squares: Array  # u**2 x v**2
+    products: Array  # uv x uv
+    means: Array  # of u**2, uv and v**2
+
+
+def mask_spectrum(u: Mask, v: Mask) -> Array:
+    if u.weights is None and v.weights is None:
+        return np.array([4 * np.pi])
+    return cross_spectrum(u.alm, v.alm)
+
+
+def _product(u: Mask, v: Mask) -> Array | None:
+    """The product of the weights, on the finer of the two grids."""
+    nside = max(u.nside, v.nside)
+    factors = [resample(mask.weights, nside) for mask in (u, v) if mask.weights is not None]
+    return functools.reduce(np.multiply, factors) if factors else None
+
+
+def kept_share(u: Mask, v: Mask) -> float:
+    if (product := _product(u, v)) is None:
+        return 1.0
+    # Not `@`: BLAS's threads would go on spinning, and slow the transforms that follow.
+    return float(product.sum() ** 2 / np.einsum("i,i", product, product) / len(product))
+
+
+def require_overlap(u: Mask, v: Mask) -> None:
+    if u is not v and (product := _product(u, v)) is not None and not product.any():
+        raise ValueError(
+            "the two fields' masks do not overlap, so they have no cross-spectrum: "
+            "use fields that share some sky"
+        )
+
+
+def _product_alm(u: Mask, v: Mask) -> Array:
+    if (product := _product(u, v)) is None:
+        return np.array([np.sqrt(4 * np.pi) + 0j])
+    grid = (u if u.nside >= v.nside else v).grid
+    return adjoint(product[None], grid, min(u.lmax, v.lmax), u.nthreads)[0]
+
+
+def _covariance_spectra(u: Mask, v: Mask) -> CovarianceSpectra:
+    uv = _product_alm(u, v)
+    uu, vv = (uv, uv) if u is v else (_product_alm(u, u), _product_alm(v, v))
+    return CovarianceSpectra(
+        mask_spectrum(u, u),
+        mask_spectrum(v, v),
+        cross_spectrum(uu, vv),
+        cross_spectrum(uv, uv),
+        np.array([uu[0], uv[0], vv[0]]).real / np.sqrt(4 * np.pi),
+    )
+
+
+def deferred_spectra(u: Mask, v: Mask) -> Callable[[], CovarianceSpectra]:
+    """They cost more than the workspace itself, so they wait until a covariance is asked for."""
+    return functools.partial(_covariance_spectra, u, v)

@@ -1,0 +1,1 @@
+"""The covariance of band powers: by formula, or from simulated skies."""

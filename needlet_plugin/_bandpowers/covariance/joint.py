@@ -1,0 +1,142 @@
+"""The covariance of the band powers of any pairs of fields."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..._core.bank import NeedletBank
+from ..._core.field import observation_of
+from ..._core.observation import Observation
+from ..._model.sky import plain_variance
+from ..._support.cache import digest
+from ..._support.limits import check_seed
+from ..._support.types import Array, Progress, no_progress
+from ..._support.warn import ValidityWarning, warn
+from ..coupling.field_pair import Pairing, field_pair
+from ..flags import name_bands
+from .choice import SIMULATED, simulated_errors
+from .simulated import probe
+from .skies import JointSky, beamed, joint_sky, noise_spectra
+
+
+def _by_field(given: Any, fields: Sequence[Any], what: str) -> dict[int, Any]:
+    """A mapping from fields, as one from their positions."""
+    if given is None:
+        return {}
+    places = {id(field): k for k, field in enumerate(fields)}
+    if not isinstance(given, Mapping) or any(isinstance(key, str) for key in given):
+        if len(fields) == 1:
+            return {0: given}
+        raise ValueError(
+            f"with several fields, {what} must say whose it is: pass {{field: {what}}}"
+        )
+    if any(id(key) not in places for key in given):
+        raise ValueError(f"{what} has a field that is in none of the pairs: use the same objects")
+    return {places[id(key)]: value for key, value in given.items()}
+
+
+def sky_spectra(
+    cl: Any, fields: Sequence[Any], seen: Sequence[Observation]
+) -> dict[tuple[int, int], Array]:
+    """The spectra of pairs of fields, by position, with their beams."""
+    if not (isinstance(cl, Mapping) and any(isinstance(key, tuple) for key in cl)):
+        if len({one.spin for one in seen}) > 1 and not isinstance(cl, Mapping):
+            raise ValueError("for T and polarisation together, give cl by name: TT, TE, EE and BB")
+        pairs = itertools.combinations_with_replacement(range(len(seen)), 2)
+        return {(a, b): beamed(cl, seen[a], seen[b]) for a, b in pairs}
+    places, spectra = {id(field): k for k, field in enumerate(fields)}, {}
+    for key, values in cl.items():
+        a, b = (places.get(id(field)) for field in key)
+        if a is not None and b is not None:
+            spectra[a, b] = beamed(values, seen[a], seen[b])
+    for a, b in itertools.combinations_with_replacement(range(len(seen)), 2):
+        if (a, b) not in spectra and (b, a) not in spectra:
+            raise ValueError(
+                f"cl has no spectra for fields {a} and {b}, counted from 0 as they first appear: "
+                "give every pair, as zeros if the two are independent"
+            )
+    return spectra
+
+
+def modelled_sky(
+    cl: Any, noise: Any, noise_variance: Any, fields: Sequence[Any], seen: Sequence[Observation]
+) -> JointSky:
+    noises = {k: noise_spectra(n, seen[k]) for k, n in _by_field(noise, fields, "noise").items()}
+    variances = {
+        k: plain_variance(seen[k], v, allow_zero=True)
+        for k, v in _by_field(noise_variance, fields, "noise_variance").items()
+    }
+    return joint_sky(seen, sky_spectra(cl, fields, seen), noises, variances)
+
+
+def joint_covariance(
+    pairs: Sequence[tuple[Any, Any]],
+    bank: NeedletBank,
+    cl: Any,
+    *,
+    noise: Any = None,
+    noise_variance: Any = None,
+    accuracy: float = 0.03,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Array:
+    r"""The covariance of the band powers of any pairs of fields, for a Gaussian sky.
+
+    Simulated skies go through the fields' own analysis, so it holds for B modes, purification,
+    deprojection, small patches, holes and uneven noise. If x is the band power of the
+    cross-spectrum of two independent skies,
+
+    .. math:: \mathrm{Cov}(p_a, p_b) = 2\,\langle x_a x_b \rangle ,
+
+    so every pair of skies is a sample, and one or two hundred skies do the work of thousands.
+
+    Parameters
+    ----------
+    pairs : list of (field, field)
+        `NeedletField` or ``NmtField`` objects, which may be mask-only. The same object is the same
+        map, with the same noise; two objects have independent noise.
+    bank : NeedletBank
+    cl : mapping or array
+        The sky's C_l with no beam, best up to ``3 * nside - 1``. Give it by name ("TT", "TE", ...)
+        if all fields see one CMB, and otherwise as ``{(fa, fb): spectra}`` for every pair.
+    noise : mapping, optional
+        ``{field: N_l}``, with no beam. Its lowest value is taken as noise in the pixels, which has
+        no band limit.
+    noise_variance : mapping, optional
+        ``{field: map}``: the variance of independent noise in each pixel.
+    accuracy : float
+        The relative error allowed in each sigma. Their standard errors are 2/3 of it, at most.
+    seed : int
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+
+    Returns
+    -------
+    array of shape (n, n)
+        One block for each pair, each in the order of `NeedletWorkspace.gaussian_covariance`: by
+        scale, then by spectrum.
+    """
+    if not len(pairs) or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
+        raise ValueError("pairs must be a list of pairs of fields, such as [(f1, f1), (f1, f2)]")
+    fields = list({id(field): field for pair in pairs for field in pair}.values())
+    seen = [observation_of(field) for field in fields]
+    places = [[list(map(id, fields)).index(id(field)) for field in pair] for pair in pairs]
+    sky = modelled_sky(cl, noise, noise_variance, fields, seen)
+    pairings = [Pairing.of(*field_pair(seen[a], seen[b]), bank) for a, b in places]
+    binnings = [pairing.binning(*place) for pairing, place in zip(pairings, places, strict=True)]
+    probed = probe(sky, binnings, accuracy, check_seed(seed), progress or no_progress)
+    start = 0
+    for pairing, place in zip(pairings, places, strict=True):
+        part = slice(start, start := start + len(pairing.names) * len(bank))
+        errors = simulated_errors(probed, part, sky.total(*place), accuracy)
+        SIMULATED.keep(digest(errors.cov), errors)
+        if errors.rough.any():
+            bands = name_bands(errors.rough, pairing.names, bank.j)
+            warn(
+                f"after {probed.n_skies} skies, the errors of {bands} are still less accurate than "
+                "asked, because those bands have few modes: use bank.merge_coarse",
+                ValidityWarning,
+            )
+    return probed.cov.copy()

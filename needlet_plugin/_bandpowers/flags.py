@@ -1,0 +1,160 @@
+"""Which band powers cannot be trusted, and why."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.bank import window_tops
+from .._sphere.alm import smoothed, to_length
+from .._support.types import Array
+from .bias.theory import Theory, pure_leak
+from .coupling.field_pair import Pairing
+
+TOLERANCE = 0.15  # in sigma: a band power that may be biased by more is flagged
+
+#: Each flag, and what it means.
+REASONS = {
+    "empty": "they hold no multipole that these fields have",
+    "above 2 NSIDE": "they reach above 2 NSIDE, where HEALPix analysis is off by percents",
+    "small mask": "the mask is too small to tell them apart, from each other or from what was "
+    "fitted and removed: use bank.merge_coarse",
+    "pixels": "HEALPix's error near 2 NSIDE reaches them: use a higher NSIDE, or lower lmax if it "
+    "is above 2 NSIDE",
+    "power above lmax": "the mask brings down power from above the model's end: give the model "
+    "and the beam up to 3 NSIDE - 1",
+    "beyond windows": "power above lmax, or the mask's finest structure, moves them from what the "
+    "bandpower windows give: compare them with a model through chi_square",
+    "dipole": "removing the dipole takes some of their power: chi_square allows for that",
+    "leak": "the other mode leaks into these pure modes: chi_square allows for that, if they are "
+    "those of a NeedletField",
+    "no model": "the model or its noise has no power at their multipoles, or they hold only a "
+    "dipole that was removed",
+    "rough error": "the quick formula is poor there, or the simulations too few: "
+    "use joint_covariance, or bank.merge_coarse",
+}
+
+
+class Flags:
+    """For each spectrum and band, the first reason found not to trust it, or an empty string."""
+
+    def __init__(self, n_cls: int, n_bands: int) -> None:
+        self.words = np.full((n_cls, n_bands), "", f"U{max(map(len, REASONS))}")
+
+    def add(self, reason: str, where: Any) -> None:
+        assert reason in REASONS
+        self.words[(self.words == "") & where] = reason
+
+
+def standing_flags(pairing: Pairing) -> Flags:
+    """Those that hold for any sky."""
+    flags = Flags(len(pairing.names), len(pairing.bank))
+    flags.add("empty", ~pairing.solved.matrix.any(axis=(2, 3)))
+    flags.add("above 2 NSIDE", window_tops(pairing.bank) > 2 * pairing.nside)
+    flags.add("small mask", np.arange(len(pairing.bank)) < pairing.solved.n_weak)
+    if pairing.fields is None and pairing.is_pure:  # without the masks it cannot be measured
+        flags.add("leak", pairing.n_modes < 2000)
+    return flags
+
+
+def reaches_below(weights: Array, lmin: int) -> Array:
+    """Which bands have over a thousandth of their weight at multipoles from 2 to below `lmin`."""
+    return weights[:, 2:lmin].sum(axis=1) > 1e-3 * weights.sum(axis=1)
+
+
+def name_bands(where: Array, names: Sequence[str], labels: Array, symbol: str = "j") -> str:
+    """Such as "BB at j = 2, 3", for a boolean array (n_cls, n_bands)."""
+    by_bands: dict[str, list[str]] = {}
+    for name, row in zip(names, where, strict=True):
+        if row.any():
+            by_bands.setdefault(", ".join(f"{label:.4g}" for label in labels[row]), []).append(name)
+    return "; ".join(
+        f"{', '.join(spectra)} at {symbol} = {bands}" for bands, spectra in by_bands.items()
+    )
+
+
+def describe_flags(words: Array, names: Sequence[str], labels: Array, symbol: str) -> list[str]:
+    """A sentence for each kind of flag."""
+    return [
+        f"{name_bands(words == flag, names, labels, symbol)} ({flag}): {reason}."
+        for flag, reason in REASONS.items()
+        if flag != "empty" and (words == flag).any()
+    ]
+
+
+def rough_sigma(pairing: Pairing, pcl: Array) -> Array:
+    """About the least that the band powers scatter, from counting modes. `pcl` has noise."""
+    power = np.abs(pcl[:, : pairing.lmax + 1])
+    if len(power) == 4:
+        power[1:3] = np.sqrt(power[0] * power[3] / 2)
+    elif len(power) == 2:  # the auto-spectra are not known, so this is too small
+        power[:] = power.max(axis=0) * 2
+    seen = np.maximum(np.abs(pairing.weights @ pairing.beam) * pairing.mean_weight, 1e-300)
+    return power @ pairing.weights.T / seen * np.sqrt(2 / pairing.n_modes)
+
+
+def _fitted(guess: Array, sky_fraction: float) -> float:
+    """About the most power that a fitted dipole can have taken from a sky with these spectra.
+
+    A patch's dipole holds every multipole that is wider than the patch, and removing it hides
+    them. So they are taken from the next ones, as if the spectrum fell as l**-3. That allowance
+    fades as the mask grows, since little is then hidden.
+    """
+    ell = np.arange(2, min(int(3 / np.sqrt(sky_fraction)) + 1, guess.shape[1]))
+    hidden = ((ell / 2) ** 3 / np.sqrt(sky_fraction)) ** (1 - sky_fraction)
+    return float(np.abs(guess[:, ell] * hidden).max())
+
+
+class BareFlags:
+    """Flags for band powers that will be set beside the bandpower windows, from their pcl."""
+
+    def __init__(self, pairing: Pairing) -> None:
+        self._pairing = pairing
+
+    @functools.cached_property
+    def _responses(self) -> tuple[Array, Array]:
+        """What the windows miss of the true spectra, and the pixels' error."""
+        pairing = self._pairing
+        whole, pixels = Theory(pairing, exact=False).responses()
+        windowed = np.tensordot(pairing.solved.matrix, pairing.rows, 2)
+        return whole - to_length(windowed, pairing.reach), pixels
+
+    @functools.cached_property
+    def _leaks(self) -> list[tuple[int, slice, Array]]:
+        """The leak into pure modes from unit power in E or B, over a few ranges of multipoles."""
+        pairing, found = self._pairing, []
+        fills = not pairing.from_namaster  # NaMaster may have seen zeros under the mask
+        edges = [2, max(3, pairing.nside // 4), max(4, 3 * pairing.nside // 2), pairing.reach + 1]
+        for source, part in itertools.product(
+            (0, 3), itertools.starmap(slice, itertools.pairwise(edges))
+        ):
+            cl = np.zeros((4, pairing.reach + 1))
+            cl[source, part] = 1
+            found.append(
+                (source, part, pairing.decouple(pure_leak(pairing, cl, sigma=None, fills=fills)))
+            )
+        return found
+
+    def __call__(self, pcl: Array) -> Flags:
+        pairing, flags = self._pairing, standing_flags(self._pairing)
+        smooth = smoothed(pcl)
+        # The estimates here are rough, so they are held to a stricter limit.
+        limit = 0.5 * TOLERANCE * rough_sigma(pairing, smooth)
+        masked = np.pad(smooth, [(0, 0), (0, pairing.reach - pairing.lmax)], "edge")
+        (missed, pixels), guess = self._responses, masked / pairing.mean_weight
+        flags.add("pixels", np.abs(np.tensordot(pixels, masked, 2)) > limit)
+        flags.add("beyond windows", np.abs(np.tensordot(missed, guess, 2)) > limit)
+        if pairing.removes_dipole:
+            # The fitted dipole holds some of the lowest multipoles, which the mask then spreads.
+            cut = 1 - pairing.sky_fraction
+            spread = pairing.rows[..., :2].sum(axis=(2, 3)) * cut * _fitted(guess, 1 - cut)
+            moved = np.tensordot(np.abs(pairing.solved.matrix), np.abs(spread), 2)
+            flags.add("dipole", (pairing.n_modes < 100 * cut + 4) | (moved > limit))
+        if len(pcl) == 4 and pairing.is_pure:
+            leak = sum(np.abs(guess[k, part].mean() * unit) for k, part, unit in self._leaks)
+            flags.add("leak", leak > limit)
+        return flags

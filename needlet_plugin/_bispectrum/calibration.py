@@ -1,0 +1,132 @@
+"""What simulations add to the theory of the triples: the linear term, and what filling changes.
+
+Each sky is analysed as the data are, and again as a control: unmasked and with even noise, for
+which the theory is exact. Only the small difference has to be measured, so few skies are enough.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._simulation.engine import Measured
+from .._sphere.alm import filter_alm
+from .._support.streams import Stream, generator
+from .._support.types import Array, Progress
+from .filters import Analysis
+from .integrator import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class Null:
+    products: Array  # <x_a x_b> in each cell, for the integrator's pairs
+    powers: Array  # each scale's mean power over the theory's
+    response: Array  # for each triple, its response to a bispectrum over the theory's
+    scatter: Array  # and its rms over the theory's
+    seen: Array  # the triples of the skies: (n_skies, n_triples)
+    control: Array  # and of their controls
+    seen_powers: Array  # (n_skies, n_scales)
+
+
+def sky_counts(analysis: Analysis) -> tuple[int, int]:
+    """How many skies are paired with a control, and how many give the overall test its law."""
+    size = max(analysis.top, analysis.field.nside) ** 2
+    return int(np.clip(2.5e6 // size, 16, 160)), int(np.clip(8e6 // size, 24, 600))
+
+
+def measured(analysis: Analysis, products: Array, alm: Array) -> Measured:
+    """One sky's triples without their linear term, and its scales' powers over the theory's."""
+    integrator = analysis.integrator
+    sums = integrator(alm)
+    return {
+        "triples": sums.cubes - integrator.linear_term(sums.cells, products),
+        "powers": sums.squares / (integrator.area * np.diag(analysis.zero_lag)),
+    }
+
+
+def _pair(analysis: Analysis, index: int) -> tuple[Sums, Sums]:
+    model, view, top = analysis.model, analysis.view, analysis.top
+    rng = generator(analysis.seed, Stream.BISPECTRUM, index)
+    maps, signal = model.draw_isotropic(rng, view.nthreads, top)
+    control = model.with_even_noise(maps, signal, rng, view.nthreads)
+    probe = filter_alm(signal[0], analysis.filters.sum(axis=0))
+    seen = view.simulated(maps, top)
+    return analysis.integrator(seen[0], probe), analysis.integrator(control[0], probe)
+
+
+def _noise_factor(analysis: Analysis) -> Array:
+    """How uneven noise raises each triple's variance, beyond raising each scale's."""
+    if analysis.unevenness is None:
+        return np.ones(len(analysis.triples))
+    m1, m2, m3 = (
+        np.average(analysis.unevenness**k, weights=analysis.weights**2) for k in (1, 2, 3)
+    )
+    plain = np.average(analysis.unevenness, weights=analysis.weights)
+    a, b, c = shares = analysis.noise_shares[analysis.triples].T
+    return (1 + (a + b + c) * m1 + (a * b + b * c + a * c) * m2 + a * b * c * m3) / (
+        1 + shares * plain
+    ).prod(axis=0)
+
+
+def calibrate_null(analysis: Analysis, progress: Progress) -> Null:
+    integrator, triples, n = analysis.integrator, analysis.triples, len(analysis.j)
+    even = np.repeat(
+        analysis.zero_lag[tuple(integrator.pairs.T)][:, None], len(integrator.cell_areas), axis=1
+    )
+    if analysis.is_plain:
+        nothing, ones = np.zeros((0, len(triples))), np.ones(len(triples))
+        return Null(
+            even.astype(np.float32), np.ones(n), ones, ones, nothing, nothing, np.zeros((0, n))
+        )
+    count, excess, skies = sky_counts(analysis)[0], np.zeros_like(even), []
+    for index in range(count):
+        pair = _pair(analysis, index)
+        assert pair[0].pairs is not None and pair[1].pairs is not None
+        excess += pair[0].pairs - pair[1].pairs
+        skies.append(
+            [dataclasses.replace(s, pairs=None, cells=s.cells.astype(np.float32)) for s in pair]
+        )
+        progress("skies for the linear term", index + 1, count)
+    products = (even + excess / (count * np.maximum(integrator.cell_areas, 1e-30))).astype(
+        np.float32
+    )
+    sides = list(zip(*skies, strict=True))
+    squares, probes = (
+        [np.array([getattr(s, name) for s in side]) for side in sides]
+        for name in ("squares", "with_probe")
+    )
+    powers, gains = (seen.sum(axis=0) / control.sum(axis=0) for seen, control in (squares, probes))
+    seen, control = (
+        np.array([s.cubes - integrator.linear_term(s.cells, mean) for s in side])
+        for side, mean in zip(sides, (products, even), strict=True)
+    )
+    scatter = np.sqrt(powers[triples].prod(axis=1) * _noise_factor(analysis))
+    seen_powers = squares[0] / (integrator.area * np.diag(analysis.zero_lag))
+    return Null(products, powers, gains[triples].prod(axis=1), scatter, seen, control, seen_powers)
+
+
+def variance_factor(
+    seen: Array, control: Array, further: Array | None = None
+) -> tuple[Array, Array]:
+    """The variance of statistics over the formula's, and the relative error left in it.
+
+    `seen` and `control` are the statistics of the same skies, along the first axis, each over its
+    own formula's rms. `further` are like `seen`, of skies that have no control. The formula is
+    trusted as far as the skies and their controls agree.
+    """
+    if not (count := len(seen)):
+        return np.ones(seen.shape[1:]), np.zeros(seen.shape[1:])
+    own, other = (seen**2).mean(axis=0), (control**2).mean(axis=0)
+    shared = np.clip((seen * control).mean(axis=0) ** 2 / (own * other), 0, 1 - 1e-9)
+    squares = (seen if further is None else np.concatenate([seen, further])) ** 2
+    spread = np.maximum(squares.var(axis=0) / squares.mean(axis=0) ** 2, 2)  # more for heavy tails
+    variance, error = own / other**shared, spread * (1 - shared**2) / count
+    if further is not None:
+        share = error / (error + spread / len(further))
+        variance = variance + share * ((further**2).mean(axis=0) - variance)
+        error = error * (1 - share)
+    prior = (0.02 + np.abs(np.log(shared + 1e-9))) ** 2
+    prior = np.maximum(prior, np.log(variance) ** 2 - error)  # unless the skies plainly differ
+    return variance ** (prior / (prior + error)), np.sqrt(prior * error / (prior + error))

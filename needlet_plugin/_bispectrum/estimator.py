@@ -1,0 +1,310 @@
+"""The bispectrum estimator: built once for a mask, beam and model, then used on many maps."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._core.bank import NeedletBank
+from .._core.field import NeedletField, observation_of
+from .._core.observation import Observation
+from .._core.spectra import GivenSpectra
+from .._laws.distributions import two_sided
+from .._simulation.campaign import Campaign, ModelSkies
+from .._simulation.engine import Measured
+from .._sphere.alm import mode_density
+from .._support.matrices import correlation_of
+from .._support.types import Array, PathLike, Progress, frozen, no_progress
+from .amplitudes import Judge
+from .calibration import calibrate_null, measured
+from .filters import Analysis, analysis_for
+from .results import BispectrumFit, BispectrumResult
+from .shapes import is_primordial, listed_shapes
+from .stored import analysis_parts, read_bispectrum, write_bispectrum
+
+
+def _measure_sky(analysis: Analysis, products: Array, seen: Observation) -> Measured:
+    return measured(analysis, products, analysis.alm_of(seen))
+
+
+class NeedletBispectrum:
+    r"""The needlet bispectrum of temperature maps, and f_NL, for one mask, beam and model.
+
+    With :math:`x_a` the filled map filtered by :math:`b_a^2(\ell) / \sqrt{C_\ell}`, it measures
+
+    .. math:: I_{abc} = \int w \, (x_a x_b x_c - \langle x_a x_b \rangle x_c - \ldots)\, d\Omega
+
+    Make one with `from_field` or `from_file`.
+
+    References
+    ----------
+    Lan and Marinucci (2008), Electronic Journal of Statistics 2, 332.
+    Donzelli, Hansen, Liguori, Marinucci and Matarrese (2012), ApJ 755, 19.
+    """
+
+    def __init__(self, judge: Judge) -> None:
+        if not isinstance(judge, Judge):
+            raise TypeError("make one with NeedletBispectrum.from_field(field, cl)")
+        self._judge, self._analysis = judge, judge.analysis
+
+    @classmethod
+    def from_field(
+        cls,
+        field: NeedletField | Any,
+        cl: GivenSpectra,
+        bank: NeedletBank | None = None,
+        *,
+        noise: GivenSpectra | None = None,
+        noise_variance: ArrayLike | None = None,
+        cosmology: Any = None,
+        seed: int = 0,
+        progress: Progress | None = None,
+    ) -> NeedletBispectrum:
+        """Build the estimator for a field's mask, beam and NSIDE.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+            Of temperature, in µK. It may be mask-only. Multipoles are used up to its lmax, or
+            ``2 * nside`` if that is lower.
+        cl : array or mapping
+            The sky's C_l with no beam, best up to ``3 * nside - 1``.
+        bank : NeedletBank, optional
+            By default cosine bands, 48 wide above l = 64, which lose almost nothing.
+        noise : array or mapping, optional
+            An isotropic noise spectrum N_l.
+        noise_variance : array of shape (npix,), optional
+            The variance of independent noise in each pixel.
+        cosmology : camb.results.CAMBdata, optional
+            For the primordial shapes and lensing. By default that of Planck 2018.
+        seed : int
+        progress : callable, optional
+            Called as ``progress(stage, done, total)``.
+
+        Returns
+        -------
+        NeedletBispectrum
+        """
+        analysis = analysis_for(
+            observation_of(field), cl, bank, noise, noise_variance, cosmology, seed
+        )
+        return cls(Judge(analysis, calibrate_null(analysis, progress or no_progress)))
+
+    @property
+    def bank(self) -> NeedletBank:
+        """The windows."""
+        return self._analysis.bank
+
+    @property
+    def lmax(self) -> int:
+        """The highest multipole that is used."""
+        return self._analysis.top
+
+    @property
+    def triples(self) -> Array:
+        """The labels of every three scales that can form a triangle, shape (n, 3)."""
+        return frozen(self._analysis.j[self._analysis.triples])
+
+    def get_covariance(self) -> Array:
+        """The covariance of the triples among Gaussian skies.
+
+        Returns
+        -------
+        array of shape (n, n)
+        """
+        return self._judge.covariance()
+
+    def get_expected(self, shape: Any) -> Array:
+        """The triples' means for a bispectrum of unit amplitude.
+
+        Parameters
+        ----------
+        shape : str or mapping
+            One shape, as in `fit`.
+
+        Returns
+        -------
+        array of shape (n,)
+        """
+        (item,) = listed_shapes(shape).items()
+        return self._judge.response(*item).copy()
+
+    def measure(
+        self, field: NeedletField | Any, *, progress: Progress | None = None
+    ) -> BispectrumResult:
+        """Measure every triple, and test them all together against a Gaussian sky.
+
+        The first call simulates the skies that give the overall test its law.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+        progress : callable, optional
+
+        Returns
+        -------
+        BispectrumResult
+        """
+        judge, analysis, seen = self._judge, self._analysis, observation_of(field)
+        values, powers = judge.measure(seen)
+        pvalue, count = judge.overall(values, powers, progress or no_progress)
+        weights = analysis.bands**2 * mode_density(self.lmax)
+        note = f"The overall law is fitted to {count} simulated skies"
+        floor = max(min(5 / count, 0.05), 1e-3)
+        note += f", so a p-value below {floor:.2g} is rough: calibrate on more to quote one."
+        return BispectrumResult(
+            triples=self.triples,
+            ell_eff=(weights @ np.arange(self.lmax + 1) / weights.sum(axis=1))[analysis.triples],
+            values=values,
+            errors=judge.errors,
+            z=values / judge.errors,
+            pvalue=pvalue,
+            pvalue_floor=floor,
+            notes=(note, *judge.notes(seen, powers)),
+        )
+
+    def fit(
+        self, field: NeedletField | Any, shape: Any = "local", *, subtract_lensing: bool = False
+    ) -> BispectrumFit:
+        """Fit the amplitude of a bispectrum of known shape, or of several jointly.
+
+        Parameters
+        ----------
+        field : NeedletField or NmtField
+        shape : str, mapping, or a list of them
+            "local", "equilateral" or "orthogonal", for f_NL; "point_sources", which is constant;
+            "quadratic", for f in T + f T² before the beam; or "lensing", for the lensing-ISW
+            bispectrum. Your own is ``{"name": (f, g, h)}``, for f(l1) g(l2) h(l3) averaged over
+            the six orders of the multipoles; or ``{"name": [(f, g, h), ...]}``, for a sum.
+        subtract_lensing : bool
+            Subtract the lensing-ISW bispectrum. The real sky has it; most simulations do not.
+
+        Returns
+        -------
+        BispectrumFit
+        """
+        judge, seen, shapes = self._judge, observation_of(field), listed_shapes(shape)
+        if subtract_lensing and "lensing" in shapes:
+            raise ValueError("lensing is among the shapes that are fitted: drop subtract_lensing")
+        triples, powers = judge.measure(seen)
+        solver, notes = judge.solver(shapes), judge.notes(seen, powers)
+        values, errors, bias = solver.weights @ triples, np.sqrt(np.diag(solver.cov)), None
+        if subtract_lensing or ("lensing" not in shapes and any(map(is_primordial, shapes))):
+            bias = solver.weights @ judge.response("lensing", None)
+            values = values - bias * subtract_lensing
+            how = (
+                "was subtracted"
+                if subtract_lensing
+                else "was not subtracted: for the real sky, use subtract_lensing"
+            )
+            notes.append(
+                f"The lensing-ISW bias, of up to {np.abs(bias / errors).max():.2f} sigma, {how}."
+            )
+        if judge.simulated is not None:
+            notes.append(
+                f"The zero and the errors are those of {solver.error_dof + 1} simulations, "
+                "with any lensing that they hold."
+            )
+        elif solver.is_rough:
+            notes.append(
+                "Warning: the mask leaves so few clean modes that the errors are rough: "
+                "calibrate on simulations."
+            )
+        z, correlation = solver.deviates(values), correlation_of(solver.cov)
+
+        def shaped(array: Array | None) -> Any:
+            alone = isinstance(shape, str | Mapping) and len(shapes) == 1
+            return float(array[0]) if alone and array is not None else array
+
+        return BispectrumFit(
+            names=tuple(shapes),
+            value=shaped(values),
+            error=shaped(errors),
+            pvalues=two_sided(z),
+            pvalue=float(special.chdtrc(len(z), z @ np.linalg.solve(correlation, z))),
+            pvalue_floor=1e-3,
+            correlation=correlation,
+            lensing_bias=shaped(bias),
+            lensing_subtracted=bool(subtract_lensing),
+            lmax=self.lmax,
+            notes=tuple(notes),
+        )
+
+    def calibrate(
+        self,
+        n_sims: int | None = None,
+        *,
+        simulator: Callable[[int], ArrayLike] | None = None,
+        files: Sequence[PathLike] | None = None,
+        unit: str | None = None,
+        column: Any = None,
+        hdu: Any = None,
+        ordering: str | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        checkpoint: PathLike | None = None,
+        progress: Progress | None = None,
+    ) -> NeedletBispectrum:
+        """A new estimator whose means, errors and overall law come from full simulations.
+
+        The filters, the linear term and the response to each shape stay the model's.
+
+        Parameters
+        ----------
+        n_sims, simulator, files, unit, column, hdu, ordering, seed, executor, checkpoint, progress
+            As in `NeedletEstimator.calibrate`.
+
+        Returns
+        -------
+        NeedletBispectrum
+        """
+        analysis, null = self._analysis, self._judge.null
+        reading = {"unit": unit, "column": column, "hdu": hdu, "ordering": ordering}
+        campaign = Campaign(n_sims, simulator, files, reading, seed, executor, checkpoint, progress)
+        values, arrays = analysis_parts(analysis)
+        skies = campaign.run(
+            ModelSkies(analysis.model, analysis.field, analysis.seed),
+            functools.partial(_measure_sky, analysis, null.products),
+            values | {"statistic": "bispectrum"},
+            arrays | {"BANK": analysis.bank.windows},
+        )
+        return NeedletBispectrum(Judge(analysis, null, skies))
+
+    def write_to(
+        self, path: PathLike, *, overwrite: bool = False, progress: Progress | None = None
+    ) -> None:
+        """Store the estimator as FITS, with the skies of its overall test.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+        overwrite : bool
+            Replace a file that exists.
+        progress : callable, optional
+        """
+        write_bispectrum(path, self._judge, overwrite, progress or no_progress)
+
+    @classmethod
+    def from_file(cls, path: PathLike, *, nthreads: int | None = None) -> NeedletBispectrum:
+        """Load what `write_to` stored.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+        nthreads : int, optional
+
+        Returns
+        -------
+        NeedletBispectrum
+        """
+        return cls(read_bispectrum(path, nthreads))
+
+    def __repr__(self) -> str:
+        nside, count = self._analysis.field.nside, len(self.triples)
+        return f"NeedletBispectrum(nside={nside}, lmax={self.lmax}, {count} triples)"

@@ -1,0 +1,171 @@
+"""The fixed part of a bispectrum analysis: filters, weights, and what theory says of them."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.bank import NeedletBank, require_bank
+from .._core.matching import require_same
+from .._core.observation import Observation
+from .._core.spectra import spectra_named
+from .._model.filled import FilledView, bright_limit, pixel_model
+from .._model.primordial import PrimordialTables, tables_for
+from .._model.sky import SkyModel
+from .._sphere.alm import mode_density
+from .._support.limits import check_seed
+from .._support.types import Array
+from .integrator import Integrator
+from .shapes import Terms
+from .theory import Products, default_bank, triangles, whole_sky_means
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    field: Observation  # without maps
+    bank: NeedletBank
+    model: SkyModel
+    cl: Array  # the sky's spectrum, with no beam
+    top: int  # the last multipole that is used
+    tables: PrimordialTables
+    seed: int
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the covariance, which workers do not need."""
+        return {
+            name: value for name, value in vars(self).items() if name not in ("cov", "_products")
+        }
+
+    @functools.cached_property
+    def view(self) -> FilledView:
+        return FilledView(self.field)
+
+    @functools.cached_property
+    def _usable(self) -> Array:
+        """u_a = b_a**2 for every scale, where it is used."""
+        squares = self.bank.windows[:, : self.top + 1] ** 2
+        squares = squares * (squares > 1e-6 * squares.max(axis=1, keepdims=True))
+        return squares * (np.arange(self.top + 1) >= max(2, self.model.lmin))
+
+    @functools.cached_property
+    def j(self) -> Array:
+        return self.bank.j[self._usable.any(axis=1)]
+
+    @functools.cached_property
+    def bands(self) -> Array:
+        return self._usable[self._usable.any(axis=1)]
+
+    @functools.cached_property
+    def total(self) -> Array:
+        return self.model.total()[0, : self.top + 1]
+
+    @functools.cached_property
+    def filters(self) -> Array:
+        return self.bands / np.sqrt(np.maximum(self.total, 1e-12 * self.total.max()))
+
+    @functools.cached_property
+    def triples(self) -> Array:
+        """Of positions. Multipoles with an odd sum add nothing, which rules out a few more."""
+        found = triangles(self.bands)
+        whole_sky = Products(self.bands, np.array([4 * np.pi]))
+        scale = np.sqrt(np.diag(whole_sky.of_two()))[found].prod(axis=1)
+        variances = whole_sky.covariance(found, found) / scale
+        return found[variances > 1e-9 * variances.max(initial=0)]
+
+    @functools.cached_property
+    def noise_shares(self) -> Array:
+        """The share of each scale's variance that is pixel noise."""
+        return (
+            self.model.white * (self.filters**2 @ mode_density(self.top)) / np.diag(self.zero_lag)
+        )
+
+    @functools.cached_property
+    def zero_lag(self) -> Array:
+        """<x_a x_b> on an even sky."""
+        return (self.bands * mode_density(self.top)) @ self.bands.T
+
+    @functools.cached_property
+    def unevenness(self) -> Array | None:
+        """The noise variance over its mean, less 1; None if it is even."""
+        variance = self.model.pixel_variance
+        return None if variance is None or not np.ptp(variance) else variance / variance.mean() - 1
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """The mask, with less weight where the noise is high."""
+        if self.unevenness is None:
+            return self.view.weights
+        noisy = self.model.white / np.maximum(self.total[2:], 1e-300)
+        share = np.average(noisy, weights=np.arange(2, self.top + 1) * (1.001 - noisy) ** 2)
+        return self.view.weights / (1.001 + share * self.unevenness)
+
+    @functools.cached_property
+    def integrator(self) -> Integrator:
+        return Integrator(self.filters, self.triples, self.weights, self.field.nthreads)
+
+    @functools.cached_property
+    def is_plain(self) -> bool:
+        """Whether theory alone gives every mean and covariance."""
+        return (
+            self.field.mask.is_uniform and self.unevenness is None and self.field.templates is None
+        )
+
+    @functools.cached_property
+    def _products(self) -> Products:
+        even = self.field.mask.is_uniform and self.unevenness is None
+        return Products(
+            self.bands, np.array([4 * np.pi]) if even else self.integrator.mask_spectrum()
+        )
+
+    @functools.cached_property
+    def cov(self) -> Array:
+        """Of the triples, had the sky under the mask been known and the noise been even."""
+        return self._products.matrix(self.triples)
+
+    @functools.cached_property
+    def power_cov(self) -> Array:
+        """Of the scales' powers, over their means."""
+        means = self.integrator.area * np.diag(self.zero_lag)
+        return 2 * self._products.of_two() / np.outer(means, means)
+
+    def alm_of(self, seen: Observation) -> Array:
+        require_same(self.field, seen, "bispectrum", "NeedletBispectrum")
+        return self.view.alms(seen, self.top, "a bispectrum")[0]
+
+    def means(self, terms: Terms) -> Array:
+        """The triples' means for a bispectrum, had the sky under the mask been known."""
+        filters = self.filters * self.field.beam[: self.top + 1]
+        return (
+            whole_sky_means(filters, self.triples, terms, self.field.nthreads)
+            * self.integrator.area
+            / (4 * np.pi)
+        )
+
+
+def analysis_for(
+    field: Observation,
+    cl: Any,
+    bank: Any,
+    noise: Any,
+    noise_variance: Any,
+    cosmology: Any,
+    seed: int,
+) -> Analysis:
+    if field.spin:
+        raise ValueError("the bispectrum is that of temperature: pass a field of one map")
+    if cl is None:
+        raise ValueError("a bispectrum needs a model for its weights and errors: pass cl")
+    model, known = pixel_model(field, cl, noise, noise_variance)
+    top = min(field.lmax, 2 * field.nside, bright_limit(model.total()[0]), known)
+    bank = default_bank(top) if bank is None else require_bank(bank, field.lmax)
+    top = min(top, bank.lmax)
+    sky = spectra_named(cl, ["TT"], "spectrum", top)[0] * (np.arange(top + 1) >= 2)
+    analysis = Analysis(
+        field.without_maps(), bank, model, sky, top, tables_for(cosmology), check_seed(seed)
+    )
+    if not len(analysis.j) or not len(analysis.triples):
+        raise ValueError(f"no three scales form a triangle from l = 2 to {top}: use another bank")
+    return analysis

@@ -1,1 +1,0 @@
-"""Null laws of any statistic, from the model or from simulations."""

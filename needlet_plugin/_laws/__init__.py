@@ -1,0 +1,1 @@
+"""Null laws, and the control of false discoveries."""

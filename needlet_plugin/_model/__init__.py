@@ -1,0 +1,1 @@
+"""The model of the sky and of its noise, and skies drawn from it."""

@@ -1,0 +1,58 @@
+"""A smooth spectrum fitted to the map itself, for tests that are given no model."""
+
+import numpy as np
+
+from .._core.mask import Mask
+from .._core.observation import Observation
+from .._sphere.alm import cross_spectrum, mode_density
+from .._sphere.coupling import Coupling
+from .._sphere.grids import healpix_grid
+from .._sphere.harmonics import adjoint
+from .._support.types import Array
+from .sky import SkyModel
+
+_STEPS = 40
+
+
+def own_model(
+    field: Observation, mask: Mask, alm: Array, variance: Array | None
+) -> tuple[SkyModel, Array]:
+    """The model whose masked spectrum follows that of `alm`, and that masked spectrum.
+
+    The second is over the mask's mean square, so where it exceeds the model the excess is power
+    that the mask has moved there.
+    """
+    lmax = min(field.lmax, 3 * field.nside - 1)
+    measured = np.array([cross_spectrum(a, a, lmax) for a in alm])[:, 2:]
+    if not (measured.max(axis=1) > 0).all():
+        raise ValueError("the map has no power at l >= 2, so it has no spectrum: check the map")
+    measured = np.maximum(measured, 1e-30 * measured.max())
+
+    mask_spectrum = np.array([4 * np.pi])
+    if mask.weights is not None:
+        mask_alm = adjoint(mask.weights[None], healpix_grid(mask.nside), lmax, mask.nthreads)[0]
+        mask_spectrum = cross_spectrum(mask_alm, mask_alm) / mask.peak**2
+    mean_square = (mask_spectrum * mode_density(len(mask_spectrum) - 1)).sum()
+    coupling = Coupling(mask_spectrum, lmax, field.polarisation, field.polarisation)
+    autos = [0, -1] if field.spin else [0]
+
+    # log C_l is linear between knots about 15% apart. Each step rescales every knot by the mean
+    # of measured over predicted power around it.
+    ell, knots = np.arange(2, lmax + 1), [2]
+    while knots[-1] < lmax:
+        step = max(4, round(0.15 * knots[-1]))
+        knots.append(knots[-1] + step if knots[-1] + 1.5 * step < lmax else lmax)
+    hats = np.array([np.interp(ell, knots, row) for row in np.eye(len(knots))])
+    average = hats * (2 * ell + 1) / (hats @ (2 * ell + 1))[:, None]
+    levels = np.log(measured / mean_square) @ average.T
+    cl = np.zeros((len(coupling.names), lmax + 1))
+    for _ in range(_STEPS):
+        cl[autos, 2:] = np.exp(levels @ hats)
+        masked = coupling.apply(cl)[autos]
+        predicted = np.maximum(masked[:, 2:], 1e-14 * masked.max())
+        levels += np.log((measured / predicted) @ average.T)
+
+    total = cl[autos]
+    white = 0.0 if variance is None else variance.mean() * np.pi / (3 * field.nside**2)
+    signal = np.maximum(total - white, 1e-3 * total)
+    return SkyModel(signal, np.zeros_like(signal), variance, field.nside), masked / mean_square

@@ -1,0 +1,91 @@
+"""From a user's arguments to an estimator's checked setting."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.bank import require_bank, window_tops
+from .._core.footprint import footprint, lacks_plateau
+from .._core.observation import Observation, tested_mode
+from .._core.plausibility import convention_problem
+from .._model.own_spectrum import own_model
+from .._model.sky import observed_model, plain_variance
+from .._sphere.alm import cross_spectrum, mode_density
+from .._support.limits import MAX_DRAWS, check_seed, whole_number
+from .._support.types import Array
+from .._support.warn import warn
+from .hypothesis import Setting, tested_alms
+from .kept_points import check_build_memory
+from .scales import usable_windows
+
+
+def prepare(
+    field: Observation,
+    bank: Any,
+    cl: Any,
+    noise: Any,
+    noise_variance: Any,
+    mode: str | None,
+    max_discrepancy: float,
+    n_draws: int,
+    seed: int,
+) -> tuple[Setting, Array | None]:
+    """The setting, and for ``cl=None`` the tested mode's spectrum as the mask leaves it."""
+    bank, mode = require_bank(bank, field.lmax), tested_mode(field, mode)
+    if not max_discrepancy > 0:
+        raise ValueError(
+            f"max_discrepancy must be positive (0.1 is usual), not {max_discrepancy!r}"
+        )
+    n_draws, seed = whole_number(n_draws, "n_draws", 100, MAX_DRAWS), check_seed(seed)
+    check_build_memory(field.nside, field.spin, window_tops(bank))
+    variance = None if noise_variance is None else plain_variance(field, noise_variance)
+    cut = footprint(field.mask) if lacks_plateau(field) else None
+    masked = None
+    if cl is not None:
+        model = observed_model(field, cl, noise, variance)
+    elif noise is not None:
+        raise ValueError("with cl=None the noise is part of the map's own spectrum: drop noise")
+    else:
+        model, spectra = own_model(field, cut or field.mask, tested_alms(field, cut), variance)
+        masked = spectra[int(mode == "B")]
+    setting = Setting(
+        field.without_maps(),
+        bank,
+        model,
+        mode,
+        own_spectrum=cl is None,
+        uses_footprint=cut is not None,
+        max_discrepancy=min(float(max_discrepancy), 1e9),
+        n_draws=n_draws,
+        seed=seed,
+    )
+    if max_discrepancy > 0.2 and not field.mask.is_uniform:
+        warn(
+            "p-values are validated for max_discrepancy = 0.1; with points that the mask disturbs "
+            "more, calibrate on full simulations"
+        )
+    if field.lost_templates:
+        setting.caveats(field)
+    if cl is not None and (field.maps is not None or (field.has_data and cut is None)):
+        _warn_about_model(setting, setting.alm_of(field))
+    return setting, masked
+
+
+def _warn_about_model(setting: Setting, alm: Array) -> None:
+    """Compare the model with the map before any costly work."""
+    windows, mask = usable_windows(setting, None)[0].values(), setting.mask
+    if setting.mode == "B" and not mask.is_uniform:
+        return  # the leak from E swamps the comparison until the scale masks are known
+    weights = mask.weights
+    mean_square = 1 if weights is None else np.einsum("i,i", weights, weights) / len(weights)
+    spectra = (
+        cross_spectrum(alm, alm) * mask.peak**2 / mean_square,
+        setting.model.total()[setting.component],
+        setting.model.total(signal_is_dl=True)[setting.component],
+    )
+    powers = (
+        np.array([(w**2 * mode_density(len(w) - 1)) @ cl[: len(w)] for w in windows])
+        for cl in spectra
+    )
+    if problem := convention_problem(*powers):
+        warn(problem)

@@ -1,0 +1,83 @@
+"""All that an estimator measures about its null hypothesis."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support.types import Array, Progress
+from .covariance import Covariances
+from .draws import draw_moments
+from .hypothesis import Setting
+from .mask_effects import PairSimulator, measure_bias
+from .moments import DIPOLE, POWERS, bias_coordinates, corrected, power
+
+BASE_ORDER = 4
+MAX_DRAWN_TOP = 512  # drawing a finer scale thousands of times would take minutes
+_ALWAYS_DRAWN_TOP = 64
+_ANALYTIC_MODES = 2000  # from here on, cumulants describe the statistics up to order 4
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    cov: Covariances
+    bias: Array  # (n_scales, 3 + order): what `corrected` takes out of measured moments
+    bias_error: Array  # (n_scales,), in units of the statistics' scatter
+    drawn: Array  # (n_scales,): whose null law comes from `draws`, not from cumulants
+    draws: Array  # (n_draws, n_drawn, 3 + order): corrected moments of null skies
+    from_simulations: bool
+    #: The full simulations' other measurements, by name: (n_draws, n_scales, ...).
+    simulated: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+
+    def samples(self, measurement: str) -> tuple[Array, Array]:
+        """Which scales have draws of a measurement, and those draws."""
+        if measurement == "moments":
+            return self.drawn, self.draws
+        if measurement in self.simulated:
+            return self.drawn, self.simulated[measurement]
+        return np.zeros_like(self.drawn), self.draws[:, :0]
+
+    @property
+    def order(self) -> int:
+        return len(self.cov.hermite)
+
+
+def modes_for_cumulants(order: int) -> float:
+    """The modes that a mean of H_order needs to be as close to normal as one of H_4 has to be."""
+
+    def skew(q: int) -> float:
+        return math.factorial(q) ** 1.5 / math.gamma(q / 2 + 1) ** 3
+
+    return _ANALYTIC_MODES * (skew(order) / skew(BASE_ORDER)) ** 2
+
+
+def calibrate(
+    setting: Setting, simulator: PairSimulator, cov: Covariances, progress: Progress
+) -> Calibration:
+    """Measure the mask's bias, and draw the scales that have too few modes for cumulants."""
+    scales = simulator.scales
+    order, tops = len(cov.hermite), np.array([scale.top for scale in scales])
+    unbiased = np.zeros((len(scales), 3 + order))
+    unbiased[DIPOLE] = [scale.geometry[0] for scale in scales]
+    shift, error = np.zeros_like(unbiased), np.zeros(len(scales))
+    if simulator.is_needed:
+        shift, error = measure_bias(simulator, cov, order)
+    drawn = (tops <= _ALWAYS_DRAWN_TOP) | (cov.n_modes < modes_for_cumulants(order))
+    drawn &= tops <= MAX_DRAWN_TOP
+    draws = np.zeros((setting.n_draws, 0, 3 + order))
+    if drawn.any():
+        moments, in_draws = draw_moments(setting, simulator, np.flatnonzero(drawn), order, progress)
+        draws = corrected(moments, unbiased[drawn] + in_draws)
+        shift[drawn] += in_draws
+    return Calibration(cov, unbiased + shift, error, drawn, draws, from_simulations=False)
+
+
+def calibrate_on_simulations(cov: Covariances, moments: Array) -> Calibration:
+    """The calibration in which whole simulated skies, with these moments, are the null law."""
+    bias = bias_coordinates(moments).mean(axis=0)
+    orders = np.arange(1, moments.shape[-1] - 2)
+    bias[POWERS] = np.log(power(moments).mean(axis=0))[:, None] * orders / 2
+    everything = np.ones(len(bias), bool)
+    return Calibration(cov, bias, 0.0 * everything, everything, corrected(moments, bias), True)

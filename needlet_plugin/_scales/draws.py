@@ -1,0 +1,129 @@
+"""The moments of thousands of null skies at the coarse scales."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from .._sphere.alm import alm_size, truncate_alm
+from .._sphere.dense import DenseTransform, to_dense
+from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.threads import matrix_threads, ordered_map
+from .._support.streams import Stream
+from .._support.types import Array, Progress
+from .hypothesis import Setting
+from .mask_effects import COARSEST, PairSimulator
+from .moments import bias_coordinates
+from .scales import Scale
+
+_DENSE_TOP = 128  # above this, matrices are larger and slower than ordinary transforms
+_BATCH, _DENSE_BATCH = 32, 128
+_MATRIX_DRAWS = 1500  # from here on, the mask's matrix saves more than it costs
+_PAIRED = 256  # draws that are also seen without the mask
+
+
+class _DenseScale:
+    """`Scale.moments` for many skies."""
+
+    def __init__(self, scale: Scale) -> None:
+        self._transform = transform = DenseTransform(scale.grid, scale.window)
+        rows = np.tile(scale.weights, (4, 1))
+        for tile, axis in itertools.product(scale.grid.tiles, range(3)):
+            tile.of(rows[axis])[:] *= tile.component(axis)
+        self._rows = [part.reshape(4, -1) for part in transform.per_point(rows)]
+        self._gains = None if scale.gain is None else transform.per_point(scale.gain)
+
+    def moments(self, dense: Array, order: int) -> Array:
+        out = np.zeros((3 + order, dense.shape[-1] // 2))
+        for k, maps in enumerate(self._transform.synthesis(dense)):
+            rows, values = self._rows[k], maps.reshape(-1, out.shape[1])
+            if self._gains is not None:
+                values *= self._gains[k].reshape(-1, 1)
+            out[3] += rows[3] @ values
+            term = values * values
+            out[[0, 1, 2, 4]] += rows @ term
+            for power in range(3, order + 1):
+                term *= values
+                out[2 + power] += rows[3] @ term
+        return out.T
+
+
+def mask_matrix(simulator: PairSimulator, setting: Setting) -> Array:
+    """`PairSimulator.observe_low` at the coarsest level, as a matrix between alms seen as reals.
+
+    Masking is its own adjoint. So the matrix is found from its thousand outputs, which are far
+    fewer than its inputs.
+    """
+    weighting, spin = simulator.weightings[COARSEST], setting.model.spin
+    lmax, size = simulator.sky_lmax(COARSEST), 2 * alm_size(COARSEST)
+
+    def counts(top: int) -> Array:  # an order m > 0 also stands for -m
+        return np.r_[np.tile([1, 0], top + 1), np.full(2 * alm_size(top - 1), 2)].astype(np.float32)
+
+    basis = np.zeros((size, 1 + spin // 2, size), np.float32)
+    basis[:, setting.component] = np.diag(counts(COARSEST) / counts(COARSEST).clip(1) ** 2)
+
+    def part(alms: Array, nthreads: int) -> Array:
+        maps = weighting.apply(synthesis(alms, weighting.grid, nthreads, spin))
+        return adjoint(maps, weighting.grid, lmax, nthreads, spin).view(np.float32) * counts(lmax)
+
+    parts = np.array_split(basis.view(np.complex64), 16)
+    rows = list(ordered_map(part, parts, setting.field.nthreads, small=True))
+    matrix = np.concatenate(rows).reshape(size, -1).T.copy()
+    if not spin:
+        matrix = weighting.alms_without_dipole(matrix.view(np.complex64)[:, None])[:, 0]
+    return matrix.view(np.float32)
+
+
+def draw_moments(
+    setting: Setting, simulator: PairSimulator, chosen: Array, order: int, progress: Progress
+) -> tuple[Array, Array]:
+    """Moments on the kept points, shape (n_draws, n_chosen, 3 + order), from the same skies; and
+    the shift that the mask gives them, in `bias_coordinates`.
+
+    The coarsest scales see the skies through the mask, which also changes their scatter a little.
+    For the others that costs too much and matters less, so they see the whole sky.
+    """
+    scales = [(simulator.scales[i], simulator.levels[i] == COARSEST) for i in chosen]
+    lmax = max(simulator.sky_lmax(COARSEST) if masked else s.top for s, masked in scales)
+    dense = {s.j: _DenseScale(s) for s, _ in scales if s.top <= _DENSE_TOP}
+    any_masked, size = any(m for _, m in scales), _DENSE_BATCH if lmax <= _DENSE_TOP else _BATCH
+    many = any_masked and setting.n_draws >= _MATRIX_DRAWS
+    matrix = mask_matrix(simulator, setting) if many else None
+
+    def drawn(start: int, nthreads: int) -> Array:
+        rng, count = setting.rng(Stream.DRAWS, start), min(_BATCH, setting.n_draws - start)
+        return setting.model.draw_alms(lmax, rng, count, nthreads)
+
+    def observed(alms: Array, nthreads: int) -> Array:
+        if matrix is None:
+            return simulator.observe_low(alms, COARSEST, nthreads)
+        reals = truncate_alm(alms, simulator.sky_lmax(COARSEST)).view(np.float32)
+        return (reals.reshape(len(alms), -1) @ matrix).view(np.complex64)
+
+    def batch(start: int, nthreads: int) -> tuple[Array, Array]:
+        count = min(size, setting.n_draws - start)
+        alms = np.concatenate([drawn(k, nthreads) for k in range(start, start + count, _BATCH)])
+        true = alms[:, setting.component]
+        whole = to_dense(truncate_alm(true, min(lmax, _DENSE_TOP)))
+        seen = to_dense(observed(alms, nthreads)) if any_masked else whole
+        moments, shifts = np.zeros((2, count, len(scales), 3 + order))
+        for k, (s, masked) in enumerate(scales):
+            if s.j not in dense:
+                moments[:, k] = s.moments(true, order, nthreads)
+                continue
+            moments[:, k] = dense[s.j].moments(seen if masked else whole, order)
+            if masked and start < _PAIRED:
+                shifts[:, k] = bias_coordinates(moments[:, k]) - bias_coordinates(
+                    dense[s.j].moments(whole, order)
+                )
+        return moments, shifts
+
+    batches, starts = [], range(0, setting.n_draws, size)
+    with matrix_threads(1):  # the batches themselves run side by side
+        for found in ordered_map(batch, starts, setting.field.nthreads, small=True):
+            batches.append(found)
+            progress("null laws", len(batches), len(starts))
+    moments, shifts = map(np.concatenate, zip(*batches, strict=True))
+    return moments, shifts[:_PAIRED].mean(axis=0)

@@ -1,0 +1,162 @@
+"""The null laws of any named statistic, all from the same skies."""
+
+from __future__ import annotations
+
+import functools
+import uuid
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._core.observation import Observation
+from .._laws.distributions import (
+    GammaTail,
+    HeavyTail,
+    Law,
+    QuadraticTest,
+    complete_ensemble,
+    held_out_scores,
+    law_of_largest,
+    positive_law,
+    precision_of,
+)
+from .._laws.sup_test import SupTest, excursions, sup_test_of
+from .._support.streams import Stream
+from .._support.types import Array
+from .calibration import Calibration
+from .covariance import overlap
+from .moments import corrected
+from .result import FrozenReasons
+from .statistic import Statistic
+from .tested import State
+
+Kept = TypeVar("Kept")
+
+_MODEL_FLOOR = 1e-3  # how far the model's own null laws have been validated
+_DISJOINT = 1e-3  # scales whose powers correlate less than this are independent steps
+
+
+class Marginals:
+    """One statistic's null law at every scale: from draws where there are any."""
+
+    def __init__(self, statistic: Statistic, calibration: Calibration) -> None:
+        self._value, self.laws = statistic.value, []
+        self.drawn, measured = calibration.samples(statistic.measurement)
+        self.error = np.zeros(len(self.drawn))
+        self.scores = np.zeros(measured.shape[:2])  # the z of each draw
+        columns = iter(range(measured.shape[1]))
+        for i, n_modes in enumerate(calibration.cov.n_modes):
+            if self.drawn[i]:
+                column = next(columns)
+                draws = statistic.value(measured[:, column], i)
+                self.error[i] = draws.std(ddof=1)
+                heavy = HeavyTail.of(float(np.median(draws)), self.error[i], n_modes)
+                tail = GammaTail.of(draws) if statistic.positive else heavy
+                law = Law.from_draws(draws, tail)
+                self.scores[:, column] = held_out_scores(draws, tail)
+            else:
+                assert statistic.analytic is not None
+                law, self.error[i] = statistic.analytic(i)
+            self.laws.append(law)
+
+    def __call__(self, measured: Array) -> tuple[Array, Array]:
+        """The statistic and its z, by scale, for one sky's measurement."""
+        values = np.array([self._value(row, i) for i, row in enumerate(measured)])
+        return values, np.array([law(v) for law, v in zip(self.laws, values, strict=True)])
+
+
+class Ensemble:
+    """Null skies under one calibration. Each law is made when it is first needed."""
+
+    def __init__(self, state: State) -> None:
+        self.state, self.calibration = state, state.calibration
+        self.j = np.array([scale.j for scale in state.scales])
+        floor = 10 / len(self.calibration.draws)
+        self.floor = floor if self.calibration.from_simulations else max(floor, _MODEL_FLOOR)
+        self._kept: dict[Hashable, Any] = {}
+        self._key = uuid.uuid4().hex  # names this ensemble's measurements in a field's cache
+
+    def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """What `make` gave the first time that it was called for this key."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def moments(self, seen: Observation) -> Array:
+        """A sky's moments, freed of the mask's bias. The field keeps them for the next test."""
+        alm = self.state.setting.alm_of(seen)
+        if self._key not in seen.cache:
+            measured = self.state.moments(alm, self.calibration.order, seen.nthreads)
+            seen.cache[self._key] = corrected(measured, self.calibration.bias)
+        return seen.cache[self._key]
+
+    def marginals(self, statistic: Statistic) -> Marginals:
+        return self.keep(
+            ("marginals", statistic.name), lambda: Marginals(statistic, self.calibration)
+        )
+
+    def _correlation(self, statistic: Statistic) -> Array:
+        return np.eye(len(self.j)) if statistic.correlation is None else statistic.correlation
+
+    def scores(self, statistic: Statistic) -> Array:
+        """The z of every null sky at every scale, shape (n_skies, n_scales)."""
+        marginals = self.marginals(statistic)
+        rng = self.state.setting.rng(Stream.ENSEMBLE, statistic.stream)
+        return complete_ensemble(
+            marginals.scores, marginals.drawn, self._correlation(statistic), rng
+        )
+
+    def overall(self, *statistics: Statistic) -> QuadraticTest:
+        """The test of the z of these statistics at all scales, one statistic after another."""
+
+        def make() -> QuadraticTest:
+            form = precision_of(block_diag(*map(self._correlation, statistics)))
+            return QuadraticTest(form, np.hstack([self.scores(one) for one in statistics]))
+
+        return self.keep(("overall", *(one.name for one in statistics)), make)
+
+    def largest(self, statistic: Statistic) -> Law:
+        """The law of the largest z over the scales."""
+        return self.keep(
+            ("largest", statistic.name), lambda: law_of_largest(self.scores(statistic))
+        )
+
+    @functools.cached_property
+    def _steps(self) -> list[int]:
+        """Independent scales, from the first even j: j = 2, 4, ... for the paper's windows."""
+        scales, even = self.state.scales, np.flatnonzero(self.j % 2 == 0)
+        steps: list[int] = []
+        for i in range(even[0] if len(even) else 0, len(scales)):
+            if all(overlap(scales[i], scales[k]) < _DISJOINT for k in steps):
+                steps.append(i)
+        return steps
+
+    def walks(self, statistic: Statistic) -> Array:
+        """The largest excursion of each null sky's walk."""
+        return excursions(self.scores(statistic)[:, self._steps])
+
+    def sup_test(self, statistic: Statistic, z: Array) -> SupTest:
+        """In the model the steps are independent. In simulations they need not be."""
+        law = None
+        if self.calibration.from_simulations:
+            law = self.keep(
+                ("sup", statistic.name), lambda: positive_law(self.walks(statistic) ** 2)
+            )
+        return sup_test_of(self.j[self._steps], z[self._steps], self.floor, law)
+
+    def description(self, statistic: Statistic) -> dict[str, Any]:
+        """What every `ScaleResult` says of its scales and its laws."""
+        state, calibration = self.state, self.calibration
+        bank, drawn = state.setting.bank, "simulations" if calibration.from_simulations else "draws"
+        return {
+            "mode": state.setting.mode,
+            "j": self.j,
+            "ell_ranges": self.keep("ranges", lambda: bank.ell_ranges[np.isin(bank.j, self.j)]),
+            "kept_fraction": np.array([scale.kept_fraction for scale in state.scales]),
+            "methods": tuple(drawn if d else "cumulants" for d in self.marginals(statistic).drawn),
+            "n_draws": len(calibration.draws),
+            "pvalue_floor": self.floor,
+            "left_out": FrozenReasons(state.left_out),
+        }

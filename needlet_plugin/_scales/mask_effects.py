@@ -1,0 +1,336 @@
+"""Simulated skies seen with and without the mask: the discrepancy D_jk, and the bias left.
+
+Coarse scales need many pairs, and fine scales need the full resolution. So a coarse scale gets
+many cheap pairs of skies that end at a low multipole. The few full-resolution pairs then add
+what those miss, the power that the mask brings down from higher multipoles: each is also run at
+the low resolution, and only the difference counts.
+"""
+
+import collections
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .._sphere.alm import filter_alm, gaussian_beam, random_alm, truncate_alm
+from .._sphere.grids import gauss_grid, healpix_grid
+from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.healpix import image, reflected
+from .._sphere.threads import ordered_map
+from .._sphere.weighting import Weighting
+from .._support.streams import Stream
+from .._support.types import Array, Progress
+from .covariance import Covariances
+from .hypothesis import Setting
+from .moments import DIPOLE, bias_coordinates, mean_of
+from .scales import Scale
+
+COARSEST = 32
+OVERLAPPED_NSIDE = 1024  # up to here, there is memory for two full-resolution pairs at a time
+_LEVELS = (COARSEST, 128, 512)  # the top multipoles that the cheap pairs serve
+_FULL = 0  # the level of full-resolution pairs
+_BRIGHT = 3e-2  # a scale with this share of the sky's rms is safe from the analysis' own error
+_BIAS_GOAL = 0.1  # the bias is measured to this share of each statistic's scatter ...
+_BIAS_WISH = 0.05  # ... and, where pairs are cheap, to this
+_BIAS_DONE = 0.075  # where they are costly, a scale that is known to this needs no more of them
+_BIAS_ROUNDS = 4
+_IMAGES = 8
+_COSTLY_TOP = 256  # above this multipole, D is measured on no more points than it needs
+_COSTLY_NSIDE = 512  # from here on, the pairs for the bias reuse the sky that was drawn for D
+_CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not spread
+
+#: For each scale served, by position, the alms of the masked sky and of its reference.
+Pair: TypeAlias = dict[int, Array]
+#: A sky's maps at full resolution, and its alms as far as they are read.
+Sky: TypeAlias = tuple[Array, Array]
+
+
+class PairSimulator:
+    """Draws pairs for some scales, level by level."""
+
+    def __init__(self, setting: Setting, scales: Sequence[Scale], progress: Progress) -> None:
+        self._setting, self._progress = setting, progress
+        self._shared: dict[tuple[int, ...], Sky] = {}  # only the last that was asked for
+        self.serve(scales)
+
+    def serve(self, scales: Sequence[Scale]) -> None:
+        """Go on with some of the scales so far, on any points. The sky and weights are kept."""
+        self.scales, setting = scales, self._setting
+        field, model = setting.field, setting.model
+        levels = [top for top in _LEVELS if top == COARSEST or 4 * top <= field.nside]
+        if field.is_pure or field.templates or setting.mask.is_uniform:  # these need the pixels
+            levels = []
+        self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
+        self.served = set(range(len(scales)))
+        # The highest multipole that is read.
+        self.reach = max(*(scale.top for scale in scales), *map(self.sky_lmax, self.levels))
+        self._widest_reach = self.reach
+        # A window is held over its scale's rms, so its peak is the inverse of that rms.
+        self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
+
+    def only(self, served: set[int]) -> "PairSimulator":
+        """The same pairs, analysed only as far as the scales at these positions need."""
+        fewer = copy.copy(self)
+        fewer.served = served
+        # Each pair keeps its own multipoles as far up as the mask brings much power down from.
+        near = [2 * self.scales[i].top for i in served]
+        fewer.reach = min(self.reach, max(near + [4 * self.sky_lmax(k) for k in self.levels]))
+        return fewer
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether the field's coefficients can differ from the true sky's."""
+        field = self._setting.field
+        exact = self._setting.mask.is_uniform and not field.spin and field.n_iter >= 3
+        exact = exact and field.templates is None
+        return not (exact and self._all_bright)
+
+    @functools.cached_property
+    def weightings(self) -> dict[int, Weighting]:
+        setting, mask = self._setting, self._setting.mask
+        grid, threads = healpix_grid(mask.nside), mask.nthreads
+        weights = None if mask.weights is None else (mask.weights / mask.peak).astype(np.float32)
+        alm = mask.alm / mask.peak if setting.field.is_pure else None
+        weightings = {_FULL: Weighting(grid, weights, threads, alm)}
+        for top in set(self.levels) - {_FULL}:
+            # A sky up to 2 top meets the mask's multipoles up to 3 top, and this grid is exact.
+            assert weights is not None
+            low_grid = gauss_grid(6 * top)
+            low = synthesis(adjoint(weights[None], grid, 3 * top, threads), low_grid, threads)[0]
+            weightings[top] = Weighting(low_grid, low, threads)
+        return weightings
+
+    def sky_lmax(self, level: int) -> int:
+        return min(2 * level, self._setting.model.lmax)
+
+    def _observe(self, maps: Array, nthreads: int, rough: bool) -> Array:
+        """What the estimator would make of these unmasked maps, which it overwrites.
+
+        A `rough` analysis is good enough to tell which points the mask disturbs.
+        """
+        field, weighting = self._setting.field, self.weightings[_FULL]
+        if field.spin or not self._all_bright:
+            lmax, n_iter = field.lmax, field.n_iter
+        else:
+            lmax = max(self.scales[i].top for i in self.served)
+            n_iter = min(field.n_iter, 1 - rough)
+        if field.templates is not None:
+            maps = field.observe(maps).unweighted_maps("deprojection")
+        unweighted = None
+        if field.is_pure and weighting.weights is not None:
+            unweighted = maps * (weighting.weights > 0)
+            unweighted = field.mask.fill(unweighted) if field.fills else unweighted
+        maps = weighting.apply(maps)
+        if not field.spin:
+            maps = weighting.without_dipole(maps, nthreads)
+        alm = weighting.analyse(maps, field.polarisation, lmax, n_iter, nthreads, unweighted)
+        return alm[self._setting.component]
+
+    def observe_low(self, alm: Array, level: int, nthreads: int) -> Array:
+        """The same for the low multipoles of one sky's alms, or of many skies'."""
+        weighting, spin = self.weightings[level], self._setting.model.spin
+        maps = synthesis(truncate_alm(alm, self.sky_lmax(level)), weighting.grid, nthreads, spin)
+        masked = adjoint(weighting.apply(maps), weighting.grid, level, nthreads, spin)
+        masked = masked if spin else weighting.alms_without_dipole(masked)
+        return masked[..., self._setting.component, :]
+
+    def _low_pair(self, level: int, rng: np.random.Generator, nthreads: int) -> Pair:
+        alm = self._setting.model.draw_alms(self.sky_lmax(level), rng, 1, nthreads)[0]
+        masked, true = self.observe_low(alm, level, nthreads), alm[self._setting.component]
+        return self._cut(masked, {i: true for i, k in enumerate(self.levels) if k == level})
+
+    def _cut(self, masked: Array, references: dict[int, Array]) -> Pair:
+        return {
+            i: np.array([truncate_alm(a, self.scales[i].top) for a in (masked, reference)])
+            for i, reference in references.items()
+            if i in self.served
+        }
+
+    def _full_pair(
+        self, maps: Array, alm: Array, rng: np.random.Generator, nthreads: int, rough: bool
+    ) -> Pair:
+        """For the isotropic part of a sky. It overwrites both arrays."""
+        self._setting.model.add_pixel_noise(maps, alm, rng, nthreads)
+        cheap = {k: self.observe_low(alm, k, nthreads) for k in set(self.levels) - {_FULL}}
+        true = alm[self._setting.component]
+        return self._cut(
+            self._observe(maps, nthreads, rough),
+            {i: cheap.get(k, true) for i, k in enumerate(self.levels)},
+        )
+
+    def _shared_sky(self, stream: Stream, group: int) -> Sky:
+        """What a group of eight pairs shares, turned and mirrored.
+
+        For D_jk that is a whole sky, so that each part of the mask meets different parts of it:
+        enough for what is so local. For the bias, only the multipoles above all that the scales
+        read are shared. They cost the most, and hardly reach the kept points.
+        """
+        setting, model, threads = self._setting, self._setting.model, self._setting.field.nthreads
+        whole = stream == Stream.DISCREPANCY or setting.field.nside >= _COSTLY_NSIDE
+        key = (stream, group, 0 if whole else self.reach)
+        if key in self._shared:
+            return self._shared[key]
+        if stream == Stream.DISCREPANCY:
+            self._shared.clear()
+            rng = setting.rng(stream, _FULL, group)
+            sky = model.draw_isotropic(rng, threads, self._widest_reach)
+        elif whole:  # reflected, so that no point meets the sky by which it was chosen
+            sky = reflected(*self._shared_sky(Stream.DISCREPANCY, group), setting.mask.grid)
+        else:
+            rng = setting.rng(stream, _FULL, group, 1)
+            sky = model.draw_isotropic(rng, threads, self.reach, above=self.reach)
+        self._shared.clear()
+        self._shared[key] = sky
+        return sky
+
+    def _fresh_pair(
+        self, shared: Sky | None, which: int, rng: np.random.Generator, nthreads: int
+    ) -> Pair:
+        model, grid = self._setting.model, self._setting.mask.grid
+        if shared is None:
+            maps, alm = model.draw_isotropic(rng, nthreads, self.reach)
+        else:
+            alm = random_alm(model.isotropic[:, : self.reach + 1], rng, 1)[0]
+            maps, old = image(shared[0], truncate_alm(shared[1], self.reach), grid, which)
+            maps += synthesis(alm - old, grid, nthreads, model.spin)
+        return self._full_pair(maps, alm, rng, nthreads, rough=False)
+
+    def _turned_pair(self, sky: Sky, which: int, rng: np.random.Generator, nthreads: int) -> Pair:
+        maps, alm = image(*sky, self._setting.mask.grid, which)
+        return self._full_pair(maps, alm, rng, nthreads, rough=True)
+
+    def pairs(self, stream: Stream, level: int, indices: range) -> Iterator[Callable[[int], Pair]]:
+        """For each index, a function of the thread count that makes its pair. What several pairs
+        share is drawn here, so the functions can run side by side."""
+        setting, shares = self._setting, self.images(level) > 1
+        for index in indices:
+            rng, (group, which) = setting.rng(stream, level, index), divmod(index, _IMAGES)
+            if level != _FULL:
+                yield functools.partial(self._low_pair, level, rng)
+            elif shares and stream == Stream.DISCREPANCY:
+                sky, noise = self._shared_sky(stream, group), setting.rng(stream, level, index, 2)
+                yield functools.partial(self._turned_pair, sky, which, noise)
+            else:
+                split = shares and setting.model.lmax > 1.2 * self.reach
+                shared = self._shared_sky(stream, group) if split else None
+                yield functools.partial(self._fresh_pair, shared, which, rng)
+
+    def images(self, level: int) -> int:
+        """How many pairs may share a sky: not if it is all that the coarsest scales get."""
+        coarse = any(
+            k == _FULL and s.top <= COARSEST for k, s in zip(self.levels, self.scales, strict=True)
+        )
+        return 1 if level == _FULL and coarse else _IMAGES
+
+    def counts(self, budget: int, least: int) -> dict[int, int]:
+        """How many pairs each level gets: fewer as they cost more and scatter less."""
+        size = {k: k or self._setting.field.nside for k in sorted({_FULL, *self.levels})}
+        return {k: int(np.clip(budget // n, least, budget // 64)) for k, n in size.items()}
+
+    def run(
+        self,
+        stream: Stream,
+        level: int,
+        indices: range,
+        measure: Callable[[Scale, Array, int], Array],
+    ) -> Iterator[dict[int, Array]]:
+        """For each pair, ``measure(scale, alms, nthreads)`` by scale."""
+
+        def task(pair: Callable[[int], Pair], threads: int) -> dict[int, Array]:
+            return {i: measure(self.scales[i], alms, threads) for i, alms in pair(threads).items()}
+
+        field = self._setting.field
+        stage = "mask bias" if stream == Stream.BIAS else "mask discrepancy"
+        stage += f", l <= {level}" if level else ""
+        size, pairs = level or field.nside, self.pairs(stream, level, indices)
+        self.weightings  # noqa: B018 - made once, before the threads start
+        results = ordered_map(
+            task, pairs, field.nthreads, small=size <= 256, overlap=size <= OVERLAPPED_NSIDE
+        )
+        for done, result in enumerate(results, 1):
+            self._progress(stage, done, len(indices))
+            yield result
+
+
+def _discrepancy_plan(scale: Scale) -> tuple[Scale, Array]:
+    """The scale on the grid where its D_jk is measured, and the beam that smooths that."""
+    weights = scale.window**2 * np.arange(scale.top + 1)
+    ell = max(weights @ np.arange(scale.top + 1) / weights.sum(), scale.top / 2)
+    costly = scale.top > _COSTLY_TOP
+    lmax = min(round((2.2 if costly else 2.7) * ell), 2 * scale.top)  # the beam is 1% or 0.1%
+    # A squared coefficient map has little power above twice its mean multipole.
+    degree = lmax + round(2 * ell)
+    if costly and scale.gain is None and degree < 3 * scale.top:
+        scale = dataclasses.replace(scale, grid=gauss_grid(degree))
+    return scale, gaussian_beam(3.3 / ell, lmax)
+
+
+def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
+    """The alms of each scale's D_jk (equation 17), smoothed over a needlet's width."""
+
+    plans = {scale.j: _discrepancy_plan(scale) for scale in simulator.scales}
+
+    def squared_gap(scale: Scale, alms: Array, threads: int) -> Array:
+        gap = plans[scale.j][0].standardised(alms[:1] - alms[1:], threads)[0]
+        return np.square(gap, out=gap)
+
+    totals: dict[int, Array] = {}
+    for level, count in simulator.counts(4096, _IMAGES).items():
+        count += -count % simulator.images(level)
+        for gaps in simulator.run(Stream.DISCREPANCY, level, range(count), squared_gap):
+            for i, gap in gaps.items():
+                gap /= count
+                totals[i] = np.add(totals[i], gap, out=gap) if i in totals else gap
+    smoothed = []
+    for i, (scale, beam) in enumerate(plans.values()):
+        total = totals.pop(i)[None]
+        alm = adjoint(np.minimum(total, _CEILING, out=total), scale.grid, len(beam) - 1, nthreads)
+        smoothed.append(filter_alm(alm[0], beam))
+    return smoothed
+
+
+def measure_bias(simulator: PairSimulator, cov: Covariances, order: int) -> tuple[Array, Array]:
+    """The mask's shift of each scale's moments, and its largest error in units of the statistics'
+    scatter. The part that the coarsest level sees is left to `draw_moments`."""
+
+    def shift(scale: Scale, alms: Array, threads: int) -> Array:
+        masked, reference = (
+            bias_coordinates(scale.moments(a[None], order, threads)[0]) for a in alms
+        )
+        return masked - reference
+
+    n = len(simulator.scales)
+    variances = np.c_[
+        np.einsum("iaia->ia", cov.dipole), np.diag(cov.hermite[1]), np.diag(cov.hermite[3]) / 9
+    ]
+    bias, error2 = np.zeros((n, 3 + order)), np.zeros_like(variances)
+    for level, count in simulator.counts(6144, 6).items():
+        if level == COARSEST:
+            continue
+        rows: dict[int, list[Array]] = collections.defaultdict(list)
+        step, done, going = count if level else max(3, count // 6), 0, simulator
+        while True:
+            for row in going.run(Stream.BIAS, level, range(done, done := done + step), shift):
+                for i, value in row.items():
+                    rows[i].append(value)
+            errors = {i: _error_of_mean(np.array(v), variances[i]) for i, v in rows.items()}
+            costly = count <= 12
+            goal = _BIAS_WISH if not costly and done < count else _BIAS_GOAL
+            if np.max(list(errors.values())) < goal**2 or done >= _BIAS_ROUNDS * count:
+                break
+            if costly:
+                going = simulator.only({i for i, e in errors.items() if e.max() >= _BIAS_DONE**2})
+        for i, shifts in rows.items():
+            bias[i] += np.mean(shifts, axis=0)
+            error2[i] += errors[i]
+    return bias, np.sqrt(error2.max(axis=1))
+
+
+def _error_of_mean(shifts: Array, variances: Array) -> Array:
+    """Its square, for the dipole, the power and the kurtosis, over those statistics' variances."""
+    power, fourth = mean_of(shifts, 2), mean_of(shifts, 4)
+    tested = np.c_[shifts[DIPOLE], power, fourth - 2 * power]
+    return tested.var(axis=0, ddof=1) / len(shifts) / variances

@@ -1,0 +1,114 @@
+"""What the result of every test by scale holds, and how it is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .._drawing.axes import COLOURS, axes_or_new, label_scales, legend_below
+from .._support.result import Result, state_p
+from .._support.types import Array
+from .kept_points import describe_left_out
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class FrozenReasons(dict[int, str]):
+    """A dict that cannot be changed, and that pickles."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("results cannot be changed")
+
+    __setitem__ = __delitem__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenReasons, (dict(self),)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ScaleResult(Result):
+    """What every test says of its scales and of its p-values.
+
+    Attributes
+    ----------
+    mode : str
+        "T", "E" or "B".
+    j, ell_ranges, kept_fraction : arrays
+        The scales tested, their multipoles, and the share of the sphere used at each.
+    methods : tuple of str
+        Where each scale's null law comes from: "draws", "cumulants" or "simulations".
+    pvalue : float
+        Of all scales together, allowing for their correlation.
+    pvalue_floor : float
+        A p-value below this rests on a fitted tail: quote it as "below the floor".
+    left_out : mapping
+        For each of the bank's other scales, why it is not tested.
+    notes : tuple of str
+    """
+
+    mode: str
+    j: Array
+    ell_ranges: Array
+    kept_fraction: Array
+    methods: tuple[str, ...]
+    n_draws: int
+    pvalue: float
+    pvalue_floor: float
+    left_out: Mapping[int, str]
+    notes: tuple[str, ...]
+
+    def _with_scales(self, **columns: Any) -> dict[str, Any]:
+        ranges = {"ell_min": self.ell_ranges[:, 0], "ell_max": self.ell_ranges[:, 1]}
+        return {"j": self.j, **ranges, "f_sky": self.kept_fraction, **columns, "law": self.methods}
+
+    def _meta(self) -> dict[str, Any]:
+        return {
+            "mode": self.mode,
+            "pvalue": self.pvalue,
+            "pvalue_floor": self.pvalue_floor,
+            "n_draws": self.n_draws,
+            "left_out": {str(j): reason for j, reason in self.left_out.items()},
+            "notes": list(self.notes),
+        }
+
+    def _provenance(self) -> list[str]:
+        sources = {
+            "draws": f"{self.n_draws} draws of the model, with the mask's bias removed",
+            "cumulants": "the exact variance, with leading cumulants",
+            "simulations": f"{self.n_draws} full simulations",
+        }
+        laws = "; ".join(
+            f"{name}: {text}" for name, text in sources.items() if name in self.methods
+        )
+        return [
+            f"Null laws ({laws}). p-values hold down to {self.pvalue_floor:.2g}; "
+            "smaller ones rest on a fitted tail.",
+            *([describe_left_out(dict(self.left_out)) + "."] if self.left_out else []),
+            *self.notes,
+        ]
+
+
+def finish_axes(ax: Axes, result: ScaleResult) -> None:
+    ax.set_title(f"{result._title().split(':')[0]}: {state_p(result.pvalue, result.pvalue_floor)}")
+    label_scales(ax, result.j, result.ell_ranges)
+
+
+def plot_z(result: ScaleResult, series: Mapping[str, Array], ax: Axes | None) -> Axes:
+    ax = axes_or_new(ax)
+    ax.axhspan(-2, 2, color="0.92", label="$|z| < 2$")
+    ax.axhline(0, color="0.4", linewidth=1)
+    for k, (name, z) in enumerate(series.items()):
+        ax.plot(
+            result.j + 0.12 * (k - (len(series) - 1) / 2),
+            z,
+            "os"[k % 2],
+            color=COLOURS[k],
+            label=name,
+        )
+    low, high = ax.get_ylim()
+    ax.set(ylabel="normal deviate $z$", ylim=(min(low, -4), max(high, 4)))
+    legend_below(ax)
+    finish_axes(ax, result)
+    return ax

@@ -1,0 +1,155 @@
+"""The scales that are tested, each on its own grid of points.
+
+A scale's coefficient map is band-limited, so its statistics need no more points than its own
+top multipole calls for. Each scale gets a Gauss-Legendre grid, whatever the map's NSIDE.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.bank import whole_windows, window_tops
+from .._sphere.alm import filter_alm, mode_density
+from .._sphere.grids import Grid, gauss_grid
+from .._sphere.harmonics import synthesis
+from .._support.types import Array
+from .hypothesis import Setting
+from .moments import weighted_moments
+
+_MIN_DEGREE = 63
+_FAINTEST = 1e-5  # a scale's rms over the sky's, below which single precision swamps it
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """One scale: its window, and the weighted points on which it is tested."""
+
+    j: int
+    window: Array  # b_j(l) over the model's rms at this scale, up to the window's top
+    spectrum: Array  # of the filtered isotropic part of the model, in the same unit
+    grid: Grid
+    weights: Array  # each point's share of the kept sky
+    gain: Array | None  # with uneven noise, 1 / (the local rms in that unit)
+    kept_fraction: float  # of the whole sphere
+
+    @property
+    def top(self) -> int:
+        return len(self.window) - 1
+
+    def standardised(self, alms: Array, nthreads: int) -> Array:
+        """The coefficients over their rms in the model, for each row of `alms`."""
+        maps = synthesis(filter_alm(alms, self.window)[:, None], self.grid, nthreads)[:, 0]
+        if self.gain is not None:
+            maps *= self.gain
+        return maps
+
+    def moments(self, alms: Array, order: int, nthreads: int) -> Array:
+        return weighted_moments(self.standardised(alms, nthreads), self.grid, self.weights, order)
+
+    def restricted(self, kept: Array) -> Scale:
+        """This scale on the share `kept` of each point, without the rings that are then empty."""
+        rings = np.maximum.reduceat(kept, self.grid.ringstart) > 0
+        points = self.grid.per_point(rings)
+        weights = (self.weights * kept)[points].astype(np.float32, copy=False)
+        fraction = float(weights.sum(dtype=np.float64))
+        weights /= fraction
+        gain = None if self.gain is None else self.gain[points]
+        return dataclasses.replace(
+            self, grid=self.grid.subset(rings), weights=weights, gain=gain, kept_fraction=fraction
+        )
+
+    def position_moments(self, weights: Array) -> tuple[Array, Array]:
+        """The sums of weights * n and weights * n n^T over the points."""
+        first, second = np.zeros(3), np.zeros((3, 3))
+        for tile in self.grid.tiles:
+            # A unit vector is a factor of its ring times a factor of its longitude.
+            ring = np.array([np.sin(tile.theta), np.sin(tile.theta), np.cos(tile.theta)])
+            around = np.array([np.cos(tile.phi), np.sin(tile.phi), np.ones(len(tile.phi))])
+            sums = (around[:, None] * around) @ tile.of(weights).T.astype(np.float64)
+            first += (ring * sums[2]).sum(axis=1)
+            second += (ring[:, None] * ring * sums).sum(axis=2)
+        return first, second
+
+    @functools.cached_property
+    def geometry(self) -> tuple[Array, Array]:
+        """The mean and the covariance of the kept points' unit vectors."""
+        centre, second = self.position_moments(self.weights)
+        return centre, second - np.outer(centre, centre)
+
+    @functools.cached_property
+    def isotropic_variance(self) -> float:
+        return float(self.spectrum @ mode_density(self.top))
+
+    def noise_share(self) -> Array:
+        """The share of each point's variance that is uneven noise."""
+        assert self.gain is not None
+        return np.clip(1 - self.isotropic_variance * self.gain**2, 0, 1)
+
+    @functools.cached_property
+    def correlation_parts(self) -> tuple[Array, Array, float]:
+        """Unit-variance spectra of the isotropic part and the pixel noise; the latter's share."""
+        white = self.window**2 / (self.window**2 @ mode_density(self.top))
+        share = 0.0 if self.gain is None else float((self.noise_share() * self.weights).sum())
+        if not self.isotropic_variance:
+            return white, white, share
+        return self.spectrum / self.isotropic_variance, white, share
+
+    @functools.cached_property
+    def correlation(self) -> Array:
+        """The spectrum of the coefficients' correlation function rho_j."""
+        isotropic, white, share = self.correlation_parts
+        return (1 - share) * isotropic + share * white
+
+
+def gain_on(setting: Setting, window: Array, spectrum: Array, grid: Grid) -> Array | None:
+    if setting.model.pixel_variance is None:
+        return None
+    variance = setting.model.local_noise(window, grid, setting.field.nthreads)
+    variance += spectrum @ mode_density(len(window) - 1)
+    return (variance**-0.5).astype(np.float32)
+
+
+def usable_windows(
+    setting: Setting, masked_spectrum: Array | None
+) -> tuple[dict[int, Array], dict[int, str]]:
+    """The windows that can be tested whatever the mask, and why each of the others cannot."""
+    bank, model, limit = setting.bank, setting.model, 2 * setting.field.nside
+    usable, left_out = {}, {}
+    for j, full, top, whole in zip(
+        bank.j.tolist(), bank.windows, window_tops(bank), whole_windows(bank), strict=True
+    ):
+        weights = full[: top + 1] ** 2 * mode_density(top)
+        if weights[:3].sum() > 1e-2 * weights.sum():
+            left_out[j] = "its window reaches below l = 2"
+        elif top > limit:
+            left_out[j] = f"its window reaches above 2 NSIDE = {limit}"
+        elif not whole:
+            left_out[j] = f"its window is cut short at lmax = {bank.lmax}"
+        elif weights[2 : model.lmin].sum() > 1e-3 * weights.sum():
+            left_out[j] = f"the model or its noise is not given below l = {model.lmin}"
+        elif top > model.lmax:
+            left_out[j] = f"the model ends at l = {model.lmax}, inside its window"
+        else:
+            variance = weights @ model.total()[setting.component, : top + 1]
+            if not variance > (_FAINTEST * model.rms()) ** 2:
+                left_out[j] = "the model, after the beam, has next to no power there"
+            elif (
+                masked_spectrum is not None and weights @ masked_spectrum[: top + 1] > 2 * variance
+            ):
+                left_out[j] = "most of the map's power there is the mask's leak: give a model cl"
+            else:
+                usable[j] = full[: top + 1] * (np.arange(top + 1) >= 2) / math.sqrt(variance)
+    return usable, left_out
+
+
+def whole_sky_scale(setting: Setting, j: int, window: Array) -> Scale:
+    # The fourth power of a coefficient map has next to no power above three times its top.
+    grid = gauss_grid(max(3 * len(window), _MIN_DEGREE))
+    spectrum = window**2 * setting.model.isotropic[setting.component, : len(window)]
+    weights = grid.per_point((grid.area / (4 * np.pi)).astype(np.float32))
+    return Scale(j, window, spectrum, grid, weights, gain_on(setting, window, spectrum, grid), 1.0)

@@ -1,0 +1,78 @@
+"""How a statistic declares itself, so that an `Ensemble` can give it its laws."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from .._core.observation import Observation
+from .._laws.distributions import Law
+from .._simulation.campaign import Campaign, ModelSkies
+from .._simulation.engine import Measured
+from .._support.types import Array
+from .calibration import BASE_ORDER, calibrate_on_simulations
+from .stored import setting_parts
+from .tested import State
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """One number for each scale of a sky.
+
+    It is a function of a measurement: the corrected moments, or one that `declare` has named.
+    """
+
+    name: str  # the ensemble keeps the laws under it
+    value: Callable[[Array, int], Array]  # from the measurement at one scale, and its position
+    #: The law and scatter at a scale that has no draws; None if only simulations are used.
+    analytic: Callable[[int], tuple[Law, float]] | None
+    measurement: str = "moments"
+    positive: bool = False  # whether its tail is a gamma law's
+    correlation: Array | None = None  # between scales; None if they are independent
+    stream: int = 0  # which random numbers stand in for the scales that are not drawn
+
+
+#: From a state, one sky's alms and a number of threads, to an array with a row for each scale.
+Measure: TypeAlias = Callable[[State, Array, int], Array]
+
+#: All that a full simulation has to measure.
+MEASUREMENTS: dict[str, Measure] = {}
+
+
+def declare(name: str) -> Callable[[Measure], Measure]:
+    """Have `NeedletEstimator.calibrate` make this measurement on every simulation."""
+
+    def register(measure: Measure) -> Measure:
+        MEASUREMENTS[name] = measure
+        return measure
+
+    return register
+
+
+@declare("moments")
+def measure_moments(state: State, alm: Array, nthreads: int) -> Array:
+    return state.moments(alm, BASE_ORDER, nthreads)
+
+
+def _measure_all(state: State, measures: Mapping[str, Measure], seen: Observation) -> Measured:
+    alm = state.setting.alm_of(seen)
+    return {name: measure(state, alm, seen.nthreads) for name, measure in measures.items()}
+
+
+def calibrated_on(campaign: Campaign, state: State) -> State:
+    """The state whose null laws all come from the campaign's simulations."""
+    setting, (values, arrays) = state.setting, setting_parts(state.setting)
+    del values["n_draws"]
+    values["scales"], arrays["BANK"] = [scale.j for scale in state.scales], setting.bank.windows
+    # The workers need neither the model's draws nor the discrepancy, which are large.
+    light = dataclasses.replace(state.calibration, draws=state.calibration.draws[:0], simulated={})
+    bare = dataclasses.replace(state, calibration=light, discrepancy={})
+    measure = functools.partial(_measure_all, bare, dict(MEASUREMENTS))
+    measured = campaign.run(
+        ModelSkies(setting.model, setting.field, setting.seed), measure, values, arrays
+    )
+    calibration = calibrate_on_simulations(state.calibration.cov, measured.pop("moments"))
+    return state.with_calibration(dataclasses.replace(calibration, simulated=measured))

@@ -1,0 +1,95 @@
+"""Estimators in FITS."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.bank import load_bank, store_bank
+from .._core.observation import load_observation
+from .._io.container import Stored, opening, writing
+from .._model.sky import SkyModel
+from .._sphere.grids import Grid
+from .._sphere.threads import thread_count
+from .._support.types import Array, PathLike
+from .calibration import Calibration
+from .covariance import Covariances
+from .hypothesis import Setting
+from .scales import Scale
+from .tested import State
+
+_KIND = "estimator"
+_OPTIONS = ("mode", "own_spectrum", "uses_footprint", "max_discrepancy", "n_draws", "seed")
+
+
+def setting_parts(setting: Setting) -> tuple[dict[str, Any], dict[str, Array | None]]:
+    """What an estimator was built from, but for its bank: plain values, and arrays."""
+    field, model = setting.field, setting.model
+    values = {name: getattr(setting, name) for name in _OPTIONS} | field.settings()
+    arrays = field.arrays() | {"SIGNAL": model.signal}
+    return values, arrays | {"NOISE": model.noise, "NOISE_VARIANCE": model.pixel_variance}
+
+
+def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
+    calibration = state.calibration
+    values, arrays = setting_parts(state.setting)
+    for scale in state.scales:
+        grid = scale.grid
+        arrays[f"WINDOW{scale.j}"], arrays[f"SPECTRUM{scale.j}"] = scale.window, scale.spectrum
+        arrays[f"RINGS{scale.j}"] = np.array([grid.theta, grid.nphi, grid.phi0, grid.area])
+        arrays[f"WEIGHTS{scale.j}"], arrays[f"GAIN{scale.j}"] = scale.weights, scale.gain
+    arrays |= {f"DISCREPANCY{j}": alm for j, alm in state.discrepancy.items()}
+    arrays.update(
+        COV_HERMITE=calibration.cov.hermite,
+        COV_DIPOLE=calibration.cov.dipole,
+        KURTOSIS_SKEW=calibration.cov.kurtosis_skew,
+        BIAS=calibration.bias,
+        BIAS_ERROR=calibration.bias_error,
+        DRAWN=calibration.drawn,
+        DRAWS=calibration.draws,
+    )
+    arrays |= {f"SIMULATED{k}": values for k, values in enumerate(calibration.simulated.values())}
+    with writing(path, _KIND, overwrite) as (writer, settings):
+        for name, array in arrays.items():
+            writer.add(name, array)
+        settings.update(
+            values,
+            bank=store_bank(writer, state.setting.bank),
+            kept_fraction={scale.j: scale.kept_fraction for scale in state.scales},
+            discrepancy=list(state.discrepancy),
+            left_out=state.left_out,
+            from_simulations=calibration.from_simulations,
+            simulated=list(calibration.simulated),
+            notes=state.notes,
+            least_weight=state.least_weight,
+        )
+
+
+def _setting(stored: Stored, nthreads: int | None) -> Setting:
+    s = stored.settings
+    field = load_observation(stored, s, thread_count(nthreads))
+    model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), s["nside"])
+    return Setting(field, load_bank(stored), model, **{name: s[name] for name in _OPTIONS})
+
+
+def _scale(stored: Stored, j: int, kept_fraction: float) -> Scale:
+    theta, nphi, phi0, area = stored[f"RINGS{j}"]
+    grid = Grid(theta, nphi.astype(np.int64), phi0, area)
+    spectra = stored[f"WINDOW{j}"], stored[f"SPECTRUM{j}"]
+    return Scale(j, *spectra, grid, stored[f"WEIGHTS{j}"], stored.get(f"GAIN{j}"), kept_fraction)
+
+
+def read_estimator(path: PathLike, nthreads: int | None) -> State:
+    with opening(path, _KIND) as stored:
+        s = stored.settings
+        cov = Covariances(stored["COV_HERMITE"], stored["COV_DIPOLE"], stored["KURTOSIS_SKEW"])
+        arrays = stored["BIAS"], stored["BIAS_ERROR"], stored["DRAWN"], stored["DRAWS"]
+        simulated = {name: stored[f"SIMULATED{k}"] for k, name in enumerate(s.get("simulated", ()))}
+        return State(
+            _setting(stored, nthreads),
+            tuple(_scale(stored, int(j), kept) for j, kept in s["kept_fraction"].items()),
+            {j: stored[f"DISCREPANCY{j}"] for j in s["discrepancy"]},
+            {int(j): reason for j, reason in s["left_out"].items()},
+            Calibration(cov, *arrays, s["from_simulations"], simulated),
+            tuple(s["notes"]),
+            {int(j): weight for j, weight in s.get("least_weight", {}).items()},
+        )

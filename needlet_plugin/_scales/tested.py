@@ -1,0 +1,90 @@
+"""All that an estimator holds: its scales, their points and their calibration."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support.types import Array, Progress
+from .calibration import BASE_ORDER, MAX_DRAWN_TOP, Calibration, calibrate
+from .covariance import covariances
+from .hypothesis import Setting
+from .kept_points import keep_clean_points, least_weights, mask_effect, require_some
+from .mask_effects import PairSimulator, measure_discrepancy
+from .scales import Scale, usable_windows, whole_sky_scale
+
+_MIN_MODES = 10
+_MIN_UNDRAWN_MODES = 1000  # for a scale too fine to draw
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that an estimator holds."""
+
+    setting: Setting
+    scales: tuple[Scale, ...]
+    discrepancy: dict[int, Array]  # the alms of D_jk, also of scales that the mask rules out
+    left_out: dict[int, str]
+    calibration: Calibration
+    notes: tuple[str, ...]
+    least_weight: dict[int, float]  # of the mask at a kept point, for the scales that have one
+
+    def moments(self, alm: Array, order: int, nthreads: int) -> Array:
+        """One sky's moments, shape (n_scales, 3 + order), before any correction."""
+        return measure(self.scales, alm, order, nthreads)
+
+    def with_calibration(self, calibration: Calibration) -> "State":
+        return dataclasses.replace(self, calibration=calibration)
+
+
+def measure(scales: tuple[Scale, ...], alm: Array, order: int, nthreads: int) -> Array:
+    moments = np.array([scale.moments(alm[None], order, nthreads)[0] for scale in scales])
+    if not (np.isfinite(moments).all() and (moments[:, 4::2] > 0).all()):
+        raise ValueError(
+            "the map has no power at some scale, or too much to compute with: "
+            "check that it is not constant, and that it and the spectrum are in one unit"
+        )
+    return moments
+
+
+def build(setting: Setting, masked_spectrum: Array | None, progress: Progress) -> State:
+    threads = setting.field.nthreads
+    windows, left_out = usable_windows(setting, masked_spectrum)
+    require_some(windows, left_out)
+    scales = [whole_sky_scale(setting, j, window) for j, window in windows.items()]
+    discrepancy = {j: np.zeros(1, np.complex64) for j in windows}
+    floors = least_weights(setting, scales)
+    if (simulator := PairSimulator(setting, scales, progress)).is_needed:
+        discrepancy = dict(zip(windows, measure_discrepancy(simulator, threads), strict=True))
+        scales = keep_clean_points(setting, scales, discrepancy, floors, left_out)
+    require_some(scales, left_out)
+
+    cov = covariances(scales, BASE_ORDER, threads, progress)
+    for scale, n_modes in zip(scales, cov.n_modes, strict=True):
+        if n_modes < (_MIN_MODES if scale.top <= MAX_DRAWN_TOP else _MIN_UNDRAWN_MODES):
+            left_out[scale.j] = f"{mask_effect(setting)} leaves too few modes ({n_modes:.0f})"
+    cov = cov.select(np.array([scale.j not in left_out for scale in scales]))
+    scales = [scale for scale in scales if scale.j not in left_out]
+    require_some(scales, left_out)
+    simulator.serve(scales)
+    calibration = calibrate(setting, simulator, cov, progress)
+    left_out = dict(sorted(left_out.items()))
+    return State(
+        setting, tuple(scales), discrepancy, left_out, calibration, _notes(setting), floors
+    )
+
+
+def _notes(setting: Setting) -> tuple[str, ...]:
+    notes, model = [], setting.model
+    if setting.own_spectrum:
+        notes.append("The null law uses the map's own smoothed spectrum.")
+    if setting.uses_footprint:
+        notes.append("The mask is a weight map with no plateau, so the tests use its footprint.")
+    last = model.isotropic[:, -1].max() * model.lmax**2 / (2 * np.pi)
+    ends_early = model.lmax < 2.5 * model.nside and last > 1e-3 * model.rms() ** 2
+    if ends_early and not (setting.mask.is_uniform or setting.own_spectrum):
+        notes.append(
+            f"The model or the beam ends at l = {model.lmax}, so power that the mask moves "
+            "down from higher multipoles is not allowed for: give both up to 3 NSIDE - 1."
+        )
+    return tuple(notes)

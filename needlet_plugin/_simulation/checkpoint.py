@@ -1,0 +1,93 @@
+"""The checkpoint of a run of simulations."""
+
+import contextlib
+import hashlib
+import json
+import os
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._io.atomic import atomic_write
+from .._support.types import Array, PathLike
+from .engine import Key, Measured
+
+_FORMAT, _VERSION = "needlet_plugin checkpoint", 2
+
+
+def _digest(array: Array | None) -> str | None:
+    """Of single-precision values, which two machines' round-off leaves alike."""
+    if array is None:
+        return None
+    return hashlib.sha256(np.ascontiguousarray(array, "<f4").data).hexdigest()[:16]
+
+
+def _label(key: Key) -> str:
+    """A file's label changes when the file does, so that it is measured again."""
+    if isinstance(key, int):
+        return str(key)
+    status = os.stat(key)
+    return f"{key}|{status.st_size}|{status.st_mtime_ns}"
+
+
+class Checkpoint:
+    """A line of settings, then a line for each finished simulation, appended as they come."""
+
+    def __init__(
+        self, path: PathLike, values: Mapping[str, Any], arrays: Mapping[str, Array | None]
+    ) -> None:
+        """The values and arrays are all that the measurements depend on."""
+        self._path, self._version = Path(path).expanduser(), _VERSION
+        settings = {k: v for k, v in values.items() if k not in ("dtype", "coordinates", "fills")}
+        if values.get("fills") and (values["purify_e"] or values["purify_b"]):
+            settings["fills"] = True
+        settings |= {name.lower(): _digest(array) for name, array in arrays.items()}
+        self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
+
+    def refuse(self, difference: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self._path} was made with other settings ({difference}): "
+            "go back to those, or give another checkpoint file"
+        )
+
+    def _check_header(self, line: bytes) -> None:
+        header = None
+        with contextlib.suppress(ValueError):
+            header = json.loads(line)
+        if not isinstance(header, dict) or header.get("format") != _FORMAT:
+            raise ValueError(f"{self._path} exists and is not a checkpoint: give another name")
+        self._version = header.get("version", 0)
+        if self._version not in (1, _VERSION):
+            raise ValueError(f"{self._path} is a checkpoint of a newer release: upgrade to read it")
+        ours, theirs = self._header["settings"], header.get("settings", {})
+        assert isinstance(ours, dict)
+        if differing := [name for name, value in ours.items() if theirs.get(name) != value]:
+            raise self.refuse(", ".join(differing))
+
+    def finished(self, keys: Sequence[Key]) -> dict[Key, Measured]:
+        if not self._path.exists() or not self._path.stat().st_size:
+            with atomic_write(self._path, overwrite=True) as new:
+                new.write(json.dumps(self._header).encode())
+        wanted, done = {_label(key): key for key in keys}, {}
+        with self._path.open("rb") as file:
+            self._check_header(file.readline(2**16))
+            for line in file:
+                checksum, _, record = line.rstrip().partition(b" ")
+                if checksum == b"%08x" % zlib.crc32(record) and record:  # else a kill cut it short
+                    label, measured = json.loads(record)
+                    if label in wanted:
+                        named = measured if self._version > 1 else {"moments": measured}
+                        done[wanted[label]] = {k: np.array(v) for k, v in named.items()}
+        return done
+
+    def add(self, results: dict[Key, Measured]) -> None:
+        with self._path.open("ab") as file:
+            for key, measured in results.items():
+                named = {name: values.tolist() for name, values in measured.items()}
+                record = json.dumps(
+                    [_label(key), named if self._version > 1 else named["moments"]]
+                ).encode()
+                file.write(b"\n%08x %s" % (zlib.crc32(record), record))

@@ -1,0 +1,139 @@
+"""Is the map's power the model's?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.observation import Observation
+from .._drawing.axes import COLOURS, axes_or_new
+from .._laws.distributions import Law
+from .._scales.covariance import Covariances
+from .._scales.ensemble import Ensemble
+from .._scales.moments import power
+from .._scales.notes import notes_on
+from .._scales.result import finish_axes
+from .._scales.statistic import Statistic
+from .._scales.tested import State
+from .._sphere.alm import mode_density, to_length
+from .._support.types import Array
+from .moment_test import MomentTest, moment_statistic, moment_test
+from .spectrum_fit.result import SpectrumFit, amplitude_and_tilt, solved_fit
+from .spectrum_fit.slips import find_slip, slip_notes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitResult(MomentTest):
+    """The test of the spectrum: a `MomentTest` whose value is `ratio`.
+
+    Attributes
+    ----------
+    slip : str or None
+        A mistake in the input that would explain a misfit, with the option that corrects it.
+    """
+
+    slip: str | None = None
+
+    def _meta(self) -> dict[str, Any]:
+        return {**super()._meta(), "slip": self.slip}
+
+    @property
+    def ratio(self) -> Array:
+        """The map's power over the model's, at each scale."""
+        return self.value
+
+    def _title(self) -> str:
+        return f"Goodness of fit ({self.mode}): power over model"
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw power over model, with error bars.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax = axes_or_new(ax)
+        ax.axhline(1, color="0.4", linewidth=1)
+        ax.errorbar(
+            self.j, self.ratio, self.error, fmt="o", color=COLOURS[0], markersize=4, capsize=3
+        )
+        ax.set_ylabel("power / model")
+        finish_axes(ax, self)
+        return ax
+
+
+def _power_law(cov: Covariances, i: int) -> tuple[Law, float]:
+    variance = cov.hermite[1, i, i]
+    return Law.gamma(1, variance), variance**0.5
+
+
+def power_statistic(ensemble: Ensemble) -> Statistic:
+    return moment_statistic(ensemble, "ratio", 2, power, _power_law)
+
+
+def scale_bands(state: State) -> Array:
+    """The weight of C_l in the power of each tested scale."""
+    top = max(scale.top for scale in state.scales)
+    return np.array([to_length(scale.window**2, top) for scale in state.scales]) * mode_density(top)
+
+
+def judge_fit(ensemble: Ensemble, seen: Observation) -> FitResult:
+    ensemble.state.setting.require_model()
+    moments = ensemble.moments(seen)
+    statistic = power_statistic(ensemble)
+    notes = notes_on(ensemble, seen, of_shape=False)
+    test, setting = moment_test(ensemble, statistic, moments, notes), ensemble.state.setting
+    slip = None
+    if test["pvalue"] < 0.01:
+        bands = scale_bands(ensemble.state)
+        slip = find_slip(
+            seen, setting.model, setting.component, bands, test["value"], test["error"]
+        )
+    return FitResult(**{**test, "notes": notes + slip_notes(slip)}, slip=slip)
+
+
+def fit_of_scales(ensemble: Ensemble, fit: FitResult) -> SpectrumFit:
+    """Amplitude and tilt from a goodness of fit's ratios. It costs nothing, and follows any
+    simulations that the estimator was calibrated on, but it has fewer modes than `fit_spectrum`."""
+    state, top = ensemble.state, int(fit.ell_ranges[:, 1].max())
+    bands, component = scale_bands(state), state.setting.component
+    total, signal = (
+        cl[component, : bands.shape[1]]
+        for cl in (state.setting.model.total(), state.setting.model.signal)
+    )
+    response = (bands @ amplitude_and_tilt(signal, top).T) / (bands @ total)[:, None]
+    correlation = np.corrcoef(ensemble.scores(power_statistic(ensemble)), rowvar=False)
+    precision = np.linalg.inv(correlation * np.outer(fit.error, fit.error))
+    cov = np.linalg.inv(response.T @ precision @ response)
+    solver = cov @ response.T @ precision
+    changes = solver @ (fit.ratio - 1)
+
+    def skewness(mix: Array) -> Array:
+        terms = mix @ solver * fit.error
+        return terms**3 @ (2 * fit.error) / (terms**2).sum(axis=1) ** 1.5
+
+    return solved_fit(
+        changes,
+        cov,
+        skewness,
+        None,
+        top,
+        ell_range=(int(fit.ell_ranges.min()), top),
+        ell_eff=bands * total @ np.arange(len(total)) / (bands @ total),
+        ratio=fit.ratio,
+        ratio_error=fit.error,
+        mode=fit.mode,
+        notes=("This fit is to the power of the tested scales.",),
+        pvalue_floor=fit.pvalue_floor,
+        _fitted=1 + response @ changes,
+    )

@@ -1,0 +1,148 @@
+"""The catalogue of point sources: its table, its file, its mask and its figure."""
+
+from __future__ import annotations
+
+import io
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._drawing.axes import COLOURS
+from ..._drawing.sky import draw_footprint, mark_places
+from ..._io.atomic import atomic_write
+from ..._sphere.healpix import without_discs
+from ..._support.result import Result, state_p
+from ..._support.types import Array, PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SourceCatalogue(Result):
+    """Detected point sources, the most significant first.
+
+    Attributes
+    ----------
+    lon_deg, lat_deg : arrays
+        In the map's coordinates.
+    amplitude, error : arrays
+        The peak of the source as the beam shows it, in the map's unit.
+    snr : array
+        `amplitude` over `error`.
+    flux_jy, flux_error_jy : arrays, or None
+        For a map in µK whose frequency was given.
+    near_mask : boolean array
+        Where the mask hides part of the filter, so that the amplitude may be over 5% too low.
+    pvalue : float
+        Of there being no source: the least false-discovery rate at which one is detected.
+    fdr : float
+    notes : tuple of str
+    """
+
+    lon_deg: Array
+    lat_deg: Array
+    amplitude: Array
+    error: Array
+    snr: Array
+    flux_jy: Array | None
+    flux_error_jy: Array | None
+    near_mask: Array
+    pvalue: float
+    fdr: float
+    notes: tuple[str, ...]
+    pvalue_floor: float = 1e-3
+    _geometry: tuple[int, bool, float]  # NSIDE, whether NESTED, and the beam's FWHM in radians
+    _footprint: Array
+    _MOST_ROWS = 60
+
+    def __len__(self) -> int:
+        return len(self.snr)
+
+    def _title(self) -> str:
+        return "Point sources"
+
+    def _columns(self) -> dict[str, Any]:
+        names = "lon_deg lat_deg amplitude error snr flux_jy flux_error_jy near_mask"
+        return {
+            name: getattr(self, name) for name in names.split() if getattr(self, name) is not None
+        }
+
+    def _meta(self) -> dict[str, Any]:
+        return {
+            "pvalue": self.pvalue,
+            "pvalue_floor": self.pvalue_floor,
+            "fdr": self.fdr,
+            "notes": list(self.notes),
+        }
+
+    def _footer(self) -> list[str]:
+        found = f"{len(self)} detected at a false-discovery rate of {self.fdr:g}"
+        return [
+            f"{found}; for no source at all, {state_p(self.pvalue, self.pvalue_floor)}.",
+            *self.notes,
+        ]
+
+    def get_mask(self, radius_deg: float | None = None) -> Array:
+        """A mask that cuts the sources, to multiply the field's own by.
+
+        Parameters
+        ----------
+        radius_deg : float, optional
+            By default each hole reaches to where its source has faded below a fifth of `error`.
+
+        Returns
+        -------
+        array of shape (npix,)
+            0 in the holes and 1 elsewhere, in the field's ordering.
+        """
+        nside, nest, fwhm = self._geometry
+        if radius_deg is not None and not 0 < radius_deg <= 90:
+            raise ValueError(f"radius_deg must lie between 0 and 90, not {radius_deg!r}")
+        radii = fwhm * np.sqrt(np.log(5 * self.snr) / math.log(16)) + 1 / nside
+        radii = radii if radius_deg is None else np.full(len(self), math.radians(radius_deg))
+        return without_discs(
+            nside, nest, np.radians(90 - self.lat_deg), np.radians(self.lon_deg), radii
+        )
+
+    def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the catalogue through astropy.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            Its ending chooses the format: .fits, .csv or .ecsv.
+        overwrite : bool
+            Replace a file that exists.
+        """
+        table, ending = self.to_table(), Path(path).suffix.lower()
+        if ending not in (".fits", ".csv", ".ecsv"):
+            raise ValueError(f"a catalogue's name must end in .fits, .csv or .ecsv, unlike {path}")
+        for name in table.colnames:
+            table[name].unit = {"deg": "deg", "jy": "Jy"}.get(name.rpartition("_")[2])
+        if ending == ".fits":
+            notes = [note.encode("ascii", "replace").decode() for note in self.notes]
+            table.meta = {"PVALUE": self.pvalue, "FDR": self.fdr, "COMMENT": notes}
+        content = io.BytesIO() if ending == ".fits" else io.StringIO()
+        table.write(content, format="fits" if ending == ".fits" else f"ascii{ending}")
+        with atomic_write(path, overwrite) as file:
+            file.write(text.encode() if isinstance(text := content.getvalue(), str) else text)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Mark the sources on the sky. Brighter ones have larger circles.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax = draw_footprint(ax, self._footprint)
+        mark_places(ax, self.lon_deg, self.lat_deg, s=5 * self.snr**0.7, edgecolors=COLOURS[1])
+        ax.set_title(f"{len(self)} point sources; the masked sky is grey")
+        return ax

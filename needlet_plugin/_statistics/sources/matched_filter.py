@@ -1,0 +1,208 @@
+"""The filter that best shows a point source, and its scatter at each place."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from ..._drawing.sky import footprint_of
+from ..._laws.peak_heights import PeakLaw
+from ..._model.filled import FilledView, bright_limit, whitening
+from ..._model.sky import SkyModel
+from ..._sphere.alm import (
+    alm_lmax,
+    continued,
+    cross_spectrum,
+    filter_alm,
+    gaussian_beam,
+    mode_density,
+    smoothed,
+)
+from ..._sphere.directions import tangent_axes, vectors_of
+from ..._sphere.distances import near_edge
+from ..._sphere.extrema import SampledField
+from ..._sphere.grids import healpix_grid
+from ..._sphere.harmonics import adjoint, synthesis
+from ..._sphere.healpix import highest_around, pixels_at
+from ..._sphere.legendre import to_angle
+from ..._support.streams import Stream, generator
+from ..._support.types import Array, Progress
+
+_FLAT = 0.4  # the filter is tapered above this share of 3 NSIDE, which keeps its side lobes low
+_STEPS = np.array([1.2, 1.7, 2.3, 3, 4, 6, 8, 12])  # distances from the mask, in pixels
+_SKIES_FOR_PIXELS = 8
+_GAP_SLOPE = 1.2  # the variance rises faster than the disturbance's, which correlates with the sky
+_SAMPLE = 100_000
+_LOCAL_MODES = 1000  # in each estimate of the local scatter, which is then good to 2%
+_LOCAL_NSIDE = 32
+
+
+def _clipped_rms(values: Array) -> float:
+    """The rms of a normal sample that has a few outliers."""
+    rms = 1.4826 * np.median(np.abs(values))
+    for _ in range(3):
+        rms = math.sqrt(np.mean(values[np.abs(values) <= 3.5 * rms] ** 2) / 0.99389)
+    return float(rms)
+
+
+def own_filled_model(view: FilledView, alm: Array, variance: Array | None) -> SkyModel:
+    """The smooth spectrum of a filled map on the observed sky, little moved by bright points."""
+    lmax, weights = alm_lmax(alm), view.weights
+    total = smoothed(cross_spectrum(alm, alm)[None])[0]
+    if not total.max() > 0:
+        raise ValueError("the map has no power at l >= 2, so it has no spectrum: check the map")
+    total = np.maximum(total, 1e-12 * total.max())
+    white = synthesis(filter_alm(alm, whitening(total, lmax, lmax))[None], view.grid, view.nthreads)
+    limit = 4 * _clipped_rms(white[0, weights > 0][:: 1 + view.grid.size // _SAMPLE])
+    cut = adjoint(np.clip(white, -limit, limit) * weights, view.grid, lmax, view.nthreads)[0]
+    total *= smoothed(cross_spectrum(cut, cut)[None])[0] / np.mean(weights**2, dtype=float)
+    level = 0.0 if variance is None else variance.mean() * 4 * np.pi / view.grid.size
+    signal = np.maximum(total - level, 1e-3 * total)[None]
+    return SkyModel(signal, 0 * signal, variance, view.field.nside)
+
+
+class MatchedFilter:
+    """Its output is a source's integral over the sky, in the map's unit times steradians."""
+
+    def __init__(self, view: FilledView, model: SkyModel, seed: int, progress: Progress) -> None:
+        self._view, total, field = view, model.total()[0], view.field
+        top = bright_limit(total)
+        beam = continued(field.beam[None], model.lmax)[0]
+        density = mode_density(top)
+        taper = whitening(np.ones(top + 1), int(_FLAT * top), top) * (
+            np.arange(top + 1) >= model.lmin
+        )
+        window = taper * beam[: top + 1] / np.maximum(total[: top + 1], 1e-12 * total.max())
+        self.window = window / (window * beam[: top + 1] @ density)
+        self.peak = float(beam @ mode_density(model.lmax))  # of a source whose integral is 1
+        self.beam_end = float(beam[-1] / beam.max())
+        self.fwhm = math.sqrt(4 * math.log(2) / (np.pi * self.peak))
+        self.law = PeakLaw(filtered := self.window**2 * total[: top + 1])
+        self._modes = 4 * np.pi * (filtered @ density) ** 2 / (filtered**2 @ density)
+        self._response, self.footprint = (
+            self.window * beam[: top + 1],
+            footprint_of(view.cut.weights),
+        )
+        variance = np.full(view.grid.size, self.window**2 * total[: top + 1] @ density, np.float32)
+        if model.pixel_variance is not None and np.ptp(model.pixel_variance) > 0:
+            variance += (
+                model.local_noise(self.window, view.grid, view.nthreads)
+                - model.white * self.window**2 @ density
+            )
+        self._zone = self._zones()
+        factors, self._disturbed = self._edge_effects(model, variance, seed, progress)
+        self._errors = np.where(view.weights > 0, np.sqrt(variance * factors), np.inf)
+        self.least_error = float(self._errors.min())
+        #: The share of the observed sky where the errors are on the safe side.
+        self.edge_share = float(self._disturbed[self._zone[view.weights > 0]].mean())
+        self.count = self.law.count * float(np.mean(view.weights > 0))
+
+    def _zones(self) -> Array:
+        """For each pixel, the step of `_STEPS` that its distance from the mask falls in."""
+        view = self._view
+        zone, pixel = (
+            np.full(view.grid.size, len(_STEPS), np.int8),
+            math.sqrt(4 * np.pi / view.grid.size),
+        )
+        for pixels, chords in near_edge(view.weights > 0, _STEPS[-1] * pixel, view.nthreads):
+            zone[pixels] = np.searchsorted(_STEPS * pixel, chords)
+        return zone
+
+    def _edge_effects(
+        self, model: SkyModel, variance: Array, seed: int, progress: Progress
+    ) -> tuple[Array, Array]:
+        """By pixel, a factor on the variance; and by zone, whether the mask disturbs the filter.
+
+        The factor is the zone's measured one, and near the mask on the safe side: there the
+        variance also changes along the edge, and the noisiest places would make the false
+        detections. On a coarse grid such places, and the poles, are a large part of the sky. Skies
+        are cheap there, so a pixel that is disturbed more than its zone gets its own factor.
+        """
+        view, top = self._view, len(self.window) - 1
+        count, observed = int(np.clip(4e5 // view.grid.size, 1, 64)), view.weights > 0
+        sums, zone = np.zeros((3, len(_STEPS) + 1)), self._zone[observed]
+        own_gap = np.zeros(len(zone)) if count >= _SKIES_FOR_PIXELS else None
+        for k in range(count):
+            rng = generator(seed, Stream.SOURCES, k)
+            maps, alm = model.draw_isotropic(rng, view.nthreads, top)
+            model.add_pixel_noise(maps, alm, rng, view.nthreads)
+            pair = filter_alm(np.array([view.simulated(maps, top), alm]), self.window)
+            seen, true = synthesis(pair, view.grid, view.nthreads)[:, 0, observed] / np.sqrt(
+                variance[observed]
+            )
+            for row, values in zip(sums, (true, seen, seen - true), strict=True):
+                row += np.bincount(zone, np.square(values), len(row))
+            if own_gap is not None:
+                own_gap += np.square(seen - true) / count
+            progress("skies for the filter", k + 1, count)
+        ratio, gap = sums[1:] / np.maximum(sums[0], 1e-300)
+        excess = np.maximum(gap - (gap[-1] if sums[0, -1] else 0), 0)
+        factors = np.where(excess > 0.02, np.maximum(ratio, 1) + excess / 2, ratio)[self._zone]
+        if own_gap is not None:
+            own = ratio[zone] + _GAP_SLOPE * (own_gap - gap[zone])
+            factors[observed] = np.maximum(factors[observed], own)
+            # A peak lies between the pixels' centres, often towards a more disturbed neighbour.
+            factors = np.sqrt(factors * highest_around(factors * observed))
+        return factors, excess > 0.03
+
+    def errors(self, vectors: Array) -> tuple[Array, Array]:
+        """The scatter in these directions, infinite under the mask; and whether it is near."""
+        pixels = pixels_at(self._view.field.nside, vectors)
+        return self._errors[pixels], self._disturbed[self._zone[pixels]]
+
+    @functools.cached_property
+    def _sample(self) -> tuple[Array, Array]:
+        """Even directions away from the mask, and the errors there."""
+        count = min(_SAMPLE, self._view.grid.size)
+        places = np.arange(count) + 0.5  # a Fibonacci lattice, which fits no grid
+        vectors = vectors_of(np.arccos(1 - 2 * places / count), places * np.pi * (3 - 5**0.5))
+        errors, near = self.errors(vectors)
+        used = np.isfinite(errors) & ~near
+        used = used if used.sum() > 200 else np.isfinite(errors)
+        return vectors[used], errors[used]
+
+    def scatter(self, sampled: SampledField) -> tuple[float, float, Array | None]:
+        """A filtered map's rms over the model's, and the chance error of that. If it plainly varies
+        over the sky, as under unmodelled noise or foregrounds, also a coarse map of it."""
+        vectors, errors = self._sample
+        values = sampled.at(vectors) / errors
+        rms, share = _clipped_rms(values), len(values) / min(_SAMPLE, self._view.grid.size)
+        n_modes = 1 / (1 / len(values) + 1 / (self._modes * share))
+        uncertainty, width = math.sqrt(0.5 / n_modes), math.sqrt(_LOCAL_MODES * share / n_modes)
+        if n_modes < 4 * _LOCAL_MODES:
+            return rms, uncertainty, None
+        grid, cells = healpix_grid(_LOCAL_NSIDE), pixels_at(_LOCAL_NSIDE, vectors)
+        squares = np.minimum((values / rms) ** 2, 3.5**2)
+        sums = np.array(
+            [[np.bincount(cells, w, grid.size)] for w in (squares, np.ones(len(cells)))]
+        )
+        beam = gaussian_beam(width * math.sqrt(8 * math.log(2)), 2 * _LOCAL_NSIDE)
+        total, count = synthesis(filter_alm(adjoint(sums, grid, len(beam) - 1, 1), beam), grid, 1)[
+            :, 0
+        ]
+        prior = 0.1 * count.max()
+        local = (
+            (np.maximum(total, 0) + prior * squares.mean())
+            / (np.maximum(count, 0) + prior)
+            / squares.mean()
+        )
+        uneven = local[cells].var() > 2 * 2 / _LOCAL_MODES
+        # The estimate's own error adds to the false detections, most of which are near 4 sigma.
+        return rms, uncertainty, rms * np.sqrt(local * (1 + 8 / _LOCAL_MODES)) if uneven else None
+
+    def scatter_around(self, sampled: SampledField, vectors: Array, fluxes: Array) -> Array:
+        """A robust rms of the filtered map on four rings about each source, less that source."""
+        radii = np.repeat([2.0, 3.0, 4.0, 5.0], 16) / math.sqrt(self.law.count)
+        turns = np.arange(len(radii)) * np.pi / 8 * 1.02
+        offsets = np.sin(radii)[:, None] * np.c_[np.cos(turns), np.sin(turns)]
+        own = np.interp(2 * np.sin(radii / 2), *self.profile)
+        points = np.cos(radii)[:, None] * vectors[:, None] + offsets @ tangent_axes(vectors)
+        return 1.4826 * np.median(np.abs(sampled.at(points) - fluxes[:, None] * own), axis=1)
+
+    @functools.cached_property
+    def profile(self) -> tuple[Array, Array]:
+        """Chords from a source, and its filtered map there over its peak."""
+        theta = np.linspace(0, min(np.pi, 300 / len(self.window)), 3001)
+        return 2 * np.sin(theta / 2), to_angle(self._response, theta)

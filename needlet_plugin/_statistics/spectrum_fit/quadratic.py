@@ -1,0 +1,284 @@
+"""A nearly optimal quadratic estimate of changes to a spectrum, calibrated on a few skies.
+
+The filled map is whitened, and then weighted by the mask. Its pseudo-spectrum, summed with the
+change over the spectrum, is the statistic. Had the sky under the mask been known, that statistic's
+mean, response and covariance would follow from the mask's coupling. So each simulated sky is also
+analysed unmasked, as a control, and only the difference has to be measured.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from ..._core.observation import Observation
+from ..._model.filled import FilledView, whitening
+from ..._model.sky import SkyModel
+from ..._sphere.alm import (
+    alm_size,
+    cross_spectrum,
+    filter_alm,
+    gaussian_beam,
+    mode_density,
+    random_alm,
+    smoothed,
+    to_length,
+)
+from ..._sphere.coupling import Coupling
+from ..._sphere.harmonics import adjoint, synthesis
+from ..._support.matrices import correlation_of, matrix_power
+from ..._support.streams import Stream, generator
+from ..._support.types import Array, Progress
+
+_BIAS_GOAL = 0.05  # in sigma
+_SIGMA_GOAL = 0.02
+_MOST_SKIES = 400
+_MEMORY = 1e9
+_SKEW_NOISE = 0.1  # a few skies do not measure a smaller change of skewness
+_MOST_KURTOSIS = 0.5  # with this much more, a p-value of 0.01 is off by about half
+_DISTURBED = 1.0  # a point whose discrepancy is this large gets half its weight
+
+
+class QuadraticFit:
+    """For changes of shape (n, lmax+1) in one mode's observed spectrum, fitted up to `top`."""
+
+    def __init__(
+        self,
+        view: FilledView,
+        model: SkyModel,
+        component: int,
+        changes: Array,
+        top: int,
+        seed: int,
+        progress: Progress,
+    ) -> None:
+        self._view, self._model, self._component, self._top = view, model, component, top
+        self._total = total = model.total()[component]
+        self._end = min(model.lmax, top + max(4, top // 4))
+        self._filter = whitening(total, top, self._end) * (np.arange(self._end + 1) >= model.lmin)
+        self._rng = functools.partial(generator, seed, Stream.SPECTRUM_FIT)
+        self._modes = 2.0 * np.arange(top + 1) + 1
+        self._weights, leak = self._choose_weights(changes)
+        self._share = float(
+            np.mean(self._weights**2, dtype=float) ** 2 / np.mean(self._weights**4, dtype=float)
+        )
+        self._trust = (1 + leak) ** -2.0
+        #: The weight of each multipole of the pseudo-spectrum, in each statistic.
+        self._rows = (
+            (changes[:, : top + 1] * self._filter[: top + 1] ** 2) * self._trust * self._modes
+        )
+        sizes = np.sqrt((self._rows**2 / self._modes).sum(axis=1))
+        if (
+            not sizes.all()
+            or np.linalg.eigvalsh(correlation_of(self._rows / self._modes @ self._rows.T))[0] < 1e-8
+        ):
+            raise ValueError(
+                f"up to l = {top} the changes to be fitted are zero, or cannot be told apart: "
+                "drop one, or give the model some power"
+            )
+        self._rows /= sizes[:, None]
+        self._calibrate(changes, progress)
+
+    def _white(self, alm: Array) -> Array:
+        white = filter_alm(alm[self._component], self._filter)
+        return synthesis(white[None], self._view.grid, self._view.nthreads)[0]
+
+    def _weighted(self, white: Array) -> Array:
+        return adjoint(
+            (white * self._weights)[None], self._view.grid, self._top, self._view.nthreads
+        )[0]
+
+    def _pair(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """One whitened sky as it is analysed, and its control, whose noise is made even."""
+        model, view = self._model, self._view
+        maps, alm = model.draw_isotropic(rng, view.nthreads, self._end)
+        alm = model.with_even_noise(maps, alm, rng, view.nthreads)
+        return self._white(view.simulated(maps, self._end)), self._white(alm)
+
+    def _choose_weights(self, changes: Array) -> tuple[Array, Array]:
+        """Less weight where the noise is high or the mask disturbs; and the leak that is left."""
+        view, model, weights = self._view, self._model, self._view.weights.copy()
+        if model.pixel_variance is not None:
+            information = (
+                changes[0, : self._top + 1] * self._filter[: self._top + 1] ** 2
+            ) ** 2 * self._modes
+            noisy = (
+                model.white
+                * self._filter[: self._top + 1] ** 2
+                @ information
+                / max(information.sum(), 1e-300)
+            )
+            weights /= 1 + noisy * (model.pixel_variance / model.pixel_variance.mean() - 1) + 1e-3
+        count, quiet = (
+            int(np.clip(2e5 // view.grid.size, 1, 12)),
+            SkyModel(model.signal, model.noise, None, model.nside),
+        )
+        gaps = []
+        for k in range(count):
+            maps, alm = quiet.draw_isotropic(self._rng(0, k), view.nthreads, self._end)
+            gaps.append(self._white(view.simulated(maps, self._end) - alm))
+        square = np.mean(np.square(gaps), axis=0) / (
+            self._filter**2 * self._total[: self._end + 1] @ mode_density(self._end)
+        )
+        smooth = adjoint(
+            np.minimum(square * (weights > 0), 100)[None], view.grid, self._top, view.nthreads
+        )
+        smooth = synthesis(
+            filter_alm(smooth, gaussian_beam(7 / self._top, self._top)), view.grid, view.nthreads
+        )[0]
+        weights /= 1 + (np.maximum(smooth, 0) / _DISTURBED) ** 2
+        self._weights = weights
+        leak = np.mean([cross_spectrum(a, a) for a in map(self._weighted, gaps)], axis=0)
+        return self._weights, smoothed(leak[None])[0] / np.mean(self._weights**2, dtype=float)
+
+    def _expected(self, changes: Array) -> tuple[Array, Array, Array]:
+        """The control's mean pseudo-spectrum, its response and its covariance."""
+        view, end, top = self._view, self._end, self._top
+
+        def coupling(weights: Array) -> Coupling:
+            alm = adjoint(weights[None], view.grid, end + top, view.nthreads)[0]
+            return Coupling(cross_spectrum(alm, alm), end)
+
+        once, twice = coupling(self._weights), coupling(self._weights**2)
+        white = self._filter**2 * self._total[: end + 1]
+        pcl, rows = once.apply(white[None])[0], to_length(self._rows, end)
+        response = once.binned(rows)[0, :, 0] @ (changes[:, : end + 1] * self._filter**2).T
+        rows = rows * pcl / np.mean(self._weights**2, dtype=float)
+        cov = 2 * twice.binned(rows)[0, :, 0] / (2 * np.arange(end + 1) + 1) @ rows.T
+        return pcl[: top + 1], response, (cov + cov.T) / 2
+
+    def _grams(self, alms: Array) -> Array:
+        """Each statistic for the cross-spectrum of every two skies: (n, n_skies, n_skies)."""
+        m, ell = np.triu_indices(self._top + 1)
+        weights = np.repeat((self._rows / self._modes)[:, ell] * np.where(m, 2, 1), 2, axis=1)
+        real = alms.astype(np.complex64, copy=False).view(np.float32)
+        return np.array([(real * row.astype(np.float32)) @ real.T for row in weights], float)
+
+    def _response_shift(self, changes: Array, rng: np.random.Generator) -> Array:
+        """The response, less the control's, from a sky crossed with itself times each change."""
+        view, model = self._view, self._model
+        spectra = np.zeros_like(model.signal)
+        spectra[self._component] = self._total * (np.arange(model.lmax + 1) >= 2)
+        alm, found = random_alm(spectra, rng, 1)[0], []
+        for factor in (np.ones(model.lmax + 1), *(changes / np.maximum(self._total, 1e-300))):
+            sky = filter_alm(alm, factor)
+            seen = view.simulated(synthesis(sky, view.grid, view.nthreads, model.spin), self._end)
+            found.append([self._weighted(self._white(one)) for one in (seen, sky)])
+        (seen, control), *others = found
+        return self._rows @ np.transpose(
+            [cross_spectrum(seen, a) - cross_spectrum(control, b) for a, b in others]
+        )
+
+    def _calibrate(self, changes: Array, progress: Progress) -> None:
+        pcl, response, expected = self._expected(changes)
+        self.n_modes = (
+            self._share * float(self._rows[0].sum() ** 2 / (self._rows[0] ** 2 / self._modes).sum())
+            if (self._rows[0] >= 0).all()
+            else self._share * self._modes.sum()
+        )
+        most = int(np.clip(_MEMORY / (16 * alm_size(self._top)), 8, _MOST_SKIES))
+        skies: list[list[Array]] = []
+        wanted = int(np.clip(8e5 // self._view.grid.size, 6, 32))
+        while True:
+            for k in range(len(skies), wanted):
+                skies.append([self._weighted(white) for white in self._pair(self._rng(1, k))])
+                progress("skies for the fit", k + 1, wanted)
+            seen, control = (self._grams(np.array(side)) for side in zip(*skies, strict=True))
+            cov, excess = _calibrated_covariance(seen, control, expected)
+            self.converged = excess < 4
+            if excess <= 1 or wanted == most:
+                break
+            wanted = int(np.clip(1.1 * excess * wanted, wanted + 2, min(most, 4 * wanted)))
+        self._mean = pcl + np.mean(
+            [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies], axis=0
+        )
+        count = int(np.clip(3e4 // self.n_modes, 1, 32))
+        response = response + np.mean(
+            [self._response_shift(changes, self._rng(2, k)) for k in range(count)], axis=0
+        )
+        self._solver = np.linalg.solve(response, self._rows)
+        self.cov = np.linalg.solve(response, np.linalg.solve(response, cov).T)
+        self._crossed = [np.tensordot(np.linalg.inv(response), x, 1) for x in (seen, control)]
+        self._added: dict[bytes, Array] = {}
+
+    def pseudo_spectrum(self, seen: Observation) -> Array:
+        alm = self._weighted(self._white(self._view.alms(seen, self._end, "fit_spectrum")))
+        return cross_spectrum(alm, alm)
+
+    def estimate(self, pcl: Array) -> Array:
+        return self._solver @ (pcl - self._mean)
+
+    def _added_cumulants(self, mix: Array) -> Array:
+        """The skewness and kurtosis that the mask adds to the control's, by combination. What
+        leaks through a mask, from E into B above all, may lie in a few large modes."""
+        if (key := mix.tobytes()) not in self._added:
+            seen, control = (
+                np.array([_cumulants(x) for x in np.tensordot(mix, crossed, 1)])
+                for crossed in self._crossed
+            )
+            self._added[key] = (seen - control).T
+        return self._added[key]
+
+    def skewness(self, mix: Array) -> Array:
+        """Of combinations of the estimates: from counting modes, and what the mask adds."""
+        each, count = mix @ self._solver * self._mean / self._modes, self._share * self._modes
+        counted = 8**0.5 * (each**3 @ count) / (each**2 @ count) ** 1.5
+        added = self._added_cumulants(mix)[0]
+        return counted + added * (np.abs(added) > _SKEW_NOISE)
+
+    def has_heavy_tails(self, mix: Array) -> Array:
+        """Which combinations have tails that a law with their skewness does not describe."""
+        return self._added_cumulants(mix)[1] > _MOST_KURTOSIS
+
+    def bands(self, pcl: Array) -> tuple[Array, Array, Array]:
+        """The weights of C_l in a few bands, the power over the model's in them, and its error."""
+        count = int(np.clip(math.sqrt(self._share) * self._top / 8, 2, 12))
+        edges = self._top * np.linspace(0, 1, count + 1) ** 1.3
+        inside = (
+            np.diff(np.arange(self._top + 1) > edges[:, None], axis=0) * self._modes * self._trust
+        )
+        weights = inside * self._filter[: self._top + 1] ** 2
+        inside, weights = inside[weights.any(axis=1)], weights[weights.any(axis=1)]
+        mean = inside @ self._mean
+        error = np.sqrt(2 * (inside * self._mean) ** 2 @ (1 / self._modes) / self._share) / mean
+        return weights, inside @ pcl / mean, error
+
+
+def _cumulants(crossed: Array) -> tuple[float, float]:
+    """A quadratic statistic's skewness and excess kurtosis, from its value x for every two skies.
+
+    Its k-th cumulant is 2**(k-1) (k-1)! times the mean product of x round a cycle of k skies.
+    """
+    n, x = len(crossed), crossed - np.diag(np.diag(crossed))
+    x /= math.sqrt((x**2).sum() / math.perm(n, 2))
+    paths = x @ x
+    cycles = (paths**2).sum() - 2 * (np.diag(paths) ** 2).sum() + (x**4).sum()
+    return 8**0.5 * (paths * x).sum() / math.perm(n, 3), 12 * cycles / math.perm(n, 4)
+
+
+def _calibrated_covariance(seen: Array, control: Array, expected: Array) -> tuple[Array, float]:
+    """The statistics' covariance, and how many times more skies it or their mean needs."""
+    n = seen.shape[-1]
+    off = ~np.eye(n, dtype=bool)
+    found, reference = (2 * x[:, off] @ x[:, off].T / off.sum() for x in (seen, control))
+    to_unit = matrix_power(expected, -0.5, 1e-12 * expected.max())
+    stretch = (
+        matrix_power(expected, 0.5)
+        @ matrix_power(to_unit @ reference @ to_unit, -0.5, 1e-6)
+        @ to_unit
+    )
+    cov = stretch @ found @ stretch.T
+    # Judged in the basis in which the statistics are uncorrelated.
+    seen, control = (
+        np.tensordot(matrix_power(c, -0.5, 1e-12 * c.max()), x, 1)
+        for c, x in ((found, seen), (reference, control))
+    )
+    scale = matrix_power(found, -0.5, 1e-12 * found.max()) @ matrix_power(reference, 0.5)
+    bias_error = (
+        np.einsum("kii->ki", seen - np.tensordot(scale, control, 1)).var(axis=1, ddof=1) / n
+    )
+    by_sky = ((seen**2 - control**2) * off).sum(axis=2) / (n - 1)
+    sigma_error = 4 * by_sky.var(axis=1, ddof=1) / n
+    return cov, float(max(bias_error.max() / _BIAS_GOAL**2, sigma_error.max() / _SIGMA_GOAL**2))

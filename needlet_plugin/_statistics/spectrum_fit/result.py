@@ -1,0 +1,187 @@
+"""The result of a fit of a spectrum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from ..._drawing.axes import COLOURS, axes_or_new, legend_below
+from ..._laws.distributions import skewed_deviate, two_sided
+from ..._support.matrices import correlation_of
+from ..._support.result import Result, state_p
+from ..._support.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SpectrumFit(Result):
+    """The best-fitting changes to a model's spectrum.
+
+    Attributes
+    ----------
+    names : tuple of str
+        ("amplitude", "tilt"), or the names of the templates.
+    values, errors : arrays
+        The errors are the scatter among skies of the model itself.
+    z, pvalues : arrays
+        For each, the signed normal deviate and the two-sided p-value of no change.
+    correlation : array of shape (n, n)
+    pvalue : float
+        Of no change in any of them.
+    pivot : float or None
+        The multipole about which the amplitude and the tilt are uncorrelated.
+    ell_range : tuple of int
+        The multipoles that were fitted.
+    ell_eff, ratio, ratio_error : arrays
+        The power over the model's in a few bands, which `plot` shows.
+    slip : str or None
+        A mistake in the input that would explain a misfit.
+    mode : str
+    notes : tuple of str
+    """
+
+    names: tuple[str, ...]
+    values: Array
+    errors: Array
+    z: Array
+    pvalues: Array
+    correlation: Array
+    pvalue: float
+    pivot: float | None
+    ell_range: tuple[int, int]
+    ell_eff: Array
+    ratio: Array
+    ratio_error: Array
+    mode: str
+    notes: tuple[str, ...]
+    slip: str | None = None
+    pvalue_floor: float = 1e-3
+    _fitted: Array
+
+    def _plain(self, values: Array, index: int) -> float | None:
+        return None if self.pivot is None else float(values[index])
+
+    @property
+    def amplitude(self) -> float | None:
+        """The factor on the model's power at the pivot: 1 if it is right. None with templates."""
+        return self._plain(self.values, 0)
+
+    @property
+    def amplitude_error(self) -> float | None:
+        """The scatter of `amplitude`."""
+        return self._plain(self.errors, 0)
+
+    @property
+    def tilt(self) -> float | None:
+        """The power n in the factor (l / pivot)**n: 0 if the model is right."""
+        return self._plain(self.values, 1)
+
+    @property
+    def tilt_error(self) -> float | None:
+        """The scatter of `tilt`."""
+        return self._plain(self.errors, 1)
+
+    def _title(self) -> str:
+        return f"Spectrum fit ({self.mode}), l = {self.ell_range[0]} to {self.ell_range[1]}"
+
+    def _columns(self) -> dict[str, Any]:
+        return {
+            "name": self.names,
+            "value": self.values,
+            "error": self.errors,
+            "z": self.z,
+            "pvalue": self.pvalues,
+        }
+
+    def _meta(self) -> dict[str, Any]:
+        values = {k: getattr(self, k) for k in ("mode", "pvalue", "pvalue_floor", "pivot", "slip")}
+        return values | {"ell_range": list(self.ell_range), "notes": list(self.notes)}
+
+    def _footer(self) -> list[str]:
+        pivot = "" if self.pivot is None else f"; the pivot is l = {self.pivot:.0f}"
+        return [f"Overall {state_p(self.pvalue, self.pvalue_floor)}{pivot}.", *self.notes]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the power over the model's, and the fit.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax = axes_or_new(ax)
+        ax.axhline(1, color="0.4", linewidth=1, label="model")
+        ax.errorbar(
+            self.ell_eff,
+            self.ratio,
+            self.ratio_error,
+            fmt="o",
+            color=COLOURS[0],
+            markersize=4,
+            label="map",
+        )
+        ax.plot(self.ell_eff, self._fitted, "--", color=COLOURS[1], label="fit")
+        title = f"Spectrum fit ({self.mode}): {state_p(self.pvalue, self.pvalue_floor)}"
+        ax.set(xlabel=r"multipole $\ell$", ylabel="power / model", title=title)
+        legend_below(ax)
+        return ax
+
+
+def reported_mixes(cov: Array, pivoted: bool) -> Array:
+    """The reported combinations of the estimates: an amplitude is moved to the pivot."""
+    shift = np.eye(len(cov))
+    if pivoted:
+        shift[0, 1] = -cov[0, 1] / cov[1, 1]
+    return shift
+
+
+def solved_fit(
+    changes: Array,
+    cov: Array,
+    skew_of: Callable[[Array], Array],
+    names: Sequence[str] | None,
+    reference: float,
+    **rest: Any,
+) -> SpectrumFit:
+    """The result for fitted `changes`. Without `names` they are an amplitude and a tilt about the
+    multipole `reference`. `skew_of` gives the skewness of any combinations of them."""
+    shift = reported_mixes(cov, names is None)
+    pivot = reference * math.exp(shift[0, 1]) if names is None else None
+    values, cov = shift @ changes, shift @ cov @ shift.T
+    errors, correlation = np.sqrt(np.diag(cov)), correlation_of(cov)
+    z = skewed_deviate(values / errors, skew_of(shift))
+    if names is None:
+        values[0] += 1
+        if errors[0] < 0.05 and values[0] > 0.2:  # the fit is linear, and gave amplitude * tilt
+            values[1] /= values[0]
+        if abs(values[0] - 1) > 0.2 + 3 * errors[0]:
+            rest["notes"] += (
+                "The errors are the model's: for the map's own, scale cl by the amplitude "
+                "and fit again.",
+            )
+    return SpectrumFit(
+        names=tuple(names or ("amplitude", "tilt")),
+        values=values,
+        errors=errors,
+        z=z,
+        pvalues=two_sided(z),
+        correlation=correlation,
+        pvalue=float(special.chdtrc(len(z), z @ np.linalg.solve(correlation, z))),
+        pivot=pivot,
+        **rest,
+    )
+
+
+def amplitude_and_tilt(signal: Array, pivot: int) -> Array:
+    """The changes of a spectrum that these two make."""
+    return np.array([signal, signal * np.log(np.maximum(np.arange(len(signal)), 1) / pivot)])
