@@ -78,7 +78,7 @@ def test_pure_modes_under_a_mask_with_no_plateau_keep_points_of_like_weight(tmp_
     for one in (built, ndl.NeedletEstimator.from_file(tmp_path / "estimator.fits")):
         kept = one.get_scale_mask(6) > 0
         assert setup.mask[kept].min() > 0.8 * setup.mask.max()
-        assert kept.mean() == pytest.approx(one._state.scales[-1].kept_fraction, rel=0.03)
+        assert kept.mean() == pytest.approx(one._scales.scales[-1].kept_fraction, rel=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")

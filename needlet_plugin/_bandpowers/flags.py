@@ -13,7 +13,7 @@ from .._core.bank import window_tops
 from .._sphere.alm import smoothed, to_length
 from .._support.types import Array
 from .bias.theory import Theory, pure_leak
-from .coupling.field_pair import Pairing
+from .coupling.field_pair import FieldPair
 
 TOLERANCE = 0.15  # in sigma: a band power that may be biased by more is flagged
 
@@ -50,14 +50,14 @@ class Flags:
         self.words[(self.words == "") & where] = reason
 
 
-def standing_flags(pairing: Pairing) -> Flags:
+def standing_flags(pair: FieldPair) -> Flags:
     """Those that hold for any sky."""
-    flags = Flags(len(pairing.names), len(pairing.bank))
-    flags.add("empty", ~pairing.solved.matrix.any(axis=(2, 3)))
-    flags.add("above 2 NSIDE", window_tops(pairing.bank) > 2 * pairing.nside)
-    flags.add("small mask", np.arange(len(pairing.bank)) < pairing.solved.n_weak)
-    if pairing.fields is None and pairing.is_pure:  # without the masks it cannot be measured
-        flags.add("leak", pairing.n_modes < 2000)
+    flags = Flags(len(pair.names), len(pair.bank))
+    flags.add("empty", ~pair.solved.matrix.any(axis=(2, 3)))
+    flags.add("above 2 NSIDE", window_tops(pair.bank) > 2 * pair.nside)
+    flags.add("small mask", np.arange(len(pair.bank)) < pair.solved.n_weak)
+    if pair.fields is None and pair.is_pure:  # without the masks it cannot be measured
+        flags.add("leak", pair.n_modes < 2000)
     return flags
 
 
@@ -86,15 +86,15 @@ def describe_flags(words: Array, names: Sequence[str], labels: Array, symbol: st
     ]
 
 
-def rough_sigma(pairing: Pairing, pcl: Array) -> Array:
+def rough_sigma(pair: FieldPair, pcl: Array) -> Array:
     """About the least that the band powers scatter, from counting modes. `pcl` has noise."""
-    power = np.abs(pcl[:, : pairing.lmax + 1])
+    power = np.abs(pcl[:, : pair.lmax + 1])
     if len(power) == 4:
         power[1:3] = np.sqrt(power[0] * power[3] / 2)
     elif len(power) == 2:  # the auto-spectra are not known, so this is too small
         power[:] = power.max(axis=0) * 2
-    seen = np.maximum(np.abs(pairing.weights @ pairing.beam) * pairing.mean_weight, 1e-300)
-    return power @ pairing.weights.T / seen * np.sqrt(2 / pairing.n_modes)
+    seen = np.maximum(np.abs(pair.weights @ pair.beam) * pair.mean_weight, 1e-300)
+    return power @ pair.weights.T / seen * np.sqrt(2 / pair.n_modes)
 
 
 def _fitted(guess: Array, sky_fraction: float) -> float:
@@ -112,49 +112,49 @@ def _fitted(guess: Array, sky_fraction: float) -> float:
 class BareFlags:
     """Flags for band powers that will be set beside the bandpower windows, from their pcl."""
 
-    def __init__(self, pairing: Pairing) -> None:
-        self._pairing = pairing
+    def __init__(self, pair: FieldPair) -> None:
+        self._pair = pair
 
     @functools.cached_property
     def _responses(self) -> tuple[Array, Array]:
         """What the windows miss of the true spectra, and the pixels' error."""
-        pairing = self._pairing
-        whole, pixels = Theory(pairing, exact=False).responses()
-        windowed = np.tensordot(pairing.solved.matrix, pairing.rows, 2)
-        return whole - to_length(windowed, pairing.reach), pixels
+        pair = self._pair
+        whole, pixels = Theory(pair, exact=False).responses()
+        windowed = np.tensordot(pair.solved.matrix, pair.rows, 2)
+        return whole - to_length(windowed, pair.reach), pixels
 
     @functools.cached_property
     def _leaks(self) -> list[tuple[int, slice, Array]]:
         """The leak into pure modes from unit power in E or B, over a few ranges of multipoles."""
-        pairing, found = self._pairing, []
-        fills = not pairing.from_namaster  # NaMaster may have seen zeros under the mask
-        edges = [2, max(3, pairing.nside // 4), max(4, 3 * pairing.nside // 2), pairing.reach + 1]
+        pair, found = self._pair, []
+        fills = not pair.from_namaster  # NaMaster may have seen zeros under the mask
+        edges = [2, max(3, pair.nside // 4), max(4, 3 * pair.nside // 2), pair.reach + 1]
         for source, part in itertools.product(
             (0, 3), itertools.starmap(slice, itertools.pairwise(edges))
         ):
-            cl = np.zeros((4, pairing.reach + 1))
+            cl = np.zeros((4, pair.reach + 1))
             cl[source, part] = 1
             found.append(
-                (source, part, pairing.decouple(pure_leak(pairing, cl, sigma=None, fills=fills)))
+                (source, part, pair.decouple(pure_leak(pair, cl, sigma=None, fills=fills)))
             )
         return found
 
     def __call__(self, pcl: Array) -> Flags:
-        pairing, flags = self._pairing, standing_flags(self._pairing)
+        pair, flags = self._pair, standing_flags(self._pair)
         smooth = smoothed(pcl)
         # The estimates here are rough, so they are held to a stricter limit.
-        limit = 0.5 * TOLERANCE * rough_sigma(pairing, smooth)
-        masked = np.pad(smooth, [(0, 0), (0, pairing.reach - pairing.lmax)], "edge")
-        (missed, pixels), guess = self._responses, masked / pairing.mean_weight
+        limit = 0.5 * TOLERANCE * rough_sigma(pair, smooth)
+        masked = np.pad(smooth, [(0, 0), (0, pair.reach - pair.lmax)], "edge")
+        (missed, pixels), guess = self._responses, masked / pair.mean_weight
         flags.add("pixels", np.abs(np.tensordot(pixels, masked, 2)) > limit)
         flags.add("beyond windows", np.abs(np.tensordot(missed, guess, 2)) > limit)
-        if pairing.removes_dipole:
+        if pair.removes_dipole:
             # The fitted dipole holds some of the lowest multipoles, which the mask then spreads.
-            cut = 1 - pairing.sky_fraction
-            spread = pairing.rows[..., :2].sum(axis=(2, 3)) * cut * _fitted(guess, 1 - cut)
-            moved = np.tensordot(np.abs(pairing.solved.matrix), np.abs(spread), 2)
-            flags.add("dipole", (pairing.n_modes < 100 * cut + 4) | (moved > limit))
-        if len(pcl) == 4 and pairing.is_pure:
+            cut = 1 - pair.sky_fraction
+            spread = pair.rows[..., :2].sum(axis=(2, 3)) * cut * _fitted(guess, 1 - cut)
+            moved = np.tensordot(np.abs(pair.solved.matrix), np.abs(spread), 2)
+            flags.add("dipole", (pair.n_modes < 100 * cut + 4) | (moved > limit))
+        if len(pcl) == 4 and pair.is_pure:
             leak = sum(np.abs(guess[k, part].mean() * unit) for k, part, unit in self._leaks)
             flags.add("leak", leak > limit)
         return flags

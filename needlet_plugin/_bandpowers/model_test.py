@@ -19,10 +19,10 @@ from .._support.types import Array, Progress
 from .._support.warn import ValidityWarning, warn
 from .bias.theory import Theory, dipole_loss, fitted_loss, pixel_excess, pure_leak
 from .chi_square import tested_band_powers
-from .coupling.field_pair import Pairing
+from .coupling.field_pair import FieldPair
 from .covariance.analytic import QuickCovariance, quick_covariance
 from .covariance.choice import SIMULATED, Errors, formula_errors, formula_holds, simulated_errors
-from .covariance.simulated import probe
+from .covariance.simulated import simulate_covariance
 from .covariance.skies import JointSky, beamed, joint_sky
 from .flags import TOLERANCE, Flags, describe_flags, name_bands, standing_flags
 from .result import BandPowers
@@ -40,103 +40,101 @@ class Model:
     doubts: dict[str, Array]
 
 
-class BandJudge:
+class ModelTest:
     """It keeps what is costly, since the same model and covariance serve for many skies."""
 
-    def __init__(self, pairing: Pairing) -> None:
-        self.pairing = pairing
+    def __init__(self, pair: FieldPair) -> None:
+        self.pair = pair
         self._formulas, self._errors, self._models = Memory(), Memory(), Memory()
 
     @functools.cached_property
     def theory(self) -> Theory:
-        return Theory(self.pairing, exact=True)
+        return Theory(self.pair, exact=True)
 
     def formula(self, observed: list[Array]) -> QuickCovariance:
         """The quick covariance, which `errors_of` will recognise."""
-        quick = quick_covariance(self.pairing, observed)
+        quick = quick_covariance(self.pair, observed)
         return self._formulas.keep(digest(quick.cov), quick)
 
     def _simulate(self, sky: JointSky, seed: int, progress: Progress) -> Errors:
         key = digest(sky.covariance, *sky.variances, seed)
         if key not in self._errors:
-            binning = self.pairing.binning(0, len(sky.fields) - 1)
-            probed = probe(sky, [binning], ACCURACY, seed, progress)
+            binning = self.pair.binning(0, len(sky.fields) - 1)
+            simulated = simulate_covariance(sky, [binning], ACCURACY, seed, progress)
             total = sky.total(binning.first, binning.second)
-            self._errors.keep(key, simulated_errors(probed, slice(None), total, ACCURACY))
+            self._errors.keep(key, simulated_errors(simulated, slice(None), total, ACCURACY))
         return self._errors[key]
 
     def errors_of(self, cov: ArrayLike, tested: Array, seed: int, progress: Progress) -> Errors:
         """A user's covariance. One from the quick formula is replaced where that is poor."""
-        pairing = self.pairing
+        pair = self.pair
         matrix = finite_array(cov, (tested.size,) * 2, "cov", "gaussian_covariance")
         if (key := digest(matrix)) in SIMULATED:
             return SIMULATED[key]
         if (quick := self._formulas.get(key)) is None:
             return Errors(
-                matrix, "given", "The errors are as given.", np.array(False), pairing.n_modes
+                matrix, "given", "The errors are as given.", np.array(False), pair.n_modes
             )
-        can_simulate = pairing.fields and not any(seen.lost_templates for seen in pairing.fields)
-        if not can_simulate or formula_holds(pairing, quick, tested, None, for_all=False):
-            return formula_errors(pairing, quick)
-        return self._simulate(sky_of(pairing, quick.observed), seed, progress)
+        can_simulate = pair.fields and not any(seen.lost_templates for seen in pair.fields)
+        if not can_simulate or formula_holds(pair, quick, tested, None, for_all=False):
+            return formula_errors(pair, quick)
+        return self._simulate(sky_of(pair, quick.observed), seed, progress)
 
     def errors_for(self, sky: JointSky, tested: Array, seed: int, progress: Progress) -> Errors:
         """The covariance for a model: from the formula if that holds."""
         key = digest(sky.covariance, *sky.variances, tested, seed)
         if key not in self._errors:
             quick = self.formula(total_spectra(sky))
-            holds = formula_holds(self.pairing, quick, tested, sky, for_all=True)
+            holds = formula_holds(self.pair, quick, tested, sky, for_all=True)
             errors = (
-                formula_errors(self.pairing, quick)
-                if holds
-                else self._simulate(sky, seed, progress)
+                formula_errors(self.pair, quick) if holds else self._simulate(sky, seed, progress)
             )
             self._errors.keep(key, errors)
         return self._errors[key]
 
     def model(self, cl: GivenSpectra, errors: Errors) -> Model:
-        pairing = self.pairing
-        if pairing.fields is None:
-            spectra = pairing.spectra(cl, "cl") * pairing.beam
+        pair = self.pair
+        if pair.fields is None:
+            spectra = pair.spectra(cl, "cl") * pair.beam
         else:
-            spectra = beamed(cl, *pairing.fields)
-        key = digest(spectra, errors.cov if pairing.is_pure else None)
+            spectra = beamed(cl, *pair.fields)
+        key = digest(spectra, errors.cov if pair.is_pure else None)
         if key not in self._models:
             self._models.keep(key, self._model(spectra, errors.sigma(len(spectra))))
         return self._models[key]
 
     def _model(self, spectra: Array, sigma: Array) -> Model:
-        pairing, theory = self.pairing, self.theory
+        pair, theory = self.pair, self.theory
         if not spectra.any():
-            return Model(np.zeros((len(spectra), pairing.lmax + 1)), {})
-        pcl, whole = theory.pseudo(spectra), continued(spectra, pairing.reach)
-        unknown = theory.pseudo(whole - to_length(spectra, pairing.reach))
+            return Model(np.zeros((len(spectra), pair.lmax + 1)), {})
+        pcl, whole = theory.pseudo(spectra), continued(spectra, pair.reach)
+        unknown = theory.pseudo(whole - to_length(spectra, pair.reach))
         doubts = {"pixels": theory.pixel_error(pcl), "power above lmax": unknown}
         # On a small patch a fit takes most of the power, and what is left is a difference.
-        loss = dipole_loss(pairing, spectra)
-        taken = fitted_loss(pairing, spectra) if pairing.has_templates else loss
-        doubts["small mask"] = _LOSS_ERROR * taken * (1 - pairing.sky_fraction)
-        pcl = pcl[:, : pairing.lmax + 1] + loss
-        if pairing.from_namaster:  # NaMaster's pure modes saw zeros under the mask, at worst
-            doubts["leak"] = pure_leak(pairing, whole, sigma=None, fills=False)
+        loss = dipole_loss(pair, spectra)
+        taken = fitted_loss(pair, spectra) if pair.has_templates else loss
+        doubts["small mask"] = _LOSS_ERROR * taken * (1 - pair.sky_fraction)
+        pcl = pcl[:, : pair.lmax + 1] + loss
+        if pair.from_namaster:  # NaMaster's pure modes saw zeros under the mask, at worst
+            doubts["leak"] = pure_leak(pair, whole, sigma=None, fills=False)
         else:
-            pcl += pure_leak(pairing, whole, sigma=sigma)
+            pcl += pure_leak(pair, whole, sigma=sigma)
         return Model(pcl, doubts)
 
     def chosen(self, spectra: Sequence[str] | None, lmin: float, lmax: float | None) -> Array:
         """The band powers that a user asks to test."""
-        names = self.pairing.names
+        names = self.pair.names
         chosen = [spectra] if isinstance(spectra, str) else spectra or names
         if not set(chosen) <= set(names):
             raise ValueError(f"spectra must be among {names}, not {spectra!r}")
-        return np.outer(np.isin(names, chosen), self.pairing.testable(lmin, lmax))
+        return np.outer(np.isin(names, chosen), self.pair.testable(lmin, lmax))
 
     def _convention_notes(self, values: Array, cl: Any, model: Model, used: Array) -> list[str]:
-        pairing = self.pairing
-        if pairing.names[0] not in ("TT", "EE") or not model.pcl.any():
+        pair = self.pair
+        if pair.names[0] not in ("TT", "EE") or not model.pcl.any():
             return []
-        as_dl = np.tensordot(pairing.windows[0], dl_to_cl(pairing.spectra(cl, "spectra")), 2)
-        powers = values[0], pairing.decouple(model.pcl)[0], as_dl
+        as_dl = np.tensordot(pair.windows[0], dl_to_cl(pair.spectra(cl, "spectra")), 2)
+        powers = values[0], pair.decouple(model.pcl)[0], as_dl
         if problem := convention_problem(*(row[used[0]] for row in powers)):
             warn(problem)
         return [f"Warning: {problem}."] if problem else []
@@ -150,37 +148,37 @@ class BandJudge:
         template: GivenSpectra | None = None,
         flags: Flags | None = None,
     ) -> BandPowers:
-        pairing = self.pairing
+        pair = self.pair
         values = finite_array(band_powers, chosen.shape, "band_powers", "decouple_cell")
-        flags, sigma = flags or standing_flags(pairing), errors.sigma(len(values))
+        flags, sigma = flags or standing_flags(pair), errors.sigma(len(values))
         model = None if cl is None else self.model(cl, errors)
         flags.add("no model", sigma == 0)
-        if pairing.removes_dipole:  # a band that holds nothing else is left with the pixels' error
-            weights = np.abs(pairing.weights)
+        if pair.removes_dipole:  # a band that holds nothing else is left with the pixels' error
+            weights = np.abs(pair.weights)
             flags.add("no model", weights[:, 2:].sum(axis=1) < 1e-3 * weights.sum(axis=1))
         for reason, size in model.doubts.items() if model else ():
             signless = reason in ("pixels", "small mask")
-            shift = pairing.worst_case(size) if signless else pairing.decouple(size)
+            shift = pair.worst_case(size) if signless else pair.decouple(size)
             flags.add(reason, np.abs(shift) > TOLERANCE * sigma)
         if errors.total is not None:  # the noise that was subtracted has that error too
-            shift = pairing.worst_case(pixel_excess(pairing, errors.total))
+            shift = pair.worst_case(pixel_excess(pair, errors.total))
             flags.add("pixels", shift > TOLERANCE * sigma)
         flags.add("rough error", errors.rough)
         # Bands above 2 NSIDE are among the chosen only if the user asked for them.
         trusted = chosen & np.isin(flags.words, ["", "above 2 NSIDE"])
-        used = trusted & (np.minimum(errors.n_modes, pairing.n_modes) >= NORMAL_MODES)
-        notes = [errors.note, *describe_flags(flags.words, pairing.names, pairing.bank.j, "j")]
+        used = trusted & (np.minimum(errors.n_modes, pair.n_modes) >= NORMAL_MODES)
+        notes = [errors.note, *describe_flags(flags.words, pair.names, pair.bank.j, "j")]
         if model is not None:
-            used, more = settle_range(chosen, trusted, used, pairing.names, pairing.bank.j, "j")
+            used, more = settle_range(chosen, trusted, used, pair.names, pair.bank.j, "j")
             notes += more + self._convention_notes(values, cl, model, used)
         return tested_band_powers(
-            pairing.names,
-            pairing.bank.get_effective_ells(),
+            pair.names,
+            pair.bank.get_effective_ells(),
             values,
             errors.cov,
             used,
-            None if model is None else pairing.decouple(model.pcl),
-            None if template is None else pairing.decouple(self.model(template, errors).pcl),
+            None if model is None else pair.decouple(model.pcl),
+            None if template is None else pair.decouple(self.model(template, errors).pcl),
             flags=flags.words,
             covariance=errors.method,
             notes=tuple(notes),
@@ -202,9 +200,9 @@ def settle_range(
     return normal, notes
 
 
-def sky_of(pairing: Pairing, observed: list[Array]) -> JointSky:
+def sky_of(pair: FieldPair, observed: list[Array]) -> JointSky:
     """The sky that has the spectra 11, 12 and 22, as observed."""
-    fields = pairing.distinct_fields
+    fields = pair.distinct_fields
     same = all(np.array_equal(observed[0], other) for other in observed[1:])
     if len(fields) == 1 and same:
         return joint_sky(fields, {(0, 0): observed[0]}, {}, {})

@@ -9,7 +9,7 @@ from .._sphere.coupling import Polarisation
 from .._sphere.threads import thread_count
 from .._support.types import PathLike
 from .coupling.decoupling import Decoupling
-from .coupling.field_pair import Pairing
+from .coupling.field_pair import FieldPair
 from .coupling.masks import CovarianceSpectra
 
 _KIND = "workspace"
@@ -22,16 +22,16 @@ _MASK_SPECTRA = {
 }
 
 
-def write_workspace(path: PathLike, pairing: Pairing, overwrite: bool) -> None:
-    masks, solved = pairing.masks, pairing.solved
+def write_workspace(path: PathLike, pair: FieldPair, overwrite: bool) -> None:
+    masks, solved = pair.masks, pair.solved
     with writing(path, _KIND, overwrite) as (writer, settings):
-        writer.add("BEAMS", pairing.beam)
-        writer.add("MASK_12", pairing.mask_spectrum)
+        writer.add("BEAMS", pair.beam)
+        writer.add("MASK_12", pair.mask_spectrum)
         for attribute, name in _MASK_SPECTRA.items():
             writer.add(name, getattr(masks, attribute))
         writer.add("DECOUPLING", solved.matrix)
         writer.add("INDEPENDENT", solved.independent)
-        fields = pairing.distinct_fields if pairing.fields else []
+        fields = pair.distinct_fields if pair.fields else []
         for k, seen in enumerate(fields, 1):
             for name, array in seen.arrays(str(k)).items():
                 writer.add(name, array)
@@ -44,14 +44,14 @@ def write_workspace(path: PathLike, pairing: Pairing, overwrite: bool) -> None:
                 }
                 for seen in fields
             ],
-            bank=store_bank(writer, pairing.bank),
-            nside=pairing.nside,
-            fields=[dataclasses.asdict(field) for field in pairing.polarisations],
+            bank=store_bank(writer, pair.bank),
+            nside=pair.nside,
+            fields=[dataclasses.asdict(field) for field in pair.polarisations],
             n_weak=solved.n_weak,
         )
 
 
-def read_workspace(path: PathLike) -> Pairing:
+def read_workspace(path: PathLike) -> FieldPair:
     with opening(path, _KIND) as stored:
         settings = stored.settings
         first, second = (Polarisation(f["spin"], tuple(f["pure"])) for f in settings["fields"])
@@ -61,7 +61,7 @@ def read_workspace(path: PathLike) -> Pairing:
             seen = load_observation(stored, options, thread_count(None), str(k))
             seen.mask.is_namasters = options["namaster"]
             fields.append(dataclasses.replace(seen, lost_templates=options["lost_templates"]))
-        return Pairing(
+        return FieldPair(
             load_bank(stored),
             settings["nside"],
             (first, second),

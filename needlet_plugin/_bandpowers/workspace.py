@@ -19,11 +19,11 @@ from .._support.warn import ValidityWarning, warn
 from .bias.deprojection import deprojection_bias
 from .chi_square import MIN_ELL
 from .coupling.decoupling import small_mask_message
-from .coupling.field_pair import Pairing, field_pair
+from .coupling.field_pair import FieldPair, two_fields
 from .covariance.analytic import observed_spectra
 from .covariance.joint import modelled_sky
 from .flags import BareFlags, describe_flags, name_bands, reaches_below, standing_flags
-from .model_test import BandJudge
+from .model_test import ModelTest
 from .result import BandPowers
 from .stored import read_workspace, write_workspace
 
@@ -43,7 +43,7 @@ def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Arra
     array of shape (n_cls, lmax+1)
         The rows are NaMaster's: TT; TE, TB; or EE, EB, BE, BB.
     """
-    first, second = field_pair(f1, f2)
+    first, second = two_fields(f1, f2)
     return all_spectra(first.alms(), second.alms())
 
 
@@ -61,16 +61,16 @@ class NeedletWorkspace:
     (1, 7)
     """
 
-    def __init__(self, pairing: Pairing) -> None:
-        if not isinstance(pairing, Pairing):
+    def __init__(self, pair: FieldPair) -> None:
+        if not isinstance(pair, FieldPair):
             raise TypeError("make a workspace with NeedletWorkspace.from_fields(f1, f2, bank)")
-        self._pairing, self._judge, self._bare_flags = (
-            pairing,
-            BandJudge(pairing),
-            BareFlags(pairing),
+        self._pair, self._judge, self._bare_flags = (
+            pair,
+            ModelTest(pair),
+            BareFlags(pair),
         )
-        if pairing.solved.n_weak:
-            warn(small_mask_message(self.bank, pairing.solved.n_weak))
+        if pair.solved.n_weak:
+            warn(small_mask_message(self.bank, pair.solved.n_weak))
 
     @classmethod
     def from_fields(
@@ -89,22 +89,22 @@ class NeedletWorkspace:
         -------
         NeedletWorkspace
         """
-        return cls(Pairing.of(*field_pair(f1, f2), bank))
+        return cls(FieldPair.of(*two_fields(f1, f2), bank))
 
     @property
     def bank(self) -> NeedletBank:
         """The windows."""
-        return self._pairing.bank
+        return self._pair.bank
 
     @property
     def lmax(self) -> int:
         """The fields' highest multipole."""
-        return self._pairing.lmax
+        return self._pair.lmax
 
     @property
     def spectra(self) -> tuple[str, ...]:
         """The names of the n_cls rows, such as ("TE", "TB")."""
-        return self._pairing.names
+        return self._pair.names
 
     def couple_cell(self, cl: GivenSpectra) -> Array:
         """The pseudo-spectra that true spectra give through the beams and masks.
@@ -118,7 +118,7 @@ class NeedletWorkspace:
         -------
         array of shape (n_cls, lmax+1)
         """
-        return self._pairing.coupling.apply(self._pairing.spectra(cl, "cl") * self._pairing.beam)
+        return self._pair.coupling.apply(self._pair.spectra(cl, "cl") * self._pair.beam)
 
     def decouple_cell(
         self,
@@ -142,13 +142,13 @@ class NeedletWorkspace:
         array of shape (n_cls, n_scales)
             In the unit of C_l. A scale that holds only l < 2 has no polarisation, and gives 0.
         """
-        net = self._pairing.spectra(pcl, "pcl")
+        net = self._pair.spectra(pcl, "pcl")
         if lines := describe_flags(self.get_flags(net), self.spectra, self.bank.j, "j"):
             warn(f"some band powers are biased. {' '.join(lines)}", ValidityWarning)
         for name, extra in (("cl_bias", cl_bias), ("cl_noise", cl_noise)):
             if extra is not None:
-                net -= self._pairing.spectra(extra, name)
-        return self._pairing.decouple(net)
+                net -= self._pair.spectra(extra, name)
+        return self._pair.decouple(net)
 
     def get_flags(self, pcl: GivenSpectra) -> Array:
         """Which band powers may differ from a model seen through the windows, and why.
@@ -163,7 +163,7 @@ class NeedletWorkspace:
         array of str, shape (n_cls, n_scales)
             Empty where the bias is under 0.2 sigma, and otherwise a few words on its cause.
         """
-        return self._bare_flags(self._pairing.spectra(pcl, "pcl")).words
+        return self._bare_flags(self._pair.spectra(pcl, "pcl")).words
 
     def get_coupling_matrix(self) -> Array:
         """The matrix that takes true spectra to pseudo-spectra, as NaMaster gives it.
@@ -175,7 +175,7 @@ class NeedletWorkspace:
         """
         size = len(self.spectra) * (self.lmax + 1)
         check_memory(40 * size**2, "the coupling matrix", "lower lmax, or use couple_cell")
-        rows = self._pairing.coupling.binned(np.eye(self.lmax + 1))
+        rows = self._pair.coupling.binned(np.eye(self.lmax + 1))
         return rows.transpose(1, 0, 3, 2).reshape(size, size)
 
     def get_bandpower_windows(self) -> Array:
@@ -185,7 +185,7 @@ class NeedletWorkspace:
         -------
         array of shape (n_cls, n_scales, n_cls, lmax+1)
         """
-        return self._pairing.windows.copy()
+        return self._pair.windows.copy()
 
     def gaussian_covariance(
         self,
@@ -215,10 +215,8 @@ class NeedletWorkspace:
         """
         if isinstance(coupled, Mapping) or np.ndim(coupled):
             cl_22, coupled = coupled, False
-        quick = self._judge.formula(observed_spectra(self._pairing, cl_11, cl_12, cl_22))
-        poor = (
-            quick.poor | any(f.templates for f in self._pairing.fields or ())
-        ) & self._pairing.sound
+        quick = self._judge.formula(observed_spectra(self._pair, cl_11, cl_12, cl_22))
+        poor = (quick.poor | any(f.templates for f in self._pair.fields or ())) & self._pair.sound
         if poor.any():
             bands = name_bands(poor, self.spectra, self.bank.j)
             warn(
@@ -284,7 +282,7 @@ class NeedletWorkspace:
             (check_seed(seed), progress or no_progress),
         )
         if cov is None:
-            fields = self._pairing.distinct_fields
+            fields = self._pair.distinct_fields
             noises = (_for_each(fields, given) for given in (noise, noise_variance))
             errors = self._judge.errors_for(
                 modelled_sky(cl, next(noises), next(noises), fields, fields), chosen, *run
@@ -295,8 +293,8 @@ class NeedletWorkspace:
             )
         else:
             errors = self._judge.errors_of(cov, chosen, *run)
-        flags = standing_flags(self._pairing)
-        flags.add("no model", reaches_below(self._pairing.weights, first_multipole(cl, noise)))
+        flags = standing_flags(self._pair)
+        flags.add("no model", reaches_below(self._pair.weights, first_multipole(cl, noise)))
         return self._judge.judge(band_powers, errors, chosen, cl, flags=flags)
 
     def significance(
@@ -339,7 +337,7 @@ class NeedletWorkspace:
         overwrite : bool
             Replace a file that exists.
         """
-        write_workspace(path, self._pairing, overwrite)
+        write_workspace(path, self._pair, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike) -> NeedletWorkspace:
@@ -400,10 +398,10 @@ def compute_full_master(
     -------
     array of shape (n_cls, n_scales)
     """
-    first, second = field_pair(f1, f2)
+    first, second = two_fields(f1, f2)
     pcl = compute_coupled_cell(first, second)
     if workspace is None:
-        workspace = NeedletWorkspace(Pairing.of(first, second, b if bank is None else bank))
+        workspace = NeedletWorkspace(FieldPair.of(first, second, b if bank is None else bank))
     if cl_guess is None and (first.templates or second.templates):
         warn(
             "templates take some sky with them, which biases coarse bands: pass cl_guess",

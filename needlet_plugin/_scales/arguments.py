@@ -14,7 +14,7 @@ from .._sphere.alm import cross_spectrum, mode_density
 from .._support.limits import MAX_DRAWS, check_seed, whole_number
 from .._support.types import Array
 from .._support.warn import warn
-from .hypothesis import Setting, tested_alms
+from .hypothesis import NullHypothesis, tested_alms
 from .kept_points import check_build_memory
 from .scales import usable_windows
 
@@ -29,7 +29,7 @@ def prepare(
     max_discrepancy: float,
     n_draws: int,
     seed: int,
-) -> tuple[Setting, Array | None]:
+) -> tuple[NullHypothesis, Array | None]:
     """The setting, and for ``cl=None`` the tested mode's spectrum as the mask leaves it."""
     bank, mode = require_bank(bank, field.lmax), tested_mode(field, mode)
     if not max_discrepancy > 0:
@@ -48,7 +48,7 @@ def prepare(
     else:
         model, spectra = own_model(field, cut or field.mask, tested_alms(field, cut), variance)
         masked = spectra[int(mode == "B")]
-    setting = Setting(
+    null = NullHypothesis(
         field.without_maps(),
         bank,
         model,
@@ -65,23 +65,23 @@ def prepare(
             "more, calibrate on full simulations"
         )
     if field.lost_templates:
-        setting.caveats(field)
+        null.caveats(field)
     if cl is not None and (field.maps is not None or (field.has_data and cut is None)):
-        _warn_about_model(setting, setting.alm_of(field))
-    return setting, masked
+        _warn_about_model(null, null.alm_of(field))
+    return null, masked
 
 
-def _warn_about_model(setting: Setting, alm: Array) -> None:
+def _warn_about_model(null: NullHypothesis, alm: Array) -> None:
     """Compare the model with the map before any costly work."""
-    windows, mask = usable_windows(setting, None)[0].values(), setting.mask
-    if setting.mode == "B" and not mask.is_uniform:
+    windows, mask = usable_windows(null, None)[0].values(), null.mask
+    if null.mode == "B" and not mask.is_uniform:
         return  # the leak from E swamps the comparison until the scale masks are known
     weights = mask.weights
     mean_square = 1 if weights is None else np.einsum("i,i", weights, weights) / len(weights)
     spectra = (
         cross_spectrum(alm, alm) * mask.peak**2 / mean_square,
-        setting.model.total()[setting.component],
-        setting.model.total(signal_is_dl=True)[setting.component],
+        null.model.total()[null.component],
+        null.model.total(signal_is_dl=True)[null.component],
     )
     powers = (
         np.array([(w**2 * mode_density(len(w) - 1)) @ cl[: len(w)] for w in windows])

@@ -10,7 +10,7 @@ import numpy as np
 from .._support.types import Array, Progress
 from .covariance import Covariances
 from .draws import draw_moments
-from .hypothesis import Setting
+from .hypothesis import NullHypothesis
 from .mask_effects import PairSimulator, measure_bias
 from .moments import DIPOLE, POWERS, bias_coordinates, corrected, power
 
@@ -54,7 +54,7 @@ def modes_for_cumulants(order: int) -> float:
 
 
 def calibrate(
-    setting: Setting, simulator: PairSimulator, cov: Covariances, progress: Progress
+    null: NullHypothesis, simulator: PairSimulator, cov: Covariances, progress: Progress
 ) -> Calibration:
     """Measure the mask's bias, and draw the scales that have too few modes for cumulants."""
     scales = simulator.scales
@@ -66,9 +66,9 @@ def calibrate(
         shift, error = measure_bias(simulator, cov, order)
     drawn = (tops <= _ALWAYS_DRAWN_TOP) | (cov.n_modes < modes_for_cumulants(order))
     drawn &= tops <= MAX_DRAWN_TOP
-    draws = np.zeros((setting.n_draws, 0, 3 + order))
+    draws = np.zeros((null.n_draws, 0, 3 + order))
     if drawn.any():
-        moments, in_draws = draw_moments(setting, simulator, np.flatnonzero(drawn), order, progress)
+        moments, in_draws = draw_moments(null, simulator, np.flatnonzero(drawn), order, progress)
         draws = corrected(moments, unbiased[drawn] + in_draws)
         shift[drawn] += in_draws
     return Calibration(cov, unbiased + shift, error, drawn, draws, from_simulations=False)

@@ -12,7 +12,7 @@ from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import matrix_threads, ordered_map
 from .._support.streams import Stream
 from .._support.types import Array, Progress
-from .hypothesis import Setting
+from .hypothesis import NullHypothesis
 from .mask_effects import COARSEST, PairSimulator
 from .moments import bias_coordinates
 from .scales import Scale
@@ -49,27 +49,27 @@ class _DenseScale:
         return out.T
 
 
-def mask_matrix(simulator: PairSimulator, setting: Setting) -> Array:
+def mask_matrix(simulator: PairSimulator, null: NullHypothesis) -> Array:
     """`PairSimulator.observe_low` at the coarsest level, as a matrix between alms seen as reals.
 
     Masking is its own adjoint. So the matrix is found from its thousand outputs, which are far
     fewer than its inputs.
     """
-    weighting, spin = simulator.weightings[COARSEST], setting.model.spin
+    weighting, spin = simulator.weightings[COARSEST], null.model.spin
     lmax, size = simulator.sky_lmax(COARSEST), 2 * alm_size(COARSEST)
 
     def counts(top: int) -> Array:  # an order m > 0 also stands for -m
         return np.r_[np.tile([1, 0], top + 1), np.full(2 * alm_size(top - 1), 2)].astype(np.float32)
 
     basis = np.zeros((size, 1 + spin // 2, size), np.float32)
-    basis[:, setting.component] = np.diag(counts(COARSEST) / counts(COARSEST).clip(1) ** 2)
+    basis[:, null.component] = np.diag(counts(COARSEST) / counts(COARSEST).clip(1) ** 2)
 
     def part(alms: Array, nthreads: int) -> Array:
         maps = weighting.apply(synthesis(alms, weighting.grid, nthreads, spin))
         return adjoint(maps, weighting.grid, lmax, nthreads, spin).view(np.float32) * counts(lmax)
 
     parts = np.array_split(basis.view(np.complex64), 16)
-    rows = list(ordered_map(part, parts, setting.field.nthreads, small=True))
+    rows = list(ordered_map(part, parts, null.field.nthreads, small=True))
     matrix = np.concatenate(rows).reshape(size, -1).T.copy()
     if not spin:
         matrix = weighting.alms_without_dipole(matrix.view(np.complex64)[:, None])[:, 0]
@@ -77,7 +77,7 @@ def mask_matrix(simulator: PairSimulator, setting: Setting) -> Array:
 
 
 def draw_moments(
-    setting: Setting, simulator: PairSimulator, chosen: Array, order: int, progress: Progress
+    null: NullHypothesis, simulator: PairSimulator, chosen: Array, order: int, progress: Progress
 ) -> tuple[Array, Array]:
     """Moments on the kept points, shape (n_draws, n_chosen, 3 + order), from the same skies; and
     the shift that the mask gives them, in `bias_coordinates`.
@@ -89,12 +89,12 @@ def draw_moments(
     lmax = max(simulator.sky_lmax(COARSEST) if masked else s.top for s, masked in scales)
     dense = {s.j: _DenseScale(s) for s, _ in scales if s.top <= _DENSE_TOP}
     any_masked, size = any(m for _, m in scales), _DENSE_BATCH if lmax <= _DENSE_TOP else _BATCH
-    many = any_masked and setting.n_draws >= _MATRIX_DRAWS
-    matrix = mask_matrix(simulator, setting) if many else None
+    many = any_masked and null.n_draws >= _MATRIX_DRAWS
+    matrix = mask_matrix(simulator, null) if many else None
 
     def drawn(start: int, nthreads: int) -> Array:
-        rng, count = setting.rng(Stream.DRAWS, start), min(_BATCH, setting.n_draws - start)
-        return setting.model.draw_alms(lmax, rng, count, nthreads)
+        rng, count = null.rng(Stream.DRAWS, start), min(_BATCH, null.n_draws - start)
+        return null.model.draw_alms(lmax, rng, count, nthreads)
 
     def observed(alms: Array, nthreads: int) -> Array:
         if matrix is None:
@@ -103,9 +103,9 @@ def draw_moments(
         return (reals.reshape(len(alms), -1) @ matrix).view(np.complex64)
 
     def batch(start: int, nthreads: int) -> tuple[Array, Array]:
-        count = min(size, setting.n_draws - start)
+        count = min(size, null.n_draws - start)
         alms = np.concatenate([drawn(k, nthreads) for k in range(start, start + count, _BATCH)])
-        true = alms[:, setting.component]
+        true = alms[:, null.component]
         whole = to_dense(truncate_alm(true, min(lmax, _DENSE_TOP)))
         seen = to_dense(observed(alms, nthreads)) if any_masked else whole
         moments, shifts = np.zeros((2, count, len(scales), 3 + order))
@@ -120,9 +120,9 @@ def draw_moments(
                 )
         return moments, shifts
 
-    batches, starts = [], range(0, setting.n_draws, size)
+    batches, starts = [], range(0, null.n_draws, size)
     with matrix_threads(1):  # the batches themselves run side by side
-        for found in ordered_map(batch, starts, setting.field.nthreads, small=True):
+        for found in ordered_map(batch, starts, null.field.nthreads, small=True):
             batches.append(found)
             progress("null laws", len(batches), len(starts))
     moments, shifts = map(np.concatenate, zip(*batches, strict=True))

@@ -30,7 +30,7 @@ from .covariance import overlap
 from .moments import corrected
 from .result import FrozenReasons
 from .statistic import Statistic
-from .tested import State
+from .tested import TestedScales
 
 Kept = TypeVar("Kept")
 
@@ -70,9 +70,9 @@ class Marginals:
 class Ensemble:
     """Null skies under one calibration. Each law is made when it is first needed."""
 
-    def __init__(self, state: State) -> None:
-        self.state, self.calibration = state, state.calibration
-        self.j = np.array([scale.j for scale in state.scales])
+    def __init__(self, tested: TestedScales) -> None:
+        self.tested, self.calibration = tested, tested.calibration
+        self.j = np.array([scale.j for scale in tested.scales])
         floor = 10 / len(self.calibration.draws)
         self.floor = floor if self.calibration.from_simulations else max(floor, _MODEL_FLOOR)
         self._kept: dict[Hashable, Any] = {}
@@ -86,9 +86,9 @@ class Ensemble:
 
     def moments(self, seen: Observation) -> Array:
         """A sky's moments, freed of the mask's bias. The field keeps them for the next test."""
-        alm = self.state.setting.alm_of(seen)
+        alm = self.tested.null.alm_of(seen)
         if self._key not in seen.cache:
-            measured = self.state.moments(alm, self.calibration.order, seen.nthreads)
+            measured = self.tested.moments(alm, self.calibration.order, seen.nthreads)
             seen.cache[self._key] = corrected(measured, self.calibration.bias)
         return seen.cache[self._key]
 
@@ -103,7 +103,7 @@ class Ensemble:
     def scores(self, statistic: Statistic) -> Array:
         """The z of every null sky at every scale, shape (n_skies, n_scales)."""
         marginals = self.marginals(statistic)
-        rng = self.state.setting.rng(Stream.ENSEMBLE, statistic.stream)
+        rng = self.tested.null.rng(Stream.ENSEMBLE, statistic.stream)
         return complete_ensemble(
             marginals.scores, marginals.drawn, self._correlation(statistic), rng
         )
@@ -126,7 +126,7 @@ class Ensemble:
     @functools.cached_property
     def _steps(self) -> list[int]:
         """Independent scales, from the first even j: j = 2, 4, ... for the paper's windows."""
-        scales, even = self.state.scales, np.flatnonzero(self.j % 2 == 0)
+        scales, even = self.tested.scales, np.flatnonzero(self.j % 2 == 0)
         steps: list[int] = []
         for i in range(even[0] if len(even) else 0, len(scales)):
             if all(overlap(scales[i], scales[k]) < _DISJOINT for k in steps):
@@ -148,15 +148,15 @@ class Ensemble:
 
     def description(self, statistic: Statistic) -> dict[str, Any]:
         """What every `ScaleResult` says of its scales and its laws."""
-        state, calibration = self.state, self.calibration
-        bank, drawn = state.setting.bank, "simulations" if calibration.from_simulations else "draws"
+        tested, calibration = self.tested, self.calibration
+        bank, drawn = tested.null.bank, "simulations" if calibration.from_simulations else "draws"
         return {
-            "mode": state.setting.mode,
+            "mode": tested.null.mode,
             "j": self.j,
             "ell_ranges": self.keep("ranges", lambda: bank.ell_ranges[np.isin(bank.j, self.j)]),
-            "kept_fraction": np.array([scale.kept_fraction for scale in state.scales]),
+            "kept_fraction": np.array([scale.kept_fraction for scale in tested.scales]),
             "methods": tuple(drawn if d else "cumulants" for d in self.marginals(statistic).drawn),
             "n_draws": len(calibration.draws),
             "pvalue_floor": self.floor,
-            "left_out": FrozenReasons(state.left_out),
+            "left_out": FrozenReasons(tested.left_out),
         }

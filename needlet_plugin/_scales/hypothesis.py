@@ -20,7 +20,7 @@ from .._support.warn import warn
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class NullHypothesis:
     """The mask, beam, bank, model and options behind an estimator."""
 
     field: Observation  # without maps

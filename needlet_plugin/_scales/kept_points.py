@@ -7,7 +7,7 @@ from .._sphere.harmonics import synthesis
 from .._sphere.healpix import power_of_two, resample, sample
 from .._support.limits import check_memory
 from .._support.types import Array
-from .hypothesis import Setting
+from .hypothesis import NullHypothesis
 from .mask_effects import COARSEST, OVERLAPPED_NSIDE
 from .scales import Scale
 
@@ -36,24 +36,24 @@ def check_build_memory(nside: int, spin: int, tops: Array) -> None:
     )
 
 
-def mask_effect(setting: Setting) -> str:
-    return "the leak of E into B" if setting.mode == "B" else "the mask"
+def mask_effect(null: NullHypothesis) -> str:
+    return "the leak of E into B" if null.mode == "B" else "the mask"
 
 
 def _scatter(values: Array) -> float:
     return float(values.std() / values.mean())
 
 
-def least_weights(setting: Setting, scales: list[Scale]) -> dict[int, float]:
+def least_weights(null: NullHypothesis, scales: list[Scale]) -> dict[int, float]:
     """For the scales that need one, the least weight of the mask at which a point is kept.
 
     A weight of 0.7 of the peak passes the test of D_jk. If most points are on such a slope, the
     coefficients' variance is uneven, and the kurtosis scatters more than its null law allows.
     """
-    mask, field = setting.mask, setting.field
-    if mask.weights is None or mask.is_sharp or setting.max_discrepancy > 0.2:
+    mask, field = null.mask, null.field
+    if mask.weights is None or mask.is_sharp or null.max_discrepancy > 0.2:
         return {}
-    floor = (1 - setting.max_discrepancy**0.5) * mask.peak
+    floor = (1 - null.max_discrepancy**0.5) * mask.peak
     weights = mask.weights[mask.weights >= floor]
     if _scatter(weights**2) <= _UNEVEN:
         return {}
@@ -66,14 +66,14 @@ def least_weights(setting: Setting, scales: list[Scale]) -> dict[int, float]:
 
 
 def keep_clean_points(
-    setting: Setting,
+    null: NullHypothesis,
     scales: list[Scale],
     discrepancy: dict[int, Array],
     floors: dict[int, float],
     left_out: dict[int, str],
 ) -> list[Scale]:
     """Each scale on its observed points with a small discrepancy, if enough are left."""
-    mask, kept_scales = setting.mask, []
+    mask, kept_scales = null.mask, []
     observed = np.ones(12) if mask.weights is None else mask.weights > 0
     share = float(observed.mean())
     if mask.weights is not None:  # a mask's faint wings are not sky that could have been kept
@@ -84,14 +84,14 @@ def keep_clean_points(
             observed = resample(observed, nside)
         kept = sample(observed, scale.grid).astype(np.float32)
         kept *= discrepancy_on(discrepancy[scale.j], scale.grid, mask.nthreads) < (
-            setting.max_discrepancy
+            null.max_discrepancy
         )
         if scale.j in floors and mask.weights is not None:
             kept *= sample(mask.weights, scale.grid) >= floors[scale.j]
         fraction = float((kept * scale.weights).sum(dtype=np.float64)) / share
         if fraction < _MIN_KEPT:
             left_out[scale.j] = (
-                f"{mask_effect(setting)} disturbs all but {fraction:.0%} of the observed sky"
+                f"{mask_effect(null)} disturbs all but {fraction:.0%} of the observed sky"
             )
         else:
             kept_scales.append(scale.restricted(kept))

@@ -24,7 +24,7 @@ from .._sphere.weighting import Weighting
 from .._support.streams import Stream
 from .._support.types import Array, Progress
 from .covariance import Covariances
-from .hypothesis import Setting
+from .hypothesis import NullHypothesis
 from .moments import DIPOLE, bias_coordinates, mean_of
 from .scales import Scale
 
@@ -51,17 +51,17 @@ Sky: TypeAlias = tuple[Array, Array]
 class PairSimulator:
     """Draws pairs for some scales, level by level."""
 
-    def __init__(self, setting: Setting, scales: Sequence[Scale], progress: Progress) -> None:
-        self._setting, self._progress = setting, progress
+    def __init__(self, null: NullHypothesis, scales: Sequence[Scale], progress: Progress) -> None:
+        self._null, self._progress = null, progress
         self._shared: dict[tuple[int, ...], Sky] = {}  # only the last that was asked for
         self.serve(scales)
 
     def serve(self, scales: Sequence[Scale]) -> None:
         """Go on with some of the scales so far, on any points. The sky and weights are kept."""
-        self.scales, setting = scales, self._setting
-        field, model = setting.field, setting.model
+        self.scales, null = scales, self._null
+        field, model = null.field, null.model
         levels = [top for top in _LEVELS if top == COARSEST or 4 * top <= field.nside]
-        if field.is_pure or field.templates or setting.mask.is_uniform:  # these need the pixels
+        if field.is_pure or field.templates or null.mask.is_uniform:  # these need the pixels
             levels = []
         self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
         self.served = set(range(len(scales)))
@@ -83,17 +83,17 @@ class PairSimulator:
     @property
     def is_needed(self) -> bool:
         """Whether the field's coefficients can differ from the true sky's."""
-        field = self._setting.field
-        exact = self._setting.mask.is_uniform and not field.spin and field.n_iter >= 3
+        field = self._null.field
+        exact = self._null.mask.is_uniform and not field.spin and field.n_iter >= 3
         exact = exact and field.templates is None
         return not (exact and self._all_bright)
 
     @functools.cached_property
     def weightings(self) -> dict[int, Weighting]:
-        setting, mask = self._setting, self._setting.mask
+        null, mask = self._null, self._null.mask
         grid, threads = healpix_grid(mask.nside), mask.nthreads
         weights = None if mask.weights is None else (mask.weights / mask.peak).astype(np.float32)
-        alm = mask.alm / mask.peak if setting.field.is_pure else None
+        alm = mask.alm / mask.peak if null.field.is_pure else None
         weightings = {_FULL: Weighting(grid, weights, threads, alm)}
         for top in set(self.levels) - {_FULL}:
             # A sky up to 2 top meets the mask's multipoles up to 3 top, and this grid is exact.
@@ -104,14 +104,14 @@ class PairSimulator:
         return weightings
 
     def sky_lmax(self, level: int) -> int:
-        return min(2 * level, self._setting.model.lmax)
+        return min(2 * level, self._null.model.lmax)
 
     def _observe(self, maps: Array, nthreads: int, rough: bool) -> Array:
         """What the estimator would make of these unmasked maps, which it overwrites.
 
         A `rough` analysis is good enough to tell which points the mask disturbs.
         """
-        field, weighting = self._setting.field, self.weightings[_FULL]
+        field, weighting = self._null.field, self.weightings[_FULL]
         if field.spin or not self._all_bright:
             lmax, n_iter = field.lmax, field.n_iter
         else:
@@ -127,19 +127,19 @@ class PairSimulator:
         if not field.spin:
             maps = weighting.without_dipole(maps, nthreads)
         alm = weighting.analyse(maps, field.polarisation, lmax, n_iter, nthreads, unweighted)
-        return alm[self._setting.component]
+        return alm[self._null.component]
 
     def observe_low(self, alm: Array, level: int, nthreads: int) -> Array:
         """The same for the low multipoles of one sky's alms, or of many skies'."""
-        weighting, spin = self.weightings[level], self._setting.model.spin
+        weighting, spin = self.weightings[level], self._null.model.spin
         maps = synthesis(truncate_alm(alm, self.sky_lmax(level)), weighting.grid, nthreads, spin)
         masked = adjoint(weighting.apply(maps), weighting.grid, level, nthreads, spin)
         masked = masked if spin else weighting.alms_without_dipole(masked)
-        return masked[..., self._setting.component, :]
+        return masked[..., self._null.component, :]
 
     def _low_pair(self, level: int, rng: np.random.Generator, nthreads: int) -> Pair:
-        alm = self._setting.model.draw_alms(self.sky_lmax(level), rng, 1, nthreads)[0]
-        masked, true = self.observe_low(alm, level, nthreads), alm[self._setting.component]
+        alm = self._null.model.draw_alms(self.sky_lmax(level), rng, 1, nthreads)[0]
+        masked, true = self.observe_low(alm, level, nthreads), alm[self._null.component]
         return self._cut(masked, {i: true for i, k in enumerate(self.levels) if k == level})
 
     def _cut(self, masked: Array, references: dict[int, Array]) -> Pair:
@@ -153,9 +153,9 @@ class PairSimulator:
         self, maps: Array, alm: Array, rng: np.random.Generator, nthreads: int, rough: bool
     ) -> Pair:
         """For the isotropic part of a sky. It overwrites both arrays."""
-        self._setting.model.add_pixel_noise(maps, alm, rng, nthreads)
+        self._null.model.add_pixel_noise(maps, alm, rng, nthreads)
         cheap = {k: self.observe_low(alm, k, nthreads) for k in set(self.levels) - {_FULL}}
-        true = alm[self._setting.component]
+        true = alm[self._null.component]
         return self._cut(
             self._observe(maps, nthreads, rough),
             {i: cheap.get(k, true) for i, k in enumerate(self.levels)},
@@ -168,19 +168,19 @@ class PairSimulator:
         enough for what is so local. For the bias, only the multipoles above all that the scales
         read are shared. They cost the most, and hardly reach the kept points.
         """
-        setting, model, threads = self._setting, self._setting.model, self._setting.field.nthreads
-        whole = stream == Stream.DISCREPANCY or setting.field.nside >= _COSTLY_NSIDE
+        null, model, threads = self._null, self._null.model, self._null.field.nthreads
+        whole = stream == Stream.DISCREPANCY or null.field.nside >= _COSTLY_NSIDE
         key = (stream, group, 0 if whole else self.reach)
         if key in self._shared:
             return self._shared[key]
         if stream == Stream.DISCREPANCY:
             self._shared.clear()
-            rng = setting.rng(stream, _FULL, group)
+            rng = null.rng(stream, _FULL, group)
             sky = model.draw_isotropic(rng, threads, self._widest_reach)
         elif whole:  # reflected, so that no point meets the sky by which it was chosen
-            sky = reflected(*self._shared_sky(Stream.DISCREPANCY, group), setting.mask.grid)
+            sky = reflected(*self._shared_sky(Stream.DISCREPANCY, group), null.mask.grid)
         else:
-            rng = setting.rng(stream, _FULL, group, 1)
+            rng = null.rng(stream, _FULL, group, 1)
             sky = model.draw_isotropic(rng, threads, self.reach, above=self.reach)
         self._shared.clear()
         self._shared[key] = sky
@@ -189,7 +189,7 @@ class PairSimulator:
     def _fresh_pair(
         self, shared: Sky | None, which: int, rng: np.random.Generator, nthreads: int
     ) -> Pair:
-        model, grid = self._setting.model, self._setting.mask.grid
+        model, grid = self._null.model, self._null.mask.grid
         if shared is None:
             maps, alm = model.draw_isotropic(rng, nthreads, self.reach)
         else:
@@ -199,22 +199,22 @@ class PairSimulator:
         return self._full_pair(maps, alm, rng, nthreads, rough=False)
 
     def _turned_pair(self, sky: Sky, which: int, rng: np.random.Generator, nthreads: int) -> Pair:
-        maps, alm = image(*sky, self._setting.mask.grid, which)
+        maps, alm = image(*sky, self._null.mask.grid, which)
         return self._full_pair(maps, alm, rng, nthreads, rough=True)
 
     def pairs(self, stream: Stream, level: int, indices: range) -> Iterator[Callable[[int], Pair]]:
         """For each index, a function of the thread count that makes its pair. What several pairs
         share is drawn here, so the functions can run side by side."""
-        setting, shares = self._setting, self.images(level) > 1
+        null, shares = self._null, self.images(level) > 1
         for index in indices:
-            rng, (group, which) = setting.rng(stream, level, index), divmod(index, _IMAGES)
+            rng, (group, which) = null.rng(stream, level, index), divmod(index, _IMAGES)
             if level != _FULL:
                 yield functools.partial(self._low_pair, level, rng)
             elif shares and stream == Stream.DISCREPANCY:
-                sky, noise = self._shared_sky(stream, group), setting.rng(stream, level, index, 2)
+                sky, noise = self._shared_sky(stream, group), null.rng(stream, level, index, 2)
                 yield functools.partial(self._turned_pair, sky, which, noise)
             else:
-                split = shares and setting.model.lmax > 1.2 * self.reach
+                split = shares and null.model.lmax > 1.2 * self.reach
                 shared = self._shared_sky(stream, group) if split else None
                 yield functools.partial(self._fresh_pair, shared, which, rng)
 
@@ -227,7 +227,7 @@ class PairSimulator:
 
     def counts(self, budget: int, least: int) -> dict[int, int]:
         """How many pairs each level gets: fewer as they cost more and scatter less."""
-        size = {k: k or self._setting.field.nside for k in sorted({_FULL, *self.levels})}
+        size = {k: k or self._null.field.nside for k in sorted({_FULL, *self.levels})}
         return {k: int(np.clip(budget // n, least, budget // 64)) for k, n in size.items()}
 
     def run(
@@ -242,7 +242,7 @@ class PairSimulator:
         def task(pair: Callable[[int], Pair], threads: int) -> dict[int, Array]:
             return {i: measure(self.scales[i], alms, threads) for i, alms in pair(threads).items()}
 
-        field = self._setting.field
+        field = self._null.field
         stage = "mask bias" if stream == Stream.BIAS else "mask discrepancy"
         stage += f", l <= {level}" if level else ""
         size, pairs = level or field.nside, self.pairs(stream, level, indices)

@@ -9,25 +9,25 @@ from .._support.types import Array
 from .._support.warn import warn
 from .ensemble import Ensemble
 from .moments import power
-from .tested import State
+from .tested import TestedScales
 
 
-def _power_as_dl(state: State) -> Array:
-    spectrum = state.setting.model.total(signal_is_dl=True)[state.setting.component]
+def _power_as_dl(tested: TestedScales) -> Array:
+    spectrum = tested.null.model.total(signal_is_dl=True)[tested.null.component]
     weighted = spectrum * mode_density(len(spectrum) - 1)
-    return np.array([s.window**2 @ weighted[: s.top + 1] for s in state.scales])
+    return np.array([s.window**2 @ weighted[: s.top + 1] for s in tested.scales])
 
 
 def notes_on(ensemble: Ensemble, seen: Observation, *, of_shape: bool) -> tuple[str, ...]:
     """With `of_shape`, for a test that ignores the model's amplitude but relies on its shape."""
     ratio, calibration = power(ensemble.moments(seen)), ensemble.calibration
-    notes = ensemble.state.notes + ensemble.state.setting.caveats(seen)
+    notes = ensemble.tested.notes + ensemble.tested.null.caveats(seen)
     if uncertain := ensemble.j[calibration.bias_error > 0.25].tolist():
         notes += (
             f"At j = {uncertain} the mask's bias is uncertain by over 0.25 in z: "
             "lower max_discrepancy, or calibrate on full simulations.",
         )
-    as_dl = ensemble.keep("power as D_l", lambda: _power_as_dl(ensemble.state))
+    as_dl = ensemble.keep("power as D_l", lambda: _power_as_dl(ensemble.tested))
     if problem := convention_problem(ratio, np.ones(len(ratio)), as_dl):
         warn(problem)
         return (*notes, f"Warning: {problem}.")

@@ -18,7 +18,7 @@ from .._sphere.alm import filter_alm, mode_density
 from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import synthesis
 from .._support.types import Array
-from .hypothesis import Setting
+from .hypothesis import NullHypothesis
 from .moments import weighted_moments
 
 _MIN_DEGREE = 63
@@ -106,19 +106,19 @@ class Scale:
         return (1 - share) * isotropic + share * white
 
 
-def gain_on(setting: Setting, window: Array, spectrum: Array, grid: Grid) -> Array | None:
-    if setting.model.pixel_variance is None:
+def gain_on(null: NullHypothesis, window: Array, spectrum: Array, grid: Grid) -> Array | None:
+    if null.model.pixel_variance is None:
         return None
-    variance = setting.model.local_noise(window, grid, setting.field.nthreads)
+    variance = null.model.local_noise(window, grid, null.field.nthreads)
     variance += spectrum @ mode_density(len(window) - 1)
     return (variance**-0.5).astype(np.float32)
 
 
 def usable_windows(
-    setting: Setting, masked_spectrum: Array | None
+    null: NullHypothesis, masked_spectrum: Array | None
 ) -> tuple[dict[int, Array], dict[int, str]]:
     """The windows that can be tested whatever the mask, and why each of the others cannot."""
-    bank, model, limit = setting.bank, setting.model, 2 * setting.field.nside
+    bank, model, limit = null.bank, null.model, 2 * null.field.nside
     usable, left_out = {}, {}
     for j, full, top, whole in zip(
         bank.j.tolist(), bank.windows, window_tops(bank), whole_windows(bank), strict=True
@@ -135,7 +135,7 @@ def usable_windows(
         elif top > model.lmax:
             left_out[j] = f"the model ends at l = {model.lmax}, inside its window"
         else:
-            variance = weights @ model.total()[setting.component, : top + 1]
+            variance = weights @ model.total()[null.component, : top + 1]
             if not variance > (_FAINTEST * model.rms()) ** 2:
                 left_out[j] = "the model, after the beam, has next to no power there"
             elif (
@@ -147,9 +147,9 @@ def usable_windows(
     return usable, left_out
 
 
-def whole_sky_scale(setting: Setting, j: int, window: Array) -> Scale:
+def whole_sky_scale(null: NullHypothesis, j: int, window: Array) -> Scale:
     # The fourth power of a coefficient map has next to no power above three times its top.
     grid = gauss_grid(max(3 * len(window), _MIN_DEGREE))
-    spectrum = window**2 * setting.model.isotropic[setting.component, : len(window)]
+    spectrum = window**2 * null.model.isotropic[null.component, : len(window)]
     weights = grid.per_point((grid.area / (4 * np.pi)).astype(np.float32))
-    return Scale(j, window, spectrum, grid, weights, gain_on(setting, window, spectrum, grid), 1.0)
+    return Scale(j, window, spectrum, grid, weights, gain_on(null, window, spectrum, grid), 1.0)

@@ -14,8 +14,8 @@ from .._simulation.campaign import Campaign, ModelSkies
 from .._simulation.engine import Measured
 from .._support.types import Array
 from .calibration import BASE_ORDER, calibrate_on_simulations
-from .stored import setting_parts
-from .tested import State
+from .stored import hypothesis_parts
+from .tested import TestedScales
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Statistic:
 
 
 #: From a state, one sky's alms and a number of threads, to an array with a row for each scale.
-Measure: TypeAlias = Callable[[State, Array, int], Array]
+Measure: TypeAlias = Callable[[TestedScales, Array, int], Array]
 
 #: All that a full simulation has to measure.
 MEASUREMENTS: dict[str, Measure] = {}
@@ -53,26 +53,28 @@ def declare(name: str) -> Callable[[Measure], Measure]:
 
 
 @declare("moments")
-def measure_moments(state: State, alm: Array, nthreads: int) -> Array:
-    return state.moments(alm, BASE_ORDER, nthreads)
+def measure_moments(tested: TestedScales, alm: Array, nthreads: int) -> Array:
+    return tested.moments(alm, BASE_ORDER, nthreads)
 
 
-def _measure_all(state: State, measures: Mapping[str, Measure], seen: Observation) -> Measured:
-    alm = state.setting.alm_of(seen)
-    return {name: measure(state, alm, seen.nthreads) for name, measure in measures.items()}
+def _measure_all(
+    tested: TestedScales, measures: Mapping[str, Measure], seen: Observation
+) -> Measured:
+    alm = tested.null.alm_of(seen)
+    return {name: measure(tested, alm, seen.nthreads) for name, measure in measures.items()}
 
 
-def calibrated_on(campaign: Campaign, state: State) -> State:
+def calibrated_on(campaign: Campaign, tested: TestedScales) -> TestedScales:
     """The state whose null laws all come from the campaign's simulations."""
-    setting, (values, arrays) = state.setting, setting_parts(state.setting)
+    null, (values, arrays) = tested.null, hypothesis_parts(tested.null)
     del values["n_draws"]
-    values["scales"], arrays["BANK"] = [scale.j for scale in state.scales], setting.bank.windows
+    values["scales"], arrays["BANK"] = [scale.j for scale in tested.scales], null.bank.windows
     # The workers need neither the model's draws nor the discrepancy, which are large.
-    light = dataclasses.replace(state.calibration, draws=state.calibration.draws[:0], simulated={})
-    bare = dataclasses.replace(state, calibration=light, discrepancy={})
-    measure = functools.partial(_measure_all, bare, dict(MEASUREMENTS))
-    measured = campaign.run(
-        ModelSkies(setting.model, setting.field, setting.seed), measure, values, arrays
+    light = dataclasses.replace(
+        tested.calibration, draws=tested.calibration.draws[:0], simulated={}
     )
-    calibration = calibrate_on_simulations(state.calibration.cov, measured.pop("moments"))
-    return state.with_calibration(dataclasses.replace(calibration, simulated=measured))
+    bare = dataclasses.replace(tested, calibration=light, discrepancy={})
+    measure = functools.partial(_measure_all, bare, dict(MEASUREMENTS))
+    measured = campaign.run(ModelSkies(null.model, null.field, null.seed), measure, values, arrays)
+    calibration = calibrate_on_simulations(tested.calibration.cov, measured.pop("moments"))
+    return tested.with_calibration(dataclasses.replace(calibration, simulated=measured))

@@ -13,31 +13,31 @@ from .._sphere.threads import thread_count
 from .._support.types import Array, PathLike
 from .calibration import Calibration
 from .covariance import Covariances
-from .hypothesis import Setting
+from .hypothesis import NullHypothesis
 from .scales import Scale
-from .tested import State
+from .tested import TestedScales
 
 _KIND = "estimator"
 _OPTIONS = ("mode", "own_spectrum", "uses_footprint", "max_discrepancy", "n_draws", "seed")
 
 
-def setting_parts(setting: Setting) -> tuple[dict[str, Any], dict[str, Array | None]]:
+def hypothesis_parts(null: NullHypothesis) -> tuple[dict[str, Any], dict[str, Array | None]]:
     """What an estimator was built from, but for its bank: plain values, and arrays."""
-    field, model = setting.field, setting.model
-    values = {name: getattr(setting, name) for name in _OPTIONS} | field.settings()
+    field, model = null.field, null.model
+    values = {name: getattr(null, name) for name in _OPTIONS} | field.settings()
     arrays = field.arrays() | {"SIGNAL": model.signal}
     return values, arrays | {"NOISE": model.noise, "NOISE_VARIANCE": model.pixel_variance}
 
 
-def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
-    calibration = state.calibration
-    values, arrays = setting_parts(state.setting)
-    for scale in state.scales:
+def write_estimator(path: PathLike, tested: TestedScales, overwrite: bool) -> None:
+    calibration = tested.calibration
+    values, arrays = hypothesis_parts(tested.null)
+    for scale in tested.scales:
         grid = scale.grid
         arrays[f"WINDOW{scale.j}"], arrays[f"SPECTRUM{scale.j}"] = scale.window, scale.spectrum
         arrays[f"RINGS{scale.j}"] = np.array([grid.theta, grid.nphi, grid.phi0, grid.area])
         arrays[f"WEIGHTS{scale.j}"], arrays[f"GAIN{scale.j}"] = scale.weights, scale.gain
-    arrays |= {f"DISCREPANCY{j}": alm for j, alm in state.discrepancy.items()}
+    arrays |= {f"DISCREPANCY{j}": alm for j, alm in tested.discrepancy.items()}
     arrays.update(
         COV_HERMITE=calibration.cov.hermite,
         COV_DIPOLE=calibration.cov.dipole,
@@ -53,22 +53,22 @@ def write_estimator(path: PathLike, state: State, overwrite: bool) -> None:
             writer.add(name, array)
         settings.update(
             values,
-            bank=store_bank(writer, state.setting.bank),
-            kept_fraction={scale.j: scale.kept_fraction for scale in state.scales},
-            discrepancy=list(state.discrepancy),
-            left_out=state.left_out,
+            bank=store_bank(writer, tested.null.bank),
+            kept_fraction={scale.j: scale.kept_fraction for scale in tested.scales},
+            discrepancy=list(tested.discrepancy),
+            left_out=tested.left_out,
             from_simulations=calibration.from_simulations,
             simulated=list(calibration.simulated),
-            notes=state.notes,
-            least_weight=state.least_weight,
+            notes=tested.notes,
+            least_weight=tested.least_weight,
         )
 
 
-def _setting(stored: Stored, nthreads: int | None) -> Setting:
+def _null(stored: Stored, nthreads: int | None) -> NullHypothesis:
     s = stored.settings
     field = load_observation(stored, s, thread_count(nthreads))
     model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), s["nside"])
-    return Setting(field, load_bank(stored), model, **{name: s[name] for name in _OPTIONS})
+    return NullHypothesis(field, load_bank(stored), model, **{name: s[name] for name in _OPTIONS})
 
 
 def _scale(stored: Stored, j: int, kept_fraction: float) -> Scale:
@@ -78,14 +78,14 @@ def _scale(stored: Stored, j: int, kept_fraction: float) -> Scale:
     return Scale(j, *spectra, grid, stored[f"WEIGHTS{j}"], stored.get(f"GAIN{j}"), kept_fraction)
 
 
-def read_estimator(path: PathLike, nthreads: int | None) -> State:
+def read_estimator(path: PathLike, nthreads: int | None) -> TestedScales:
     with opening(path, _KIND) as stored:
         s = stored.settings
         cov = Covariances(stored["COV_HERMITE"], stored["COV_DIPOLE"], stored["KURTOSIS_SKEW"])
         arrays = stored["BIAS"], stored["BIAS_ERROR"], stored["DRAWN"], stored["DRAWS"]
         simulated = {name: stored[f"SIMULATED{k}"] for k, name in enumerate(s.get("simulated", ()))}
-        return State(
-            _setting(stored, nthreads),
+        return TestedScales(
+            _null(stored, nthreads),
             tuple(_scale(stored, int(j), kept) for j, kept in s["kept_fraction"].items()),
             {j: stored[f"DISCREPANCY{j}"] for j in s["discrepancy"]},
             {int(j): reason for j, reason in s["left_out"].items()},

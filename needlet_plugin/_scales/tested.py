@@ -1,5 +1,7 @@
 """All that an estimator holds: its scales, their points and their calibration."""
 
+from __future__ import annotations
+
 import dataclasses
 from dataclasses import dataclass
 
@@ -8,7 +10,7 @@ import numpy as np
 from .._support.types import Array, Progress
 from .calibration import BASE_ORDER, MAX_DRAWN_TOP, Calibration, calibrate
 from .covariance import covariances
-from .hypothesis import Setting
+from .hypothesis import NullHypothesis
 from .kept_points import keep_clean_points, least_weights, mask_effect, require_some
 from .mask_effects import PairSimulator, measure_discrepancy
 from .scales import Scale, usable_windows, whole_sky_scale
@@ -18,10 +20,10 @@ _MIN_UNDRAWN_MODES = 1000  # for a scale too fine to draw
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class TestedScales:
     """All that an estimator holds."""
 
-    setting: Setting
+    null: NullHypothesis
     scales: tuple[Scale, ...]
     discrepancy: dict[int, Array]  # the alms of D_jk, also of scales that the mask rules out
     left_out: dict[int, str]
@@ -33,7 +35,7 @@ class State:
         """One sky's moments, shape (n_scales, 3 + order), before any correction."""
         return measure(self.scales, alm, order, nthreads)
 
-    def with_calibration(self, calibration: Calibration) -> "State":
+    def with_calibration(self, calibration: Calibration) -> TestedScales:
         return dataclasses.replace(self, calibration=calibration)
 
 
@@ -47,42 +49,42 @@ def measure(scales: tuple[Scale, ...], alm: Array, order: int, nthreads: int) ->
     return moments
 
 
-def build(setting: Setting, masked_spectrum: Array | None, progress: Progress) -> State:
-    threads = setting.field.nthreads
-    windows, left_out = usable_windows(setting, masked_spectrum)
+def build(null: NullHypothesis, masked_spectrum: Array | None, progress: Progress) -> TestedScales:
+    threads = null.field.nthreads
+    windows, left_out = usable_windows(null, masked_spectrum)
     require_some(windows, left_out)
-    scales = [whole_sky_scale(setting, j, window) for j, window in windows.items()]
+    scales = [whole_sky_scale(null, j, window) for j, window in windows.items()]
     discrepancy = {j: np.zeros(1, np.complex64) for j in windows}
-    floors = least_weights(setting, scales)
-    if (simulator := PairSimulator(setting, scales, progress)).is_needed:
+    floors = least_weights(null, scales)
+    if (simulator := PairSimulator(null, scales, progress)).is_needed:
         discrepancy = dict(zip(windows, measure_discrepancy(simulator, threads), strict=True))
-        scales = keep_clean_points(setting, scales, discrepancy, floors, left_out)
+        scales = keep_clean_points(null, scales, discrepancy, floors, left_out)
     require_some(scales, left_out)
 
     cov = covariances(scales, BASE_ORDER, threads, progress)
     for scale, n_modes in zip(scales, cov.n_modes, strict=True):
         if n_modes < (_MIN_MODES if scale.top <= MAX_DRAWN_TOP else _MIN_UNDRAWN_MODES):
-            left_out[scale.j] = f"{mask_effect(setting)} leaves too few modes ({n_modes:.0f})"
+            left_out[scale.j] = f"{mask_effect(null)} leaves too few modes ({n_modes:.0f})"
     cov = cov.select(np.array([scale.j not in left_out for scale in scales]))
     scales = [scale for scale in scales if scale.j not in left_out]
     require_some(scales, left_out)
     simulator.serve(scales)
-    calibration = calibrate(setting, simulator, cov, progress)
+    calibration = calibrate(null, simulator, cov, progress)
     left_out = dict(sorted(left_out.items()))
-    return State(
-        setting, tuple(scales), discrepancy, left_out, calibration, _notes(setting), floors
+    return TestedScales(
+        null, tuple(scales), discrepancy, left_out, calibration, _notes(null), floors
     )
 
 
-def _notes(setting: Setting) -> tuple[str, ...]:
-    notes, model = [], setting.model
-    if setting.own_spectrum:
+def _notes(null: NullHypothesis) -> tuple[str, ...]:
+    notes, model = [], null.model
+    if null.own_spectrum:
         notes.append("The null law uses the map's own smoothed spectrum.")
-    if setting.uses_footprint:
+    if null.uses_footprint:
         notes.append("The mask is a weight map with no plateau, so the tests use its footprint.")
     last = model.isotropic[:, -1].max() * model.lmax**2 / (2 * np.pi)
     ends_early = model.lmax < 2.5 * model.nside and last > 1e-3 * model.rms() ** 2
-    if ends_early and not (setting.mask.is_uniform or setting.own_spectrum):
+    if ends_early and not (null.mask.is_uniform or null.own_spectrum):
         notes.append(
             f"The model or the beam ends at l = {model.lmax}, so power that the mask moves "
             "down from higher multipoles is not allowed for: give both up to 3 NSIDE - 1."

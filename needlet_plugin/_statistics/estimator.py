@@ -20,17 +20,17 @@ from .._scales.result import FrozenReasons
 from .._scales.scales import Scale
 from .._scales.statistic import calibrated_on
 from .._scales.stored import read_estimator, write_estimator
-from .._scales.tested import State, build
+from .._scales.tested import TestedScales, build
 from .._simulation.campaign import Campaign
 from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
 from .._support.limits import check_nside
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
 from . import pixel_maps
-from .functional import FunctionalTest, judge_functional
-from .gaussianity import GaussianityResult, judge_gaussianity
-from .goodness_of_fit import FitResult, judge_fit
-from .isotropy import IsotropyResult, judge_isotropy
-from .peaks import PeakResult, judge_peaks
+from .functional import FunctionalTest, functional_result
+from .gaussianity import GaussianityResult, gaussianity_result
+from .goodness_of_fit import FitResult, fit_result
+from .isotropy import IsotropyResult, isotropy_result
+from .peaks import PeakResult, peak_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,14 +43,14 @@ class NeedletEstimator:
     ``NmtField``, and refuses one with another mask, beam, NSIDE, lmax or n_iter.
     """
 
-    def __init__(self, state: State) -> None:
-        if not isinstance(state, State):
+    def __init__(self, tested: TestedScales) -> None:
+        if not isinstance(tested, TestedScales):
             raise TypeError("make an estimator with NeedletEstimator.from_field(field, bank, cl)")
-        self._state = state
-        self._ensemble = Ensemble(state)
+        self._scales = tested
+        self._ensemble = Ensemble(tested)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NeedletEstimator, (self._state,)
+        return NeedletEstimator, (self._scales,)
 
     @classmethod
     def from_field(
@@ -98,39 +98,39 @@ class NeedletEstimator:
         NeedletEstimator
         """
         options = max_discrepancy, n_draws, seed
-        setting, masked = prepare(
+        null, masked = prepare(
             observation_of(field), bank, cl, noise, noise_variance, mode, *options
         )
-        return cls(build(setting, masked, progress or no_progress))
+        return cls(build(null, masked, progress or no_progress))
 
     @property
     def j(self) -> Array:
         """The scales that are tested."""
-        return frozen([scale.j for scale in self._state.scales])
+        return frozen([scale.j for scale in self._scales.scales])
 
     @property
     def left_out(self) -> Mapping[int, str]:
         """For each of the bank's other scales, why it is not tested."""
-        return FrozenReasons(self._state.left_out)
+        return FrozenReasons(self._scales.left_out)
 
     @property
     def bank(self) -> NeedletBank:
         """The windows."""
-        return self._state.setting.bank
+        return self._scales.null.bank
 
     @property
     def mode(self) -> str:
         """What is tested: "T", "E" or "B"."""
-        return self._state.setting.mode
+        return self._scales.null.mode
 
     def _require(self, j: int, known: Any) -> None:
-        if j not in known and j in self._state.left_out:
-            raise ValueError(f"scale j = {j} is not tested: {self._state.left_out[j]}")
+        if j not in known and j in self._scales.left_out:
+            raise ValueError(f"scale j = {j} is not tested: {self._scales.left_out[j]}")
         scale_index(known, j, "the estimator")
 
     def _scale(self, j: int) -> Scale:
         self._require(j, self.j.tolist())
-        return self._state.scales[self.j.tolist().index(j)]
+        return self._scales.scales[self.j.tolist().index(j)]
 
     def get_discrepancy(self, j: int) -> Array:
         """D_jk of equation 17 as a healpy map, smoothed over a needlet's width and capped at 4.
@@ -145,9 +145,9 @@ class NeedletEstimator:
         array of shape (npix,)
             The mean square change that the mask makes to a coefficient, over its variance.
         """
-        self._require(j, self._state.discrepancy)
-        values = pixel_maps.discrepancy_map(self._state, j).astype(np.float64)
-        return self._state.setting.field.ordered(values)
+        self._require(j, self._scales.discrepancy)
+        values = pixel_maps.discrepancy_map(self._scales, j).astype(np.float64)
+        return self._scales.null.field.ordered(values)
 
     def get_scale_mask(self, j: int) -> Array:
         """A boolean healpy map of the pixels that are tested: those that the mask hardly disturbs.
@@ -161,8 +161,8 @@ class NeedletEstimator:
         -------
         boolean array of shape (npix,)
         """
-        self._require(j, self._state.discrepancy)
-        return self._state.setting.field.ordered(pixel_maps.scale_mask(self._state, j))
+        self._require(j, self._scales.discrepancy)
+        return self._scales.null.field.ordered(pixel_maps.scale_mask(self._scales, j))
 
     def hermite(self, field: NeedletField | Any, weights: ArrayLike | None = None) -> Array:
         """The statistics h_u of equation 12 on the kept pixels, shape (n_scales, U).
@@ -183,10 +183,10 @@ class NeedletEstimator:
         """
         w, alm = (
             pixel_maps.hermite_weights(weights),
-            self._state.setting.alm_of(observation_of(field)),
+            self._scales.null.alm_of(observation_of(field)),
         )
         return np.array(
-            [pixel_maps.hermite_sums(self._state, s, alm, w) for s in self._state.scales]
+            [pixel_maps.hermite_sums(self._scales, s, alm, w) for s in self._scales.scales]
         )
 
     def get_omega(self, j: int, weights: ArrayLike | None = None) -> Array:
@@ -205,7 +205,7 @@ class NeedletEstimator:
         -------
         array of shape (U, U)
         """
-        return pixel_maps.omega(self._state, self._scale(j), pixel_maps.hermite_weights(weights))
+        return pixel_maps.omega(self._scales, self._scale(j), pixel_maps.hermite_weights(weights))
 
     def goodness_of_fit(self, field: NeedletField | Any) -> FitResult:
         """Test whether the map's power is the model's, by scale and overall.
@@ -219,7 +219,7 @@ class NeedletEstimator:
         -------
         FitResult
         """
-        return judge_fit(self._ensemble, observation_of(field))
+        return fit_result(self._ensemble, observation_of(field))
 
     def gaussianity(self, field: NeedletField | Any) -> GaussianityResult:
         """Test the coefficients' skewness and kurtosis. The model's amplitude plays no part.
@@ -233,7 +233,7 @@ class NeedletEstimator:
         -------
         GaussianityResult
         """
-        return judge_gaussianity(self._ensemble, observation_of(field))
+        return gaussianity_result(self._ensemble, observation_of(field))
 
     def isotropy(self, field: NeedletField | Any) -> IsotropyResult:
         """Test for a dipole in each scale's local power.
@@ -247,7 +247,7 @@ class NeedletEstimator:
         -------
         IsotropyResult
         """
-        return judge_isotropy(self._ensemble, observation_of(field))
+        return isotropy_result(self._ensemble, observation_of(field))
 
     def functional_test(
         self, field: NeedletField | Any, weights: ArrayLike | None = None
@@ -268,7 +268,7 @@ class NeedletEstimator:
         FunctionalTest
         """
         w = pixel_maps.hermite_weights(weights)
-        return judge_functional(self._ensemble, observation_of(field), w)
+        return functional_result(self._ensemble, observation_of(field), w)
 
     def peaks(
         self, field: NeedletField | Any, fdr: float = 0.05, *, max_pvalue: float = 0.0
@@ -294,7 +294,7 @@ class NeedletEstimator:
         """
         if not 0 <= max_pvalue <= 1:
             raise ValueError(f"max_pvalue must lie from 0 to 1, not {max_pvalue!r}")
-        return judge_peaks(self._ensemble, observation_of(field), check_fdr(fdr), max_pvalue)
+        return peak_result(self._ensemble, observation_of(field), check_fdr(fdr), max_pvalue)
 
     def local_power(
         self, field: NeedletField | Any, j: int, *, fwhm_deg: float = 20.0, nside: int | None = None
@@ -322,8 +322,8 @@ class NeedletEstimator:
         nside = template.nside if nside is None else check_nside(nside)
         if template.nest:
             check_nestable(nside)
-        scale, alm = self._scale(j), self._state.setting.alm_of(template)
-        power = pixel_maps.local_power(self._state, scale, alm, np.radians(fwhm_deg), nside)
+        scale, alm = self._scale(j), self._scales.null.alm_of(template)
+        power = pixel_maps.local_power(self._scales, scale, alm, np.radians(fwhm_deg), nside)
         return template.ordered(power)
 
     def plot_local_power(
@@ -409,7 +409,7 @@ class NeedletEstimator:
             "flip_u": flip_u,
         }
         campaign = Campaign(n_sims, simulator, files, reading, seed, executor, checkpoint, progress)
-        return NeedletEstimator(calibrated_on(campaign, self._state))
+        return NeedletEstimator(calibrated_on(campaign, self._scales))
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the estimator as FITS.
@@ -420,7 +420,7 @@ class NeedletEstimator:
         overwrite : bool
             Replace a file that exists.
         """
-        write_estimator(path, self._state, overwrite)
+        write_estimator(path, self._scales, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike, *, nthreads: int | None = None) -> NeedletEstimator:
@@ -439,7 +439,7 @@ class NeedletEstimator:
         return cls(read_estimator(path, nthreads))
 
     def __repr__(self) -> str:
-        nside = self._state.setting.field.nside
+        nside = self._scales.null.field.nside
         return f"NeedletEstimator(mode={self.mode!r}, nside={nside}, j={self.j.tolist()})"
 
 

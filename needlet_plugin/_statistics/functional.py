@@ -27,7 +27,7 @@ from .._scales.moments import POWERS, hermite_means
 from .._scales.notes import notes_on
 from .._scales.result import ScaleResult
 from .._scales.statistic import Statistic
-from .._scales.tested import State
+from .._scales.tested import TestedScales
 from .._support.matrices import correlation_of
 from .._support.result import state_p
 from .._support.types import Array, no_progress
@@ -120,15 +120,15 @@ def _whitened_statistics(cov: Covariances, weights: Array) -> list[Statistic]:
     ]
 
 
-def _at_order(state: State, order: int) -> Ensemble:
-    if state.calibration.from_simulations:
+def _at_order(tested: TestedScales, order: int) -> Ensemble:
+    if tested.calibration.from_simulations:
         raise ValueError(
             f"simulations calibrate Hermite orders up to {BASE_ORDER}, not {order}: "
             "use the estimator from before calibrate"
         )
-    cov = covariances(state.scales, order, state.setting.field.nthreads, no_progress)
-    simulator = PairSimulator(state.setting, state.scales, no_progress)
-    return Ensemble(state.with_calibration(calibrate(state.setting, simulator, cov, no_progress)))
+    cov = covariances(tested.scales, order, tested.null.field.nthreads, no_progress)
+    simulator = PairSimulator(tested.null, tested.scales, no_progress)
+    return Ensemble(tested.with_calibration(calibrate(tested.null, simulator, cov, no_progress)))
 
 
 def _overall(
@@ -147,12 +147,12 @@ def _overall(
     return float(upper_tail(of_worst(worst)))
 
 
-def judge_functional(base: Ensemble, seen: Observation, weights: Array) -> FunctionalTest:
-    base.state.setting.require_model()
-    base.state.setting.alm_of(seen)  # a wrong field is refused before any costly work
+def functional_result(base: Ensemble, seen: Observation, weights: Array) -> FunctionalTest:
+    base.tested.null.require_model()
+    base.tested.null.alm_of(seen)  # a wrong field is refused before any costly work
     ensemble, order = base, weights.shape[1]
     if order > BASE_ORDER:
-        ensemble = base.keep(("order", order), lambda: _at_order(base.state, order))
+        ensemble = base.keep(("order", order), lambda: _at_order(base.tested, order))
     calibration, moments = ensemble.calibration, ensemble.moments(seen)
     key = "functional", weights.shape, weights.tobytes()
     statistics = ensemble.keep(key, lambda: _whitened_statistics(calibration.cov, weights))

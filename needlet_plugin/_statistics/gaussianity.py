@@ -89,7 +89,7 @@ def _kurtosis_law(cov: Covariances, i: int) -> tuple[Law, float]:
     return Law.from_cumulants(-3 * v, variance, skew, excess, cov.n_modes[i]), variance**0.5
 
 
-def judge_gaussianity(ensemble: Ensemble, seen: Observation) -> GaussianityResult:
+def gaussianity_result(ensemble: Ensemble, seen: Observation) -> GaussianityResult:
     moments = ensemble.moments(seen)
     notes = notes_on(ensemble, seen, of_shape=True)
     statistics = (

@@ -16,7 +16,7 @@ from .._scales.moments import power
 from .._scales.notes import notes_on
 from .._scales.result import finish_axes
 from .._scales.statistic import Statistic
-from .._scales.tested import State
+from .._scales.tested import TestedScales
 from .._sphere.alm import mode_density, to_length
 from .._support.types import Array
 from .moment_test import MomentTest, moment_statistic, moment_test
@@ -81,35 +81,35 @@ def power_statistic(ensemble: Ensemble) -> Statistic:
     return moment_statistic(ensemble, "ratio", 2, power, _power_law)
 
 
-def scale_bands(state: State) -> Array:
+def scale_bands(tested: TestedScales) -> Array:
     """The weight of C_l in the power of each tested scale."""
-    top = max(scale.top for scale in state.scales)
-    return np.array([to_length(scale.window**2, top) for scale in state.scales]) * mode_density(top)
+    top = max(scale.top for scale in tested.scales)
+    return np.array([to_length(scale.window**2, top) for scale in tested.scales]) * mode_density(
+        top
+    )
 
 
-def judge_fit(ensemble: Ensemble, seen: Observation) -> FitResult:
-    ensemble.state.setting.require_model()
+def fit_result(ensemble: Ensemble, seen: Observation) -> FitResult:
+    ensemble.tested.null.require_model()
     moments = ensemble.moments(seen)
     statistic = power_statistic(ensemble)
     notes = notes_on(ensemble, seen, of_shape=False)
-    test, setting = moment_test(ensemble, statistic, moments, notes), ensemble.state.setting
+    test, null = moment_test(ensemble, statistic, moments, notes), ensemble.tested.null
     slip = None
     if test["pvalue"] < 0.01:
-        bands = scale_bands(ensemble.state)
-        slip = find_slip(
-            seen, setting.model, setting.component, bands, test["value"], test["error"]
-        )
+        bands = scale_bands(ensemble.tested)
+        slip = find_slip(seen, null.model, null.component, bands, test["value"], test["error"])
     return FitResult(**{**test, "notes": notes + slip_notes(slip)}, slip=slip)
 
 
 def fit_of_scales(ensemble: Ensemble, fit: FitResult) -> SpectrumFit:
     """Amplitude and tilt from a goodness of fit's ratios. It costs nothing, and follows any
     simulations that the estimator was calibrated on, but it has fewer modes than `fit_spectrum`."""
-    state, top = ensemble.state, int(fit.ell_ranges[:, 1].max())
-    bands, component = scale_bands(state), state.setting.component
+    tested, top = ensemble.tested, int(fit.ell_ranges[:, 1].max())
+    bands, component = scale_bands(tested), tested.null.component
     total, signal = (
         cl[component, : bands.shape[1]]
-        for cl in (state.setting.model.total(), state.setting.model.signal)
+        for cl in (tested.null.model.total(), tested.null.model.signal)
     )
     response = (bands @ amplitude_and_tilt(signal, top).T) / (bands @ total)[:, None]
     correlation = np.corrcoef(ensemble.scores(power_statistic(ensemble)), rowvar=False)

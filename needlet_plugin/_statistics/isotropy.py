@@ -147,11 +147,11 @@ def _chi_square_3(scale: int) -> tuple[Law, float]:
     return Law.gamma(3, 6), 6**0.5
 
 
-def judge_isotropy(ensemble: Ensemble, seen: Observation) -> IsotropyResult:
-    state, moments = ensemble.state, ensemble.moments(seen)
+def isotropy_result(ensemble: Ensemble, seen: Observation) -> IsotropyResult:
+    tested, moments = ensemble.tested, ensemble.moments(seen)
     dipoles = ensemble.keep(
         "dipoles",
-        lambda: DipoleModel(state.scales, state.calibration, state.setting.rng(Stream.ENSEMBLE, 0)),
+        lambda: DipoleModel(tested.scales, tested.calibration, tested.null.rng(Stream.ENSEMBLE, 0)),
     )
     z, vectors = ensemble.marginals(dipoles.statistic)(moments)[1], dipoles.vectors(moments)
     pvalue, common, common_pvalue = dipoles.combine(moments)

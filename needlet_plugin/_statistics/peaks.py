@@ -24,7 +24,7 @@ from .._scales.moments import power
 from .._scales.notes import notes_on
 from .._scales.scales import Scale
 from .._scales.statistic import Statistic, declare
-from .._scales.tested import State
+from .._scales.tested import TestedScales
 from .._sphere.alm import filter_alm, mode_density
 from .._sphere.directions import lonlat_of
 from .._sphere.extrema import GRID_SHARE, ROUGH_SHARE, SampledField
@@ -191,8 +191,8 @@ def _search(
 
 
 @declare("highest peak")
-def _highest(state: State, alm: Array, nthreads: int) -> Array:
-    peaks = (_search(s, alm, nthreads, np.inf, lambda h: h > np.inf)[1] for s in state.scales)
+def _highest(tested: TestedScales, alm: Array, nthreads: int) -> Array:
+    peaks = (_search(s, alm, nthreads, np.inf, lambda h: h > np.inf)[1] for s in tested.scales)
     return np.array([np.abs(heights).max(initial=0) for heights in peaks])
 
 
@@ -200,7 +200,7 @@ class _Counts:
     """How many peaks of either sign a null sky has above any height, at each scale."""
 
     def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble, scales = ensemble, ensemble.state.scales
+        self._ensemble, scales = ensemble, ensemble.tested.scales
         self.laws = [PeakLaw(scale.correlation) for scale in scales]
         self.totals = [
             2 * law.count * s.kept_fraction for law, s in zip(self.laws, scales, strict=True)
@@ -253,7 +253,7 @@ class _Counts:
 
         A high peak may show at the next coarser scale too, or at the opposite point of the sky.
         """
-        scales, counts = self._ensemble.state.scales, np.geomspace(1e-12, 1, 25)
+        scales, counts = self._ensemble.tested.scales, np.geomspace(1e-12, 1, 25)
         levels = np.array(
             [
                 [law.height(min(0.5, c / n)) for c in counts]
@@ -278,9 +278,9 @@ class _Counts:
         return np.log(counts), total
 
 
-def judge_peaks(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: float) -> PeakResult:
-    state, counts = ensemble.state, ensemble.keep("peaks", lambda: _Counts(ensemble))
-    notes, n_scales = notes_on(ensemble, seen, of_shape=True), len(state.scales)
+def peak_result(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: float) -> PeakResult:
+    tested, counts = ensemble.tested, ensemble.keep("peaks", lambda: _Counts(ensemble))
+    notes, n_scales = notes_on(ensemble, seen, of_shape=True), len(tested.scales)
     # Heights are in the model's sigma, unless the map plainly has another.
     ratio = power(ensemble.moments(seen))
     wrong = np.abs(ensemble.marginals(power_statistic(ensemble))(ensemble.moments(seen))[1]) > 4
@@ -296,7 +296,7 @@ def judge_peaks(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: f
         )
     units, alm, rows = (
         counts.unit * np.sqrt(np.where(wrong, ratio, 1)),
-        state.setting.alm_of(seen),
+        tested.null.alm_of(seen),
         [],
     )
     likely = 1.0  # a generous count of the detections at finer scales
@@ -311,7 +311,7 @@ def judge_peaks(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: f
             )
 
         floor = counts.laws[i].height(max(fdr / 5, max_pvalue)) * units[i]
-        vectors, heights = _search(state.scales[i], alm, seen.nthreads, floor, wanted)
+        vectors, heights = _search(tested.scales[i], alm, seen.nthreads, floor, wanted)
         heights = heights / units[i]
         expected = counts.above(i, np.abs(heights))
         extreme = np.isin(heights, [heights.max(initial=0), heights.min(initial=0)])
@@ -345,8 +345,8 @@ def judge_peaks(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: f
         pvalue_floor=ensemble.floor if counts.simulated else 1e-3,
         fdr=fdr,
         scales=ensemble.j,
-        mode=state.setting.mode,
+        mode=tested.null.mode,
         methods=("simulations" if counts.simulated else "formula",),
         notes=notes,
-        _footprint=ensemble.keep("footprint", lambda: footprint_of(state.setting.mask.weights)),
+        _footprint=ensemble.keep("footprint", lambda: footprint_of(tested.null.mask.weights)),
     )

@@ -9,7 +9,7 @@ from .._scales.covariance import hermite_variances
 from .._scales.kept_points import discrepancy_on
 from .._scales.moments import PAPER_WEIGHTS, hermite_means
 from .._scales.scales import Scale, gain_on
-from .._scales.tested import State
+from .._scales.tested import TestedScales
 from .._sphere.alm import alm_size, filter_alm, gaussian_beam
 from .._sphere.arrays import real_array
 from .._sphere.grids import healpix_grid
@@ -37,31 +37,31 @@ def hermite_weights(weights: Any) -> Array:
     return array[:, :order]
 
 
-def discrepancy_map(state: State, j: int) -> Array:
-    field = state.setting.field
-    return discrepancy_on(state.discrepancy[j], field.mask.grid, field.nthreads)
+def discrepancy_map(tested: TestedScales, j: int) -> Array:
+    field = tested.null.field
+    return discrepancy_on(tested.discrepancy[j], field.mask.grid, field.nthreads)
 
 
-def scale_mask(state: State, j: int) -> Array:
-    kept = discrepancy_map(state, j) < state.setting.max_discrepancy
-    weights = state.setting.mask.weights
+def scale_mask(tested: TestedScales, j: int) -> Array:
+    kept = discrepancy_map(tested, j) < tested.null.max_discrepancy
+    weights = tested.null.mask.weights
     if weights is None:
         return kept
-    return kept & (weights > 0) & (weights >= state.least_weight.get(j, 0))
+    return kept & (weights > 0) & (weights >= tested.least_weight.get(j, 0))
 
 
-def hermite_sums(state: State, scale: Scale, alm: Array, weights: Array) -> Array:
+def hermite_sums(tested: TestedScales, scale: Scale, alm: Array, weights: Array) -> Array:
     """h_u of equation 12, over the kept pixels."""
-    setting = state.setting
-    grid, threads = setting.field.mask.grid, setting.field.nthreads
+    null = tested.null
+    grid, threads = null.field.mask.grid, null.field.nthreads
     # The bank's own window, with the negligible tail that the tests leave off.
-    window = np.trim_zeros(window_of(setting.bank, scale.j), "b")
+    window = np.trim_zeros(window_of(null.bank, scale.j), "b")
     peak = np.abs(scale.window).argmax()
     window = window * scale.window[peak] / window[peak]
     values = synthesis(filter_alm(alm[None], window), grid, threads)[0]
-    if (gain := gain_on(setting, scale.window, scale.spectrum, grid)) is not None:
+    if (gain := gain_on(null, scale.window, scale.spectrum, grid)) is not None:
         values *= gain
-    values = values[scale_mask(state, scale.j)]
+    values = values[scale_mask(tested, scale.j)]
     term, powers = np.ones(len(values)), []
     for _ in range(weights.shape[1]):
         term *= values
@@ -69,28 +69,28 @@ def hermite_sums(state: State, scale: Scale, alm: Array, weights: Array) -> Arra
     return np.sqrt(len(values)) * (weights @ hermite_means(np.array(powers)))
 
 
-def omega(state: State, scale: Scale, weights: Array) -> Array:
+def omega(tested: TestedScales, scale: Scale, weights: Array) -> Array:
     """Omega_j of equation 13, for the sums over the kept pixels."""
-    field, order = state.setting.field, weights.shape[1]
+    field, order = tested.null.field, weights.shape[1]
     lmax = order * scale.top
     check_memory(
         16 * (alm_size(lmax) + 4 * field.nside * lmax),
         f"Omega_j at j = {scale.j} and Hermite order {order}",
         "use a lower order or a coarser scale",
     )
-    kept = scale_mask(state, scale.j).astype(np.float64)
+    kept = scale_mask(tested, scale.j).astype(np.float64)
     grid = field.mask.grid
     variances = hermite_variances(kept, grid, scale.correlation, order, field.nthreads)
     return (weights * variances) @ weights.T / kept.sum()
 
 
-def local_power(state: State, scale: Scale, alm: Array, fwhm: float, nside: int) -> Array:
+def local_power(tested: TestedScales, scale: Scale, alm: Array, fwhm: float, nside: int) -> Array:
     """The smoothed square of the coefficients, over its mean on the kept sky."""
-    threads, grid = state.setting.field.nthreads, healpix_grid(nside)
+    threads, grid = tested.null.field.nthreads, healpix_grid(nside)
     weighted = scale.standardised(alm[None], threads)[0] ** 2 * scale.weights
     lmax = min(int(12 / fwhm) + 1, 2 * scale.top)
     maps = np.array([weighted / weighted.sum(), scale.weights])[:, None]
     alms = adjoint(maps, scale.grid, lmax, threads, weighted=False)
     power, cover = synthesis(filter_alm(alms, gaussian_beam(fwhm, lmax)), grid, threads)[:, 0]
-    seen = (resample(scale_mask(state, scale.j), nside) > 0) & (cover > 0.05 * cover.max())
+    seen = (resample(scale_mask(tested, scale.j), nside) > 0) & (cover > 0.05 * cover.max())
     return np.divide(power, cover, out=np.full(grid.size, UNSEEN), where=seen)

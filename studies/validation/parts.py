@@ -35,17 +35,15 @@ class BandPowers:
         if setup.variance is None and not setup.has_templates:
             level = 0 if setup.noise is None else setup.noise
             total = {name: cl + level for name, cl in seen.items()}
-            quick = workspace._judge.formula(
-                observed_spectra(workspace._pairing, total, None, None)
-            )
+            quick = workspace._judge.formula(observed_spectra(workspace._pair, total, None, None))
             self.quick = np.sqrt(np.diag(quick.cov)).reshape(-1, len(first.spectra)).T
-            self.quick[quick.poor | ~workspace._pairing.sound] = np.nan
+            self.quick[quick.poor | ~workspace._pair.sound] = np.nan
         below = first.flags[(first.flags != "above 2 NSIDE") & (first.flags != "empty")]
         self.marks = collections.Counter(f"band powers: {flag or 'valid'}" for flag in below)
         self.marks[f"covariances: {first.covariance}"] += 1
 
     def test(self, values):
-        lmin = 10 if self.workspace._pairing.testable(10, None).any() else 0
+        lmin = 10 if self.workspace._pair.testable(10, None).any() else 0
         return self.workspace.chi_square(
             values, self.setup.cl, lmin=lmin, **self.setup.noise_options
         )

@@ -71,10 +71,7 @@ def test_b_modes_holes_and_uneven_noise_match_simulations():
         pcls = (ndl.compute_coupled_cell(*pair) for pair in [(a, a), (a, b), (b, b)])
         rows.append(
             np.concatenate(
-                [
-                    w._pairing.decouple(pcl).T.ravel()
-                    for w, pcl in zip(workspaces, pcls, strict=True)
-                ]
+                [w._pair.decouple(pcl).T.ravel() for w, pcl in zip(workspaces, pcls, strict=True)]
             )
         )
     np.testing.assert_allclose(sigma(cov), np.std(rows, axis=0), rtol=0.12)

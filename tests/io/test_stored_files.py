@@ -172,4 +172,4 @@ def test_an_estimator_keeps_its_precision_and_its_templates(tmp_path):
     field = ndl.NeedletField(None, sky(8), dtype=np.float32, templates=[[vectors(8)[0] ** 8]])
     estimator(field).write_to(tmp_path / "e.fits")
     loaded = ndl.NeedletEstimator.from_file(tmp_path / "e.fits")
-    assert loaded._state.setting.field.dtype == np.float32 and not loaded.gaussianity(field).notes
+    assert loaded._scales.null.field.dtype == np.float32 and not loaded.gaussianity(field).notes

@@ -117,13 +117,13 @@ def test_the_laws_of_fine_scales_match_draws():
     field = ndl.NeedletField(None, sky(64), lmax=128)
     bank = ndl.NeedletBank.cosine([0, 20, 45, 70, 128])
     built = ndl.NeedletEstimator.from_field(field, bank, tt(64), n_draws=100)
-    state, i = built._state, built.j.tolist().index(2)
+    tested, i = built._scales, built.j.tolist().index(2)
     assert built.gaussianity(field).methods[i] == "cumulants"
-    setting = dataclasses.replace(state.setting, n_draws=12_000)
-    simulator = PairSimulator(setting, state.scales, no_progress)
-    moments = draw_moments(setting, simulator, np.array([i]), 4, no_progress)[0][:, 0]
+    null = dataclasses.replace(tested.null, n_draws=12_000)
+    simulator = PairSimulator(null, tested.scales, no_progress)
+    moments = draw_moments(null, simulator, np.array([i]), 4, no_progress)[0][:, 0]
     for statistic, make_law in ((skewness, _skewness_law), (kurtosis, _kurtosis_law)):
-        law, sigma = make_law(state.calibration.cov, i)
+        law, sigma = make_law(tested.calibration.cov, i)
         z = law(statistic(moments))
         assert abs(z.mean()) < 0.03 and abs(z.std() - 1) < 0.025 and abs(stats.skew(z)) < 0.07
         assert 5 < law(np.array(20 * sigma)) < 15  # one large coefficient is likelier than that

@@ -38,7 +38,7 @@ def test_covariances_across_scales_and_of_dipoles_match_double_sums(built):
         phi = np.concatenate([2 * np.pi * np.arange(n) / n for n in scale.grid.nphi])
         return hp.ang2vec(scale.grid.per_point(scale.grid.theta), phi).T
 
-    scales, cov = built._state.scales, built._state.calibration.cov
+    scales, cov = built._scales.scales, built._scales.calibration.cov
     for i, k in [(-1, -2), (-2, -2)]:
         a, b = scales[i], scales[k]
         cross = a.window[: b.top + 1] * b.window * tt(16)[: b.top + 1] / (4 * np.pi)

@@ -83,7 +83,7 @@ def test_own_spectrum_undoes_mask_and_follows_the_beam():
     beam = hp.gauss_beam(np.radians(2), 191)
     field = ndl.NeedletField(galactic_cut(64, 20), sky(64, beam=beam))
     bank = ndl.NeedletBank(191)
-    model = ndl.NeedletEstimator.from_field(field, bank, None, n_draws=100)._state.setting.model
+    model = ndl.NeedletEstimator.from_field(field, bank, None, n_draws=100)._scales.null.model
     ratio = bank.power(model.isotropic[0])[5:7] / bank.power(tt(64) * beam**2)[5:7]
     np.testing.assert_allclose(ratio, 1, atol=0.1)
 

@@ -19,15 +19,15 @@ def simulator_for(mode, nside):
     field = ndl.NeedletField(mask, None, spin=2 * (mode != "T"), lmax=2 * nside)
     cl = tt(nside) if mode == "T" else planck_spectra(3 * nside - 1)[[1, 1]]
     bank = ndl.NeedletBank(field.lmax)
-    state = ndl.NeedletEstimator.from_field(field, bank, cl, mode=mode, n_draws=100)._state
-    return PairSimulator(state.setting, state.scales, no_progress), state.setting
+    tested = ndl.NeedletEstimator.from_field(field, bank, cl, mode=mode, n_draws=100)._scales
+    return PairSimulator(tested.null, tested.scales, no_progress), tested.null
 
 
 @pytest.mark.parametrize(("mode", "nside"), [("T", 32), ("B", 16)])
 def test_the_masks_matrix_does_what_the_transforms_do(mode, nside):
-    simulator, setting = simulator_for(mode, nside)
-    alms = setting.model.draw_alms(simulator.sky_lmax(COARSEST), np.random.default_rng(0), 3, 1)
-    found = alms.view(np.float32).reshape(3, -1) @ mask_matrix(simulator, setting)
+    simulator, null = simulator_for(mode, nside)
+    alms = null.model.draw_alms(simulator.sky_lmax(COARSEST), np.random.default_rng(0), 3, 1)
+    found = alms.view(np.float32).reshape(3, -1) @ mask_matrix(simulator, null)
     assert_close(found.view(np.complex64), simulator.observe_low(alms, COARSEST, 1), 1e-5)
 
 
@@ -36,14 +36,14 @@ def test_the_masks_matrix_does_what_the_transforms_do(mode, nside):
 def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
     monkeypatch, fewer_scales, costly_nside
 ):
-    simulator, setting = simulator_for("T", 64)
+    simulator, null = simulator_for("T", 64)
     monkeypatch.setattr(pairs, "_COSTLY_NSIDE", costly_nside)
     monkeypatch.setattr(simulator, "_full_pair", lambda maps, *_, **__: maps[0])
     later = simulator.only({0, 1})
     later.reach = 70 if fewer_scales else simulator.reach  # as it is lowered at a high NSIDE
     rounds = [(simulator, range(3)), (later, range(3, 12)), (simulator, range(12, 16))]
     skies = [pair(1) for one, some in rounds for pair in one.pairs(Stream.BIAS, 0, some)]
-    ratio = np.mean([hp.anafast(m)[2:170] for m in skies], 0) / setting.model.isotropic[0, 2:170]
+    ratio = np.mean([hp.anafast(m)[2:170] for m in skies], 0) / null.model.isotropic[0, 2:170]
     assert abs(ratio[:120].mean() - 1) < 0.02 and abs(ratio[126:].mean() - 1) < 0.04
     assert np.abs(ratio[100:] - 1).max() < 0.3  # no multipole is missing, or there twice
     assert np.abs(np.corrcoef(skies) - np.eye(16)).max() < 0.3
@@ -51,7 +51,7 @@ def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
 
 @pytest.mark.parametrize(("mode", "nside"), [("T", 64), ("B", 32)])
 def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, mode, nside):
-    built, setting = simulator_for(mode, nside)
+    built, null = simulator_for(mode, nside)
     monkeypatch.setattr(pairs, "_COSTLY_NSIDE", nside)
     monkeypatch.setattr(pairs, "COARSEST", 0)  # or no sky is shared at so low an NSIDE
     monkeypatch.setattr(PairSimulator, "_full_pair", lambda _, maps, alm, *__, **___: (maps, alm))
@@ -63,7 +63,7 @@ def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, 
             rows = alm[0] if mode == "T" else [0 * alm[0], *alm]
             yield maps[0] - np.atleast_2d(hp.alm2map(np.array(rows, complex), nside))[len(alm) - 1]
 
-    first, alone = (PairSimulator(setting, built.scales, no_progress) for _ in range(2))
+    first, alone = (PairSimulator(null, built.scales, no_progress) for _ in range(2))
     before = list(beyond_the_alms(first, Stream.DISCREPANCY))
     first.serve(first.scales)
     after = list(beyond_the_alms(first, Stream.BIAS))
@@ -79,8 +79,8 @@ def test_a_fine_scales_discrepancy_on_fewer_points_keeps_the_same_sky(monkeypatc
     field, bank = ndl.NeedletField(mask, None, spin=0, lmax=128), ndl.NeedletBank(128)
 
     def finest_discrepancy():
-        state = ndl.NeedletEstimator.from_field(field, bank, tt(64), n_draws=100)._state
-        alm = state.discrepancy[state.scales[-1].j]
+        tested = ndl.NeedletEstimator.from_field(field, bank, tt(64), n_draws=100)._scales
+        alm = tested.discrepancy[tested.scales[-1].j]
         return len(alm), hp.alm2map(alm.astype(complex), 64)[mask > 0]
 
     size, long_way = finest_discrepancy()

@@ -20,7 +20,7 @@ from ..._sphere.coupling import spectrum_names
 from ..._sphere.harmonics import analysis, synthesis
 from ..._sphere.weighting import DIPOLE_BASIS
 from ..._support.types import Array
-from ..coupling.field_pair import field_pair
+from ..coupling.field_pair import two_fields
 
 #: From maps z of one field, to the covariance of the other field's pixels with the sum of z s.
 #: The flag says that the one field is the second of the pair.
@@ -109,7 +109,7 @@ def deprojection_bias(
     ----------
     Alonso, Sanchez and Slosar (2019), MNRAS 484, 4127.
     """
-    first, second = field_pair(f1, f2)
+    first, second = two_fields(f1, f2)
     if first.lost_templates or second.lost_templates:
         raise ValueError(LOST_TEMPLATES)
     names = spectrum_names(first.polarisation, second.polarisation)

@@ -20,7 +20,7 @@ from ..._sphere.grids import healpix_grid
 from ..._sphere.harmonics import adjoint
 from ..._support.streams import Stream, generator
 from ..._support.types import Array
-from ..coupling.field_pair import Pairing
+from ..coupling.field_pair import FieldPair
 from ..covariance.skies import joint_sky
 from .deprojection import isotropic_carry, projection_bias
 
@@ -43,69 +43,69 @@ def _grid_spectrum(nside: int) -> Array:
     return np.diff(total) / mode_density(6 * nside)
 
 
-def _pixel_spectrum(pairing: Pairing) -> Array | None:
+def _pixel_spectrum(pair: FieldPair) -> Array | None:
     """The spectrum of the masks as sums over pixels, which couples a map's multipoles exactly."""
-    if pairing.fields is None or any(seen.is_pure for seen in pairing.fields):
+    if pair.fields is None or any(seen.is_pure for seen in pair.fields):
         return None
-    lmax = pairing.reach + min(pairing.bank.lmax, 3 * pairing.nside)
+    lmax = pair.reach + min(pair.bank.lmax, 3 * pair.nside)
 
     def alm(mask: Mask) -> Array:
         weights = np.ones(mask.grid.size) if mask.weights is None else mask.weights
         return adjoint(weights[None].astype(np.float32), mask.grid, lmax, mask.nthreads)[0]
 
-    u, v = (seen.mask for seen in pairing.fields)
+    u, v = (seen.mask for seen in pair.fields)
     first = alm(u)
     spectrum = cross_spectrum(first, first if v is u else alm(v))
-    if pairing.n_iter:  # iterations remove the error of the sum over rings at low multipoles
-        low = min(2 * pairing.nside, u.lmax, v.lmax)
-        spectrum[: low + 1] = to_length(pairing.mask_spectrum, low)
+    if pair.n_iter:  # iterations remove the error of the sum over rings at low multipoles
+        low = min(2 * pair.nside, u.lmax, v.lmax)
+        spectrum[: low + 1] = to_length(pair.mask_spectrum, low)
     return spectrum
 
 
-def _excess(pairing: Pairing) -> Array:
-    return _HEALPIX_ERROR * np.maximum(np.arange(pairing.reach + 1) / pairing.nside - 2, 0)
+def _excess(pair: FieldPair) -> Array:
+    return _HEALPIX_ERROR * np.maximum(np.arange(pair.reach + 1) / pair.nside - 2, 0)
 
 
-def pixel_excess(pairing: Pairing, cl: Array) -> Array:
+def pixel_excess(pair: FieldPair, cl: Array) -> Array:
     """How far HEALPix's analysis may move the pseudo-spectra of smooth spectra, above 2 NSIDE."""
-    return _excess(pairing) * pairing.mean_weight * continued(cl, pairing.reach)
+    return _excess(pair) * pair.mean_weight * continued(cl, pair.reach)
 
 
 class Theory:
     """Spectra here have the beams in them, and may go on beyond lmax."""
 
-    def __init__(self, pairing: Pairing, *, exact: bool) -> None:
+    def __init__(self, pair: FieldPair, *, exact: bool) -> None:
         """Unless it is `exact`, this does no transform of a map."""
-        self._pairing, known = pairing, pairing.mask_spectrum
-        spectrum = _pixel_spectrum(pairing) if exact else None
+        self._pair, known = pair, pair.mask_spectrum
+        spectrum = _pixel_spectrum(pair) if exact else None
         # Iterations up to 3 NSIDE undo the aliasing, roughly. Up to 2 NSIDE they do not see it.
-        self._undone = bool(pairing.n_iter) and pairing.lmax > 2.2 * pairing.nside
+        self._undone = bool(pair.n_iter) and pair.lmax > 2.2 * pair.nside
         self._alias_weight = float(spectrum is None) - self._undone
         if spectrum is None:
             spectrum = known
-            if len(known) > 2 * pairing.nside and not pairing.is_pure:
+            if len(known) > 2 * pair.nside and not pair.is_pure:
                 # Small holes and uneven weights have a spectrum that goes on as it ends.
                 level = known[-(len(known) // 8) :].mean()
-                spectrum = np.r_[known, np.full(2 * pairing.reach, level)]
-        self._coupling = Coupling(spectrum, pairing.reach, *pairing.polarisations)
-        plain = (Polarisation(field.spin) for field in pairing.polarisations)
-        self._excess = _excess(pairing)
+                spectrum = np.r_[known, np.full(2 * pair.reach, level)]
+        self._coupling = Coupling(spectrum, pair.reach, *pair.polarisations)
+        plain = (Polarisation(field.spin) for field in pair.polarisations)
+        self._excess = _excess(pair)
         self._unsure = _UNSURE * bool(self._undone or self._alias_weight)
-        self._alias = Coupling(_grid_spectrum(pairing.nside), pairing.reach, *plain)
+        self._alias = Coupling(_grid_spectrum(pair.nside), pair.reach, *plain)
 
     def pseudo(self, cl: Array) -> Array:
         """The mean pseudo-spectra, up to the pairing's reach."""
-        cl = to_length(cl, self._pairing.reach)
+        cl = to_length(cl, self._pair.reach)
         pcl = self._coupling.apply(cl)
         aliased = self._alias_weight * self._alias.apply(pcl) if self._alias_weight else 0
         return pcl + aliased
 
     def responses(self) -> tuple[Array, Array]:
         """The band powers' response to the true spectra; and a bound on `pixel_error` as one."""
-        pairing = self._pairing
-        weights, matrix = to_length(pairing.weights, pairing.reach), pairing.solved.matrix
+        pair = self._pair
+        weights, matrix = to_length(pair.weights, pair.reach), pair.solved.matrix
         alias = self._alias.binned(weights)
-        rows = self._coupling.binned(weights) + self._alias_weight * pairing.mean_weight * alias
+        rows = self._coupling.binned(weights) + self._alias_weight * pair.mean_weight * alias
         direct = np.einsum("ab,kl->akbl", np.eye(len(matrix)), weights * self._excess)
         return np.tensordot(matrix, rows, 2), np.tensordot(
             np.abs(matrix), direct + self._unsure * alias, 2
@@ -113,45 +113,45 @@ class Theory:
 
     def pixel_error(self, pcl: Array) -> Array:
         """How far HEALPix's analysis may move these pseudo-spectra."""
-        pcl = continued(pcl, self._pairing.reach)
+        pcl = continued(pcl, self._pair.reach)
         return self._excess * pcl + self._unsure * self._alias.apply(pcl)
 
 
-def dipole_loss(pairing: Pairing, cl: Array) -> Array:
+def dipole_loss(pair: FieldPair, cl: Array) -> Array:
     """What removing the monopole and dipole changes in the pseudo-spectra."""
-    if pairing.fields is None or not pairing.removes_dipole:
-        return np.zeros((len(cl), pairing.lmax + 1))
-    first, second = pairing.fields
+    if pair.fields is None or not pair.removes_dipole:
+        return np.zeros((len(cl), pair.lmax + 1))
+    first, second = pair.fields
     if first.mask.is_uniform and second.mask.is_uniform:
         return (
             -first.mask.peak
             * second.mask.peak
-            * cl[:, : pairing.lmax + 1]
-            * (np.arange(pairing.lmax + 1) < 2)
+            * cl[:, : pair.lmax + 1]
+            * (np.arange(pair.lmax + 1) < 2)
         )
     return projection_bias(first, second, isotropic_carry(first, second, cl), False)
 
 
-def fitted_loss(pairing: Pairing, cl: Array) -> Array:
+def fitted_loss(pair: FieldPair, cl: Array) -> Array:
     """What fitting the templates, and the dipole if it is removed, changes in them."""
-    first, second = pairing.distinct_fields[0], pairing.distinct_fields[-1]
+    first, second = pair.distinct_fields[0], pair.distinct_fields[-1]
     return projection_bias(first, second, isotropic_carry(first, second, cl), True)
 
 
-def pure_leak(pairing: Pairing, cl: Array, *, sigma: Array | None, fills: bool = True) -> Array:
+def pure_leak(pair: FieldPair, cl: Array, *, sigma: Array | None, fills: bool = True) -> Array:
     """The pseudo-spectra that one mode gives the pure other mode, and EB, by simulation.
 
     With `sigma`, skies are added until the leak is known beside that scatter. Otherwise there
     are two, which show its size; EB scatters too much for that, and is left at zero.
     """
-    leak = np.zeros((len(pairing.names), pairing.lmax + 1))
-    if pairing.fields is None or len(cl) != 4 or not pairing.is_pure:
+    leak = np.zeros((len(pair.names), pair.lmax + 1))
+    if pair.fields is None or len(cl) != 4 or not pair.is_pure:
         return leak
     fields = [
-        dataclasses.replace(seen, templates=None, fills=fills) for seen in pairing.distinct_fields
+        dataclasses.replace(seen, templates=None, fills=fills) for seen in pair.distinct_fields
     ]
     for source, target in ((0, 3), (3, 0)):
-        if not any(p.pure[target == 3] for p in pairing.polarisations) or not cl[source].any():
+        if not any(p.pure[target == 3] for p in pair.polarisations) or not cl[source].any():
             continue
         alone = np.abs(cl) * (np.arange(4) == source)[:, None]
         spectra = dict.fromkeys(
@@ -163,15 +163,15 @@ def pure_leak(pairing: Pairing, cl: Array, *, sigma: Array | None, fills: bool =
             rng = generator(0, Stream.PURE_LEAK, source, k)
             for alms in sky.group(2 if sigma is None else 16, rng):
                 found.append(wanted * all_spectra(alms[0], alms[-1]))
-            bands = np.array([pairing.decouple(pcl) for pcl in found])
+            bands = np.array([pair.decouple(pcl) for pcl in found])
             if (
                 sigma is None
                 or (bands.var(axis=0) <= len(bands) * (_LEAK_GOAL * sigma) ** 2)[
-                    :, pairing.sound
+                    :, pair.sound
                 ].all()
             ):
                 break
         # The theory has the aliased part of it already.
-        expected = Theory(pairing, exact=False).pseudo(alone)[:, : pairing.lmax + 1]
+        expected = Theory(pair, exact=False).pseudo(alone)[:, : pair.lmax + 1]
         leak += np.mean(found, axis=0) - wanted * expected
     return leak

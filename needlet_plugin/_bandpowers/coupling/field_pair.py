@@ -22,7 +22,7 @@ from .decoupling import Decoupling, decoupling
 from .masks import CovarianceSpectra, deferred_spectra, kept_share, mask_spectrum, require_overlap
 
 
-def field_pair(f1: Any, f2: Any) -> tuple[Observation, Observation]:
+def two_fields(f1: Any, f2: Any) -> tuple[Observation, Observation]:
     first = observation_of(f1)
     second = first if f2 is f1 else observation_of(f2)
     require_one_frame([first.coordinates, second.coordinates], "the two fields")
@@ -47,7 +47,7 @@ class Binning:
 
 
 @dataclass(frozen=True, eq=False)
-class Pairing:
+class FieldPair:
     """All that a workspace is computed from, and what follows from it."""
 
     bank: NeedletBank
@@ -61,7 +61,7 @@ class Pairing:
     fields: tuple[Observation, Observation] | None = None
 
     @classmethod
-    def of(cls, first: Observation, second: Observation, bank: Any) -> Pairing:
+    def of(cls, first: Observation, second: Observation, bank: Any) -> FieldPair:
         bank, u, v = require_bank(bank, first.lmax), first.mask, second.mask
         require_overlap(u, v)
         polarisations = first.polarisation, second.polarisation

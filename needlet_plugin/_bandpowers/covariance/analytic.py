@@ -11,7 +11,7 @@ from ..._core.spectra import spectra_named
 from ..._sphere.alm import continued, to_length
 from ..._sphere.coupling import Coupling, Polarisation, spectrum_names
 from ..._support.types import Array
-from ..coupling.field_pair import Pairing
+from ..coupling.field_pair import FieldPair
 from ..coupling.masks import CovarianceSpectra
 
 # The formula takes each band as many modes of a spectrum that is smooth across the mask's kernel.
@@ -63,17 +63,17 @@ def coupled_covariance(weights: Array, masks: CovarianceSpectra, spectra: list[A
     return cov
 
 
-def observed_spectra(pairing: Pairing, *given: Any) -> list[Array]:
+def observed_spectra(pair: FieldPair, *given: Any) -> list[Array]:
     """A user's cl_11, cl_12 and cl_22, of which the last two may be None."""
-    first, second = pairing.polarisations
+    first, second = pair.polarisations
     if (given[1] is None) != (given[2] is None) or (given[1] is None and first.spin != second.spin):
         raise ValueError("the covariance of a cross-spectrum needs cl_11, cl_12 and cl_22")
     pairs = {"cl_11": (first, first), "cl_12": (first, second), "cl_22": (second, second)}
     return [
         spectra_named(
-            given[0] if cl is None else cl, spectrum_names(*pair), what, pairing.lmax, pairing.reach
+            given[0] if cl is None else cl, spectrum_names(*two), what, pair.lmax, pair.reach
         )
-        for cl, (what, pair) in zip(given, pairs.items(), strict=True)
+        for cl, (what, two) in zip(given, pairs.items(), strict=True)
     ]
 
 
@@ -92,51 +92,51 @@ def _as_matrix(cov: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def quick_covariance(pairing: Pairing, observed: list[Array]) -> QuickCovariance:
-    within = [cl[:, : pairing.lmax + 1].copy() for cl in observed]
-    for k, seen in enumerate(pairing.fields or ()):
+def quick_covariance(pair: FieldPair, observed: list[Array]) -> QuickCovariance:
+    within = [cl[:, : pair.lmax + 1].copy() for cl in observed]
+    for k, seen in enumerate(pair.fields or ()):
         if seen.remove_dipole:  # whatever the noise has at l = 0 and 1 is gone from this field
             within[k][:, :2] = within[k + 1][:, :2] = 0
-    effective = effective_spectra(pairing.coupling, pairing.masks, within)
-    coupled = coupled_covariance(pairing.weights, pairing.masks, effective)
-    matrix = pairing.solved.matrix
+    effective = effective_spectra(pair.coupling, pair.masks, within)
+    coupled = coupled_covariance(pair.weights, pair.masks, effective)
+    matrix = pair.solved.matrix
     cov = np.tensordot(np.tensordot(matrix, coupled, 2), matrix, ((2, 3), (2, 3)))
     poor = np.zeros(cov.shape[:2], bool)
-    if pairing.sky_fraction < 1 - 1e-9:
-        masks = pairing.masks.first, pairing.masks.second
+    if pair.sky_fraction < 1 - 1e-9:
+        masks = pair.masks.first, pair.masks.second
         first, second = map(
-            functools.partial(_poor_modes, pairing), pairing.polarisations, masks, observed[::2]
+            functools.partial(_poor_modes, pair), pair.polarisations, masks, observed[::2]
         )
         poor = (first[:, None] | second).reshape(poor.shape) | (
-            pairing.n_modes < _FEWEST_MODES * (1 - pairing.sky_fraction) + 2
+            pair.n_modes < _FEWEST_MODES * (1 - pair.sky_fraction) + 2
         )
-        if pairing.removes_dipole:
-            poor |= pairing.n_modes < _DIPOLE_MODES * (1 - pairing.sky_fraction) + 4
+        if pair.removes_dipole:
+            poor |= pair.n_modes < _DIPOLE_MODES * (1 - pair.sky_fraction) + 4
         terms = matrix**2 * np.einsum("aiai->ai", coupled)
         total = terms.sum(axis=(2, 3))
         poor |= total > _CANCELLATION * np.einsum("aiai->ai", cov)
         poor |= (terms * poor).sum(axis=(2, 3)) > 0.1 * total  # a neighbour passes its error on
     else:  # a band in which either field has no power would be left with round-off
         first, second = (
-            cl[[0, -1][: len(field.modes)]] @ pairing.weights.T != 0
-            for cl, field in zip(within[::2], pairing.polarisations, strict=True)
+            cl[[0, -1][: len(field.modes)]] @ pair.weights.T != 0
+            for cl, field in zip(within[::2], pair.polarisations, strict=True)
         )
         has_power = (first[:, None] & second).reshape(poor.shape)
         cov *= np.multiply.outer(has_power, has_power)
     return QuickCovariance(observed, effective, _as_matrix(coupled), _as_matrix(cov), poor)
 
 
-def _poor_modes(pairing: Pairing, field: Polarisation, mask: Array, cl: Array) -> Array:
+def _poor_modes(pair: FieldPair, field: Polarisation, mask: Array, cl: Array) -> Array:
     """For each of one field's modes and bands, whether much of its power comes from far away."""
-    cl, weights = continued(cl, pairing.reach), to_length(pairing.weights, pairing.reach)
-    rows = Coupling(mask, pairing.reach, field, field).binned(weights)
-    ell, centres = np.arange(pairing.reach + 1), pairing.bank.get_effective_ells()[:, None]
+    cl, weights = continued(cl, pair.reach), to_length(pair.weights, pair.reach)
+    rows = Coupling(mask, pair.reach, field, field).binned(weights)
+    ell, centres = np.arange(pair.reach + 1), pair.bank.get_effective_ells()[:, None]
     near = ((ell > centres / _FAR) & (ell < centres * _FAR)) | (
         weights > 0.05 * weights.max(axis=1, keepdims=True)
     )
     poor = []
     for k, pure in zip((0, -1), field.pure[: len(field.modes)], strict=False):
         parts = np.abs(rows[k] * cl)
-        own = (parts[:, k] * near)[:, : pairing.lmax + 1].sum(axis=1)
+        own = (parts[:, k] * near)[:, : pair.lmax + 1].sum(axis=1)
         poor.append((own < (1 - _FAR_SHARE) * parts.sum(axis=(1, 2))) | (pure and len(mask) > 1))
     return np.array(poor)

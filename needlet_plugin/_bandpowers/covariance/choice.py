@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._support.cache import Memory
 from ..._support.types import Array
-from ..coupling.field_pair import Pairing
+from ..coupling.field_pair import FieldPair
 from .analytic import QuickCovariance
-from .simulated import Probed
+from .simulated import Simulated
 from .skies import JointSky
 
 _CHEAP_NSIDE = 128  # up to here, simulations are worth running for bands that are not tested
@@ -32,27 +32,29 @@ class Errors:
         return np.sqrt(np.maximum(np.diag(self.cov), 0)).reshape(-1, n_cls).T
 
 
-def formula_errors(pairing: Pairing, quick: QuickCovariance) -> Errors:
+def formula_errors(pair: FieldPair, quick: QuickCovariance) -> Errors:
     note = "The errors are from the narrow-kernel formula, gaussian_covariance."
-    return Errors(quick.cov, "formula", note, quick.poor, pairing.n_modes, quick.observed[1])
+    return Errors(quick.cov, "formula", note, quick.poor, pair.n_modes, quick.observed[1])
 
 
-def simulated_errors(probed: Probed, part: slice, total: Array, accuracy: float) -> Errors:
+def simulated_errors(simulated: Simulated, part: slice, total: Array, accuracy: float) -> Errors:
     error, n_modes = (
-        values[part].reshape(-1, len(total)).T for values in (probed.error, probed.n_modes)
+        values[part].reshape(-1, len(total)).T for values in (simulated.error, simulated.n_modes)
     )
-    note = f"The errors are from joint_covariance, with {probed.n_skies} simulated skies."
-    return Errors(probed.cov[part, part], "simulated", note, error > 1.5 * accuracy, n_modes, total)
+    note = f"The errors are from joint_covariance, with {simulated.n_skies} simulated skies."
+    return Errors(
+        simulated.cov[part, part], "simulated", note, error > 1.5 * accuracy, n_modes, total
+    )
 
 
 def formula_holds(
-    pairing: Pairing, quick: QuickCovariance, tested: Array, sky: JointSky | None, *, for_all: bool
+    pair: FieldPair, quick: QuickCovariance, tested: Array, sky: JointSky | None, *, for_all: bool
 ) -> bool:
     """Whether the formula serves the tested bands; with `for_all`, on a small map, every band."""
-    needed = tested | (pairing.sound & (for_all and pairing.nside <= _CHEAP_NSIDE))
+    needed = tested | (pair.sound & (for_all and pair.nside <= _CHEAP_NSIDE))
     if (quick.poor & needed).any():
         return False
-    if any(seen.templates for seen in pairing.fields or ()):
+    if any(seen.templates for seen in pair.fields or ()):
         return False
     for seen, variance in zip(sky.fields, sky.variances, strict=True) if sky else ():
         if variance is not None and variance.ndim:

@@ -14,10 +14,10 @@ from ..._support.cache import digest
 from ..._support.limits import check_seed
 from ..._support.types import Array, Progress, no_progress
 from ..._support.warn import ValidityWarning, warn
-from ..coupling.field_pair import Pairing, field_pair
+from ..coupling.field_pair import FieldPair, two_fields
 from ..flags import name_bands
 from .choice import SIMULATED, simulated_errors
-from .simulated import probe
+from .simulated import simulate_covariance
 from .skies import JointSky, beamed, joint_sky, noise_spectra
 
 
@@ -124,19 +124,21 @@ def joint_covariance(
     seen = [observation_of(field) for field in fields]
     places = [[list(map(id, fields)).index(id(field)) for field in pair] for pair in pairs]
     sky = modelled_sky(cl, noise, noise_variance, fields, seen)
-    pairings = [Pairing.of(*field_pair(seen[a], seen[b]), bank) for a, b in places]
-    binnings = [pairing.binning(*place) for pairing, place in zip(pairings, places, strict=True)]
-    probed = probe(sky, binnings, accuracy, check_seed(seed), progress or no_progress)
+    coupled = [FieldPair.of(*two_fields(seen[a], seen[b]), bank) for a, b in places]
+    binnings = [pair.binning(*place) for pair, place in zip(coupled, places, strict=True)]
+    simulated = simulate_covariance(
+        sky, binnings, accuracy, check_seed(seed), progress or no_progress
+    )
     start = 0
-    for pairing, place in zip(pairings, places, strict=True):
-        part = slice(start, start := start + len(pairing.names) * len(bank))
-        errors = simulated_errors(probed, part, sky.total(*place), accuracy)
+    for pair, place in zip(coupled, places, strict=True):
+        part = slice(start, start := start + len(pair.names) * len(bank))
+        errors = simulated_errors(simulated, part, sky.total(*place), accuracy)
         SIMULATED.keep(digest(errors.cov), errors)
         if errors.rough.any():
-            bands = name_bands(errors.rough, pairing.names, bank.j)
+            bands = name_bands(errors.rough, pair.names, bank.j)
             warn(
-                f"after {probed.n_skies} skies, the errors of {bands} are still less accurate than "
+                f"after {simulated.n_skies} skies, the errors of {bands} are less accurate than "
                 "asked, because those bands have few modes: use bank.merge_coarse",
                 ValidityWarning,
             )
-    return probed.cov.copy()
+    return simulated.cov.copy()

@@ -39,7 +39,7 @@ _PAIRS_PER_ENTRY = 100  # so that the matrix's noise does not show in its invers
 
 
 @dataclass(frozen=True, eq=False)
-class Probed:
+class Simulated:
     """Entries run by binning, then by band, then by spectrum."""
 
     cov: Array
@@ -185,9 +185,9 @@ def _improved(cov: Array, coarse: Array, before: Array, after: Array) -> Array:
     return (improved + improved.T) / 2
 
 
-def probe(
+def simulate_covariance(
     sky: JointSky, binnings: Sequence[Binning], accuracy: float, seed: int, progress: Progress
-) -> Probed:
+) -> Simulated:
     """Add groups of skies until every sigma has a standard error of 2/3 of `accuracy`.
 
     Bands of few modes need many more skies than the rest, and get them from a quick analysis.
@@ -227,7 +227,7 @@ def probe(
                 longer.add_group(progress, _COARSE_STAGE)
             cov = _improved(cov, coarse, before, quick.cov) if longer is quick else run.cov
             error, count = np.where(coarse, longer.error(), run.error()), longer.count
-    return Probed(cov, error, _modes(run.blocks, np.diag(run.cov)), count * size)
+    return Simulated(cov, error, _modes(run.blocks, np.diag(run.cov)), count * size)
 
 
 def _reported(

@@ -24,14 +24,14 @@ from ..bias.noise import pixel_noise_bias, white_floor
 from ..bias.theory import dipole_loss
 from ..chi_square import MIN_ELL, tested_band_powers
 from ..coupling.decoupling import small_mask_message
-from ..coupling.field_pair import Pairing, field_pair
+from ..coupling.field_pair import FieldPair, two_fields
 from ..covariance.analytic import QuickCovariance
 from ..covariance.choice import Errors, formula_errors, formula_holds, simulated_errors
 from ..covariance.joint import modelled_sky
-from ..covariance.simulated import probe
+from ..covariance.simulated import simulate_covariance
 from ..covariance.skies import JointSky, beamed, joint_sky, noise_spectra
 from ..flags import TOLERANCE, BareFlags, Flags, describe_flags, reaches_below, standing_flags
-from ..model_test import ACCURACY, NORMAL_MODES, BandJudge, settle_range, total_spectra
+from ..model_test import ACCURACY, NORMAL_MODES, ModelTest, settle_range, total_spectra
 from ..result import BandPowers
 from ..workspace import compute_coupled_cell
 from .own_spectra import nearest_valid, without_leak
@@ -83,7 +83,7 @@ def compare_pseudo_cl(
     Comparison
     """
     nmt = import_pymaster()
-    first, second = field_pair(f1, f2)
+    first, second = two_fields(f1, f2)
     bank = require_bank(bank, first.lmax)
     bins = default_bins(nmt, bank, first.lmax) if bins is None else bins
     if not isinstance(bins, nmt.NmtBin) or bins.lmax != first.lmax:
@@ -102,27 +102,27 @@ def compare_pseudo_cl(
         field.get_mask_alms(), seen.mask.alm  # computed now, so neither side is timed for them
 
     start = time.perf_counter()
-    judge = BandJudge(pairing := Pairing.of(first, first if is_auto else second, bank))
-    if pairing.solved.n_weak:
-        warn(small_mask_message(bank, pairing.solved.n_weak))
+    judge = ModelTest(pair := FieldPair.of(first, first if is_auto else second, bank))
+    if pair.solved.n_weak:
+        warn(small_mask_message(bank, pair.solved.n_weak))
     pcl = compute_coupled_cell(first, second)
     bias = _bias(judge, cl, noise, noise_variance, cl_bias)
-    values = pairing.decouple(pcl - bias)
-    sky = _sky(pairing, (first, second), cl, noise, noise_variance)
+    values = pair.decouple(pcl - bias)
+    sky = _sky(pair, (first, second), cl, noise, noise_variance)
     quick = judge.formula(total_spectra(sky))
     middle = time.perf_counter()
-    other = PseudoCl(nmt, theirs, bins, len(pairing.names))
+    other = PseudoCl(nmt, theirs, bins, len(pair.names))
     # With fewer of the mask's multipoles than ours, NaMaster's own pure modes would leak more.
-    other_values = other.decouple((pcl if pairing.is_pure else other.coupled()) - bias)
+    other_values = other.decouple((pcl if pair.is_pure else other.coupled()) - bias)
     other_cov = other.formula(quick.effective)
     end = time.perf_counter()
 
     chosen = judge.chosen(None, MIN_ELL, None)
     errors, other_errors = _errors(
-        pairing, other, other_cov, quick, sky, chosen, seed, progress or no_progress
+        pair, other, other_cov, quick, sky, chosen, seed, progress or no_progress
     )
-    flags = BareFlags(pairing)(pcl) if cl is None else standing_flags(pairing)
-    flags.add("no model", reaches_below(pairing.weights, first_multipole(cl, noise)))
+    flags = BareFlags(pair)(pcl) if cl is None else standing_flags(pair)
+    flags.add("no model", reaches_below(pair.weights, first_multipole(cl, noise)))
     needlet = judge.judge(values, errors, chosen, cl, flags=flags)
     return Comparison(
         needlet=needlet,
@@ -132,38 +132,38 @@ def compare_pseudo_cl(
     )
 
 
-def _bias(judge: BandJudge, cl: Any, noise: Any, variance: Any, cl_bias: Any) -> Array:
+def _bias(judge: ModelTest, cl: Any, noise: Any, variance: Any, cl_bias: Any) -> Array:
     """The pseudo-spectra that both sides subtract."""
-    pairing = judge.pairing
-    fields, lmax = pairing.distinct_fields, pairing.lmax
+    pair = judge.pair
+    fields, lmax = pair.distinct_fields, pair.lmax
     first, second = fields[0], fields[-1]
-    bias = np.zeros((len(pairing.names), lmax + 1))
+    bias = np.zeros((len(pair.names), lmax + 1))
     pixels = np.zeros(first.npix) if variance is None else plain_variance(first, variance)
-    smooth = np.zeros((len(bias), pairing.reach + 1))
+    smooth = np.zeros((len(bias), pair.reach + 1))
     if noise is not None:
         given = (
             noise_spectra(noise, first)
             if second is first
-            else spectra_named(noise, pairing.names, "noise", lmax, pairing.reach)
+            else spectra_named(noise, pair.names, "noise", lmax, pair.reach)
         )
-        smooth = continued(given, pairing.reach)
+        smooth = continued(given, pair.reach)
         if second is first:
             floor = white_floor(smooth)
             smooth[:: max(1, len(smooth) - 1)] -= floor
             smooth[:, :2] = np.maximum(smooth[:, :2], 0)
             pixels += floor * first.npix / (4 * np.pi)
         if smooth.any():
-            bias += judge.theory.pseudo(smooth)[:, : lmax + 1] + dipole_loss(pairing, smooth)
+            bias += judge.theory.pseudo(smooth)[:, : lmax + 1] + dipole_loss(pair, smooth)
     if pixels.any():
         # A given cl_bias is NaMaster's, for the whole spectrum with its noise.
         bias += pixel_noise_bias(
             first if cl_bias is None else dataclasses.replace(first, templates=None), pixels
         )
     if cl_bias is not None:
-        return bias + pairing.spectra(cl_bias, "cl_bias")
+        return bias + pair.spectra(cl_bias, "cl_bias")
     if cl is not None and (first.templates or second.templates):
         return bias + deprojection_bias(
-            first, second, smooth + to_length(beamed(cl, first, second), pairing.reach)
+            first, second, smooth + to_length(beamed(cl, first, second), pair.reach)
         )
     if any(seen.templates or seen.lost_templates for seen in fields):
         warn(
@@ -174,23 +174,23 @@ def _bias(judge: BandJudge, cl: Any, noise: Any, variance: Any, cl_bias: Any) ->
 
 
 def _sky(
-    pairing: Pairing, fields: Sequence[Observation], cl: Any, noise: Any, variance: Any
+    pair: FieldPair, fields: Sequence[Observation], cl: Any, noise: Any, variance: Any
 ) -> JointSky:
     """The sky for the covariance: the model's where it says what the maps hold."""
-    bare = [dataclasses.replace(seen, lost_templates=0) for seen in pairing.distinct_fields]
+    bare = [dataclasses.replace(seen, lost_templates=0) for seen in pair.distinct_fields]
     if cl is not None and len(bare) == 1:
         return modelled_sky(cl, noise, variance, bare, bare)
     # A cross-spectrum's model is not used here: beside measured auto-spectra it could make a
     # correlation above 1.
     spectra = {(k, k): without_leak(fields[k]) for k in range(len(bare))}
     if len(bare) == 2:
-        spectra[0, 1] = smoothed(compute_coupled_cell(*fields)) / pairing.masks.means[1]
+        spectra[0, 1] = smoothed(compute_coupled_cell(*fields)) / pair.masks.means[1]
     sky = joint_sky(bare, spectra, {}, {})
     return dataclasses.replace(sky, covariance=nearest_valid(sky.covariance))
 
 
 def _errors(
-    pairing: Pairing,
+    pair: FieldPair,
     other: PseudoCl,
     other_cov: Array,
     quick: QuickCovariance,
@@ -199,34 +199,34 @@ def _errors(
     seed: int,
     progress: Progress,
 ) -> tuple[Errors, Errors]:
-    modes = pairing.sky_fraction * (other.weights > 0) @ (2 * np.arange(pairing.lmax + 1) + 1)
-    narrow = (modes < NORMAL_MODES) & (other.ells >= MIN_ELL) & (pairing.sky_fraction < 1)
-    if formula_holds(pairing, quick, chosen, sky, for_all=True) and not narrow.any():
-        errors = formula_errors(pairing, quick)
-        rough = quick.poor[:, _nearest_band(pairing, other)]
+    modes = pair.sky_fraction * (other.weights > 0) @ (2 * np.arange(pair.lmax + 1) + 1)
+    narrow = (modes < NORMAL_MODES) & (other.ells >= MIN_ELL) & (pair.sky_fraction < 1)
+    if formula_holds(pair, quick, chosen, sky, for_all=True) and not narrow.any():
+        errors = formula_errors(pair, quick)
+        rough = quick.poor[:, _nearest_band(pair, other)]
         return errors, dataclasses.replace(errors, cov=other_cov, rough=rough, n_modes=modes)
     places = 0, len(sky.fields) - 1
-    probed = probe(
+    simulated = simulate_covariance(
         sky,
-        [pairing.binning(*places), other.binning(*places)],
+        [pair.binning(*places), other.binning(*places)],
         ACCURACY,
         check_seed(seed),
         progress,
     )
     ours, theirs = (
-        simulated_errors(probed, part, sky.total(*places), ACCURACY)
+        simulated_errors(simulated, part, sky.total(*places), ACCURACY)
         for part in (slice(chosen.size), slice(chosen.size, None))
     )
     return ours, dataclasses.replace(theirs, n_modes=np.minimum(theirs.n_modes, modes))
 
 
-def _nearest_band(pairing: Pairing, other: PseudoCl) -> Array:
+def _nearest_band(pair: FieldPair, other: PseudoCl) -> Array:
     """For each of NaMaster's bins, the needlet band that it lies in."""
-    return (other.weights @ to_length(pairing.bank.windows**2, pairing.lmax).T).argmax(axis=1)
+    return (other.weights @ to_length(pair.bank.windows**2, pair.lmax).T).argmax(axis=1)
 
 
 def _judge_other(
-    judge: BandJudge,
+    judge: ModelTest,
     other: PseudoCl,
     values: Array,
     errors: Errors,
@@ -234,10 +234,10 @@ def _judge_other(
     cl: Any,
     our_flags: Array,
 ) -> BandPowers:
-    pairing, theory = judge.pairing, None
+    pair, theory = judge.pair, None
     flags = Flags(*values.shape)
-    flags.add("above 2 NSIDE", other.tops > 2 * pairing.nside)
-    shared = our_flags[:, _nearest_band(pairing, other)]
+    flags.add("above 2 NSIDE", other.tops > 2 * pair.nside)
+    shared = our_flags[:, _nearest_band(pair, other)]
     for reason in (
         "small mask",
         "no model",
@@ -251,17 +251,17 @@ def _judge_other(
             flags.add(reason, np.abs(other.decouple(doubt)) > TOLERANCE * errors.sigma(len(values)))
     flags.add("rough error", errors.rough)
     chosen = np.outer(
-        [True] * len(values), (other.ells >= MIN_ELL) & (other.tops <= 2 * pairing.nside)
+        [True] * len(values), (other.ells >= MIN_ELL) & (other.tops <= 2 * pair.nside)
     )
     trusted = chosen & (flags.words == "")
     used = trusted & (errors.n_modes >= NORMAL_MODES)
-    notes = [errors.note, *describe_flags(flags.words, pairing.names, other.ells, "l")]
+    notes = [errors.note, *describe_flags(flags.words, pair.names, other.ells, "l")]
     if cl is not None:
-        used, more = settle_range(chosen, trusted, used, pairing.names, other.ells, "l")
+        used, more = settle_range(chosen, trusted, used, pair.names, other.ells, "l")
         notes += more
     validity = {"flags": flags.words, "covariance": errors.method, "notes": tuple(notes)}
     return tested_band_powers(
-        pairing.names,
+        pair.names,
         other.ells,
         values,
         errors.cov,
