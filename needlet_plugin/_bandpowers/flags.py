@@ -54,7 +54,7 @@ def standing_flags(pair: FieldPair) -> Flags:
     """Those that hold for any sky."""
     flags = Flags(len(pair.names), len(pair.bank))
     flags.add("empty", ~pair.solved.matrix.any(axis=(2, 3)))
-    flags.add("above 2 NSIDE", window_tops(pair.bank) > 2 * pair.nside)
+    flags.add("above 2 NSIDE", window_tops(pair.bank) > pair.pixels.exact_lmax)
     flags.add("small mask", np.arange(len(pair.bank)) < pair.solved.n_weak)
     if pair.fields is None and pair.is_pure:  # without the masks it cannot be measured
         flags.add("leak", pair.n_modes < 2000)
@@ -128,7 +128,8 @@ class BareFlags:
         """The leak into pure modes from unit power in E or B, over a few ranges of multipoles."""
         pair, found = self._pair, []
         fills = not pair.from_namaster  # NaMaster may have seen zeros under the mask
-        edges = [2, max(3, pair.nside // 4), max(4, 3 * pair.nside // 2), pair.reach + 1]
+        exact = pair.pixels.exact_lmax
+        edges = [2, max(3, exact // 8), max(4, 3 * exact // 4), pair.reach + 1]
         for source, part in itertools.product(
             (0, 3), itertools.starmap(slice, itertools.pairwise(edges))
         ):

@@ -6,6 +6,7 @@ from .._core.bank import load_bank, store_bank
 from .._core.observation import load_observation
 from .._io.container import opening, writing
 from .._sphere.coupling import Polarisation
+from .._sphere.healpix_pixels import load_pixels
 from .._sphere.threads import thread_count
 from .._support.types import PathLike
 from .coupling.decoupling import Decoupling
@@ -45,7 +46,7 @@ def write_workspace(path: PathLike, pair: FieldPair, overwrite: bool) -> None:
                 for seen in fields
             ],
             bank=store_bank(writer, pair.bank),
-            nside=pair.nside,
+            **pair.pixels.settings(),
             fields=[dataclasses.asdict(field) for field in pair.polarisations],
             n_weak=solved.n_weak,
         )
@@ -63,7 +64,7 @@ def read_workspace(path: PathLike) -> FieldPair:
             fields.append(dataclasses.replace(seen, lost_templates=options["lost_templates"]))
         return FieldPair(
             load_bank(stored),
-            settings["nside"],
+            load_pixels(settings),
             (first, second),
             stored["BEAMS"],
             stored["MASK_12"],

@@ -55,10 +55,10 @@ class NeedletWorkspace:
 
     Examples
     --------
-    >>> field = NeedletField(None, np.random.default_rng(0).normal(size=3072))
-    >>> workspace = NeedletWorkspace.from_fields(field, field, NeedletBank.from_nside(16))
+    >>> field = NeedletField(None, np.random.default_rng(0).normal(size=3072), lmax=20)
+    >>> workspace = NeedletWorkspace.from_fields(field, field, NeedletBank(20).merge_coarse(2))
     >>> workspace.decouple_cell(compute_coupled_cell(field, field)).shape
-    (1, 7)
+    (1, 4)
     """
 
     def __init__(self, pair: FieldPair) -> None:

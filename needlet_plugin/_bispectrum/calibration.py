@@ -32,7 +32,7 @@ class Null:
 
 def sky_counts(analysis: Analysis) -> tuple[int, int]:
     """How many skies are paired with a control, and how many give the overall test its law."""
-    size = max(analysis.top, analysis.field.nside) ** 2
+    size = max(analysis.top, analysis.field.pixels.exact_lmax // 2) ** 2
     return int(np.clip(2.5e6 // size, 16, 160)), int(np.clip(8e6 // size, 24, 600))
 
 
@@ -60,10 +60,9 @@ def _noise_factor(analysis: Analysis) -> Array:
     """How uneven noise raises each triple's variance, beyond raising each scale's."""
     if analysis.unevenness is None:
         return np.ones(len(analysis.triples))
-    m1, m2, m3 = (
-        np.average(analysis.unevenness**k, weights=analysis.weights**2) for k in (1, 2, 3)
-    )
-    plain = np.average(analysis.unevenness, weights=analysis.weights)
+    mean = analysis.field.pixels.mean
+    m1, m2, m3 = (mean(analysis.unevenness**k, analysis.weights**2) for k in (1, 2, 3))
+    plain = mean(analysis.unevenness, analysis.weights)
     a, b, c = shares = analysis.noise_shares[analysis.triples].T
     return (1 + (a + b + c) * m1 + (a * b + b * c + a * c) * m2 + a * b * c * m3) / (
         1 + shares * plain

@@ -306,5 +306,5 @@ class NeedletBispectrum:
         return cls(read_bispectrum(path, nthreads))
 
     def __repr__(self) -> str:
-        nside, count = self._analysis.field.nside, len(self.triples)
+        nside, count = self._analysis.field.settings()["nside"], len(self.triples)
         return f"NeedletBispectrum(nside={nside}, lmax={self.lmax}, {count} triples)"

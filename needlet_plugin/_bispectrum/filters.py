@@ -104,7 +104,7 @@ class Analysis:
 
     @functools.cached_property
     def integrator(self) -> Integrator:
-        return Integrator(self.filters, self.triples, self.weights, self.field.nthreads)
+        return Integrator(self.filters, self.triples, self.weights, self.field)
 
     @functools.cached_property
     def is_plain(self) -> bool:
@@ -159,7 +159,7 @@ def analysis_for(
     if cl is None:
         raise ValueError("a bispectrum needs a model for its weights and errors: pass cl")
     model, known = pixel_model(field, cl, noise, noise_variance)
-    top = min(field.lmax, 2 * field.nside, bright_limit(model.total()[0]), known)
+    top = min(field.lmax, field.pixels.exact_lmax, bright_limit(model.total()[0]), known)
     bank = default_bank(top) if bank is None else require_bank(bank, field.lmax)
     top = min(top, bank.lmax)
     sky = spectra_named(cl, ["TT"], "spectrum", top)[0] * (np.arange(top + 1) >= 2)

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.observation import Observation
 from .._sphere.alm import cross_spectrum, filter_alm
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.healpix import nside_of, power_of_two, resample, sample
+from .._sphere.healpix_pixels import even_cells
 from .._sphere.threads import matrix_threads, ordered_map
 from .._support.types import Array, summed
 
-_CELL_NSIDE = 64  # the linear term follows the noise and the mask on pixels of this size
+_CELL_LMAX = 128  # the linear term follows the noise and the mask up to this multipole
 _MAP_BYTES = 3e8  # the filtered maps are made for a few rings at a time
 _TILE = 4096
 
@@ -32,27 +33,27 @@ class Sums:
 class Integrator:
     """It uses a Gauss-Legendre grid, on which a product of three maps is integrated exactly."""
 
-    def __init__(self, filters: Array, triples: Array, weights: Array, nthreads: int) -> None:
-        """`weights` is a RING map."""
+    def __init__(self, filters: Array, triples: Array, weights: Array, field: Observation) -> None:
+        """`weights` is a map on the field's pixels."""
         from scipy import sparse
 
-        self.filters, self.triples, self._threads = filters, triples, nthreads
+        self.filters, self.triples, self._threads = filters, triples, field.nthreads
         ranges = np.array([np.flatnonzero(row)[[0, -1]] for row in filters])
         self._tops, lmax = ranges[:, 1], filters.shape[1] - 1
-        nside = min(_CELL_NSIDE, power_of_two(max(lmax / 2, 4)))
+        bins, coarse = even_cells(min(_CELL_LMAX, max(lmax, 8))), field.pixels.coarser(2 * lmax)
         grid = gauss_grid(3 * lmax)
         # A point counts by the mean weight of the pixels around it.
-        weights = resample(
-            weights, min(nside_of(len(weights), "the mask"), power_of_two(lmax))
-        ).astype(np.float32)
-        rings = np.flatnonzero(np.maximum.reduceat(sample(weights, grid), grid.ringstart) > 0)
+        weights = field.pixels.resample(weights, coarse).astype(np.float32)
+        rings = np.flatnonzero(
+            np.maximum.reduceat(coarse.sample(weights, grid), grid.ringstart) > 0
+        )
         self._parts = []
         for chosen in np.array_split(rings, 1 + int(4 * len(filters) * grid.size / _MAP_BYTES)):
             part = grid.subset(np.isin(np.arange(len(grid.theta)), chosen))
-            measure = sample(weights, part) * part.per_point(part.area).astype(np.float32)
-            cells = sample(np.arange(12 * nside**2, dtype=np.int32), part)
+            measure = coarse.sample(weights, part) * part.per_point(part.area).astype(np.float32)
+            cells = bins.sample(np.arange(bins.grid.size, dtype=np.int32), part)
             binner = sparse.csc_matrix(
-                (measure, cells, np.arange(part.size + 1)), (12 * nside**2, part.size)
+                (measure, cells, np.arange(part.size + 1)), (bins.grid.size, part.size)
             )
             self._parts.append((part, measure, binner))
         self.cell_areas: Array = summed(
@@ -60,7 +61,9 @@ class Integrator:
         )
         self.area = float(self.cell_areas.sum())
         #: The pairs a <= b of scales whose product has power on the scale of the cells.
-        self.pairs = np.argwhere(np.triu(ranges[None, :, 0] - ranges[:, None, 1] < nside))
+        self.pairs = np.argwhere(
+            np.triu(ranges[None, :, 0] - ranges[:, None, 1] < bins.exact_lmax // 2)
+        )
 
     def mask_spectrum(self) -> Array:
         lmax = 3 * (self.filters.shape[1] - 1)

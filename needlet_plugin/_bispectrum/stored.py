@@ -8,6 +8,7 @@ from .._io.atomic import require_free
 from .._io.container import opening, writing
 from .._model.primordial import PrimordialTables
 from .._model.sky import SkyModel
+from .._sphere.healpix_pixels import load_pixels
 from .._sphere.threads import thread_count
 from .._support.types import Array, PathLike, Progress
 from .amplitudes import Judge
@@ -62,7 +63,7 @@ def read_bispectrum(path: PathLike, nthreads: int | None) -> Judge:
             }
 
         model = SkyModel(
-            stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), s["nside"]
+            stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), load_pixels(s)
         )
         model.lmin = s["lmin"]
         field, tables = (

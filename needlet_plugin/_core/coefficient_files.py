@@ -34,8 +34,10 @@ class Frame:
     @classmethod
     def of(cls, field: Observation, bank: NeedletBank) -> Frame:
         lowest = truncate_alm(field.alms(), 1).astype(np.complex128)
-        shape = field.nside, field.spin, field.nest
-        return cls(bank, *shape, field.n_iter, lowest, field.coordinates, field.settings())
+        s = field.settings()
+        return cls(
+            bank, s["nside"], field.spin, s["nest"], field.n_iter, lowest, field.coordinates, s
+        )
 
 
 def _add_scale(writer: Writer, frame: Frame, index: int, maps: Array) -> None:

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._sphere.arrays import float_type, plain_maps
 from .._sphere.coupling import Polarisation
 from .._sphere.harmonics import check_iterations
-from .._sphere.healpix import check_nestable, nside_of, reorder
-from .._sphere.pixwin import pixel_window
+from .._sphere.healpix import nside_of
+from .._sphere.healpix_pixels import Healpix
 from .._sphere.threads import thread_count
 from .._support.limits import whole_number
 from .._support.types import Array, PathLike, frozen
@@ -100,25 +100,23 @@ class NeedletField:
         weights = None if mask is None else plain_weights(mask)
         nside = _common_nside(weights, pixels)
         polarisation = _polarisation(pixels, spin, (bool(purify_e), bool(purify_b)))
-        if nest:
-            check_nestable(nside)
-            weights = None if weights is None else reorder(weights, to_nest=False)
+        layout = Healpix(nside, bool(nest))
+        weights = None if weights is None else layout.from_user(weights)
         if remove_dipole and polarisation.spin:
             raise ValueError("polarisation has no monopole or dipole: drop remove_dipole")
         lmax = _band_limit(lmax, "lmax", nside)
         n_iter = check_iterations(n_iter, lmax, nside)
         lmax_mask = _band_limit(lmax_mask, "lmax_mask", nside)
-        cut = Mask(weights, nside, lmax_mask, 3, thread_count(nthreads))
+        cut = Mask(weights, layout, lmax_mask, 3, thread_count(nthreads))
         transfer = plain_beam(beam, lmax, max(lmax, 3 * nside - 1))
         if pixwin:
-            transfer *= pixel_window(nside, len(transfer) - 1, spin=polarisation.spin)
+            transfer *= layout.window(len(transfer) - 1, polarisation.spin)
         seen = Observation(
             cut,
             polarisation,
             lmax,
             n_iter,
             transfer,
-            bool(nest),
             bool(remove_dipole),
             kind,
             pixwin=bool(pixwin),
@@ -126,7 +124,9 @@ class NeedletField:
         if pixels is not None:
             seen, pixels = seen.admit(pixels, masked_on_input)
         if templates is not None and np.size(templates):
-            given = plain_templates(templates, (len(polarisation.modes), seen.npix), nest)
+            given = layout.from_user(
+                plain_templates(templates, (len(polarisation.modes), seen.npix))
+            )
             given = without_weights(given, weights) if masked_on_input else given
             seen = dataclasses.replace(seen, templates=Templates(given, seen.mask, remove_dipole))
         self._seen = seen if pixels is None else seen.observe(pixels, masked_on_input)
@@ -212,7 +212,7 @@ class NeedletField:
     @property
     def nside(self) -> int:
         """The resolution of the maps."""
-        return self._seen.nside
+        return self._seen.settings()["nside"]
 
     @property
     def lmax(self) -> int:
@@ -232,7 +232,7 @@ class NeedletField:
     @property
     def nest(self) -> bool:
         """Whether maps come back in NESTED order."""
-        return self._seen.nest
+        return self._seen.settings()["nest"]
 
     @property
     def nthreads(self) -> int:
@@ -251,8 +251,7 @@ class NeedletField:
         -------
         array of shape (npix,)
         """
-        weights = self._seen.mask.weights
-        return frozen(np.ones(self._seen.npix) if weights is None else self._seen.ordered(weights))
+        return frozen(np.ascontiguousarray(self._seen.pixels.to_user(self._seen.mask.values)))
 
     def get_maps(self) -> Array:
         """The maps times the mask.
@@ -264,7 +263,7 @@ class NeedletField:
         """
         if self._seen.maps is None:
             raise ValueError("this field is lite or mask-only, and has no maps: make it with them")
-        return frozen(self._seen.ordered(self._seen.maps))
+        return frozen(self._seen.pixels.to_user(self._seen.maps))
 
     def get_alms(self) -> Array:
         """The harmonic coefficients of the masked maps.

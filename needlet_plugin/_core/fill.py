@@ -30,5 +30,5 @@ def fill_mask(mask: ArrayLike, maps: ArrayLike, *, nest: bool = False) -> Array:
     """
     observed = 1.0 * (plain_weights(mask) > 0)
     seen = observation_of(NeedletField(observed, maps, nest=nest))
-    filled = seen.ordered(seen.mask.fill(seen.unweighted_maps("filling")))
+    filled = seen.pixels.to_user(seen.mask.fill(seen.unweighted_maps("filling")))
     return filled.reshape(np.shape(maps))

@@ -1,14 +1,7 @@
 """Weight maps, and the part of the sky that they observe."""
 
-import numpy as np
-
-from .._support.types import Array
 from .mask import Mask
 from .observation import Observation
-
-
-def _typical_weight(weights: Array) -> float:
-    return float(np.einsum("i,i", weights, weights) / weights.sum())
 
 
 def lacks_plateau(field: Observation) -> bool:
@@ -16,10 +9,12 @@ def lacks_plateau(field: Observation) -> bool:
     weights, peak = field.mask.weights, field.mask.peak
     if weights is None or field.is_pure:
         return False
-    return bool(weights.sum(where=weights >= 0.9 * peak) < 0.25 * weights.sum())
+    return field.pixels.mean(weights >= 0.9 * peak, weights) < 0.25
 
 
 def footprint(mask: Mask) -> Mask:
     """Where a weight map is not zero, leaving out the faint wings that smoothing gives."""
     assert mask.weights is not None
-    return mask.with_weights(1.0 * (mask.weights > 1e-3 * _typical_weight(mask.weights)))
+    return mask.with_weights(
+        1.0 * (mask.weights > 1e-3 * mask.pixels.mean(mask.weights, mask.weights))
+    )

@@ -10,9 +10,8 @@ import numpy as np
 
 from .._sphere.alm import alm_size
 from .._sphere.arrays import plain_pixels
-from .._sphere.filling import Filler
-from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import analysis
+from .._sphere.pixelisation import Pixelisation
 from .._sphere.weighting import Weighting
 from .._support.types import Array
 from .._support.warn import warn
@@ -54,15 +53,15 @@ def plain_weights(mask: Any) -> Array:
 
 
 class Mask:
-    """Weights in RING order, or None for the whole sky."""
+    """Weights in the order of the grid, or None for the whole sky."""
 
     is_namasters = False
 
     def __init__(
-        self, weights: Array | None, nside: int, lmax: int, n_iter: int, nthreads: int
+        self, weights: Array | None, pixels: Pixelisation, lmax: int, n_iter: int, nthreads: int
     ) -> None:
-        self.weights, self.nside, self.lmax, self.n_iter = weights, nside, lmax, n_iter
-        self.nthreads, self.grid = nthreads, healpix_grid(nside)
+        self.weights, self.pixels, self.lmax, self.n_iter = weights, pixels, lmax, n_iter
+        self.nthreads, self.grid = nthreads, pixels.grid
         self.peak = 1.0 if weights is None else float(weights.max())
         if not self.peak > 0:
             raise ValueError(
@@ -70,7 +69,7 @@ class Mask:
                 "A mask is 1 on the sky that is kept"
             )
         self._weightings: dict[bool, Weighting] = {}
-        self._fillers: dict[int, Filler] = {}
+        self._fillers: dict[int, Callable[[Array], Array]] = {}
         self._kept: dict[str, tuple[bytes, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,7 +82,12 @@ class Mask:
         return known[1]
 
     def with_weights(self, weights: Array | None) -> Mask:
-        return Mask(weights, self.nside, self.lmax, self.n_iter, self.nthreads)
+        return Mask(weights, self.pixels, self.lmax, self.n_iter, self.nthreads)
+
+    @property
+    def values(self) -> Array:
+        """The weights, as ones for the whole sky."""
+        return np.broadcast_to(1.0, self.grid.size) if self.weights is None else self.weights
 
     @functools.cached_property
     def is_uniform(self) -> bool:
@@ -115,7 +119,7 @@ class Mask:
         if self.weights is None:
             return maps
         if (spin := 2 * (len(maps) - 1)) not in self._fillers:
-            self._fillers[spin] = Filler(self.weights > 0, spin)
+            self._fillers[spin] = self.pixels.filler(self.weights > 0, spin)
         return self._fillers[spin](maps)
 
     def matches(self, other: Mask) -> bool:

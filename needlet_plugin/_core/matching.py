@@ -18,7 +18,7 @@ def require_same(
     """Refuse a field that the estimator was not built for, naming what differs."""
     require_one_frame([built.coordinates, field.coordinates], f"the {what} and the field")
     pairs = {
-        "NSIDE": (built.nside, field.nside),
+        "resolution": (str(built.pixels), str(field.pixels)),
         "spin": (built.spin, field.spin),
         "purification (E, B)": (built.polarisation.pure, field.polarisation.pure),
         "lmax": (built.lmax, field.lmax),

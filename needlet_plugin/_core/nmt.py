@@ -9,6 +9,7 @@ from .._sphere.arrays import require_ordinary
 from .._sphere.coupling import Polarisation
 from .._sphere.harmonics import check_iterations
 from .._sphere.healpix import nside_of
+from .._sphere.healpix_pixels import Healpix
 from .._support.types import Array, frozen
 from .mask import Mask
 from .observation import Observation
@@ -49,8 +50,8 @@ class NmtMask(Mask):
                 "the NmtField's mask has negative, UNSEEN or NaN weights, as the ringing of "
                 "smoothing can give: set those to 0"
             )
-        nside = nside_of(len(weights), "the NmtField's mask")
-        super().__init__(weights, nside, int(field.ainfo_mask.lmax), field.n_iter_mask, nthreads)
+        pixels = Healpix(nside_of(len(weights), "the NmtField's mask"))
+        super().__init__(weights, pixels, int(field.ainfo_mask.lmax), field.n_iter_mask, nthreads)
         self._known_alm: Array | None = field.alm_mask
 
     @functools.cached_property
@@ -62,7 +63,7 @@ def nmt_observation(field: Any, nthreads: int) -> Observation:
     """The view of an ``NmtField``, which shares its arrays."""
     check_nmt_field(field)
     mask, lmax = NmtMask(field, nthreads), int(field.ainfo.lmax)
-    keep = max(lmax, 3 * mask.nside - 1)
+    keep = max(lmax, mask.pixels.lmax)
     beam = plain_beam(field.beam, lmax, keep)
     if (beam == 1).all():  # NaMaster's way to say that there is no beam
         beam = plain_beam(None, lmax, keep)
@@ -76,7 +77,7 @@ def nmt_observation(field: Any, nthreads: int) -> Observation:
         mask,
         Polarisation(int(field.spin), (bool(field.pure_e), bool(field.pure_b))),
         lmax,
-        check_iterations(field.n_iter, lmax, mask.nside),
+        check_iterations(field.n_iter, lmax, mask.grid.nside),
         beam,
         templates=templates,
         lost_templates=0 if templates else int(field.n_temp),

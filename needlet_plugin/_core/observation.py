@@ -13,7 +13,8 @@ from .._io.container import Stored
 from .._sphere.alm import alm_size
 from .._sphere.arrays import plain_maps
 from .._sphere.coupling import Polarisation
-from .._sphere.healpix import reorder
+from .._sphere.healpix_pixels import load_pixels
+from .._sphere.pixelisation import Pixelisation
 from .._support.limits import check_memory
 from .._support.types import Array, frozen
 from .mask import Mask
@@ -28,14 +29,13 @@ LOST_TEMPLATES = (
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """A mask, a beam and the settings of an analysis, with or without a sky. Maps are RING."""
+    """A mask, a beam and the settings of an analysis, with or without a sky."""
 
     mask: Mask
     polarisation: Polarisation
     lmax: int
     n_iter: int
     beam: Array  # as far as it is known, which may be beyond lmax
-    nest: bool = False  # the ordering of maps from and to the user
     remove_dipole: bool = False
     dtype: np.dtype[Any] = dataclasses.field(default_factory=lambda: np.dtype(np.float64))
     coordinates: str | None = None  # as the map's file states them
@@ -50,8 +50,13 @@ class Observation:
     cache: dict[str, Array] = dataclasses.field(default_factory=dict, init=False)
 
     @property
-    def nside(self) -> int:
-        return self.mask.nside
+    def pixels(self) -> Pixelisation:
+        return self.mask.pixels
+
+    @property
+    def reach(self) -> int:
+        """The highest multipole of a model that is used: the mask brings power down from there."""
+        return max(self.lmax, self.pixels.lmax)
 
     @property
     def npix(self) -> int:
@@ -77,16 +82,11 @@ class Observation:
     def has_data(self) -> bool:
         return self.maps is not None or self.given_alms is not None
 
-    def ordered(self, maps: Array) -> Array:
-        """RING maps in the user's ordering."""
-        return reorder(maps, to_nest=True) if self.nest else maps
-
     def settings(self) -> dict[str, Any]:
         """The options, as stored files record them."""
         return {
-            "nside": self.nside,
+            **self.pixels.settings(),
             "spin": self.spin,
-            "nest": self.nest,
             "lmax": self.lmax,
             "n_iter": self.n_iter,
             "lmax_mask": self.mask.lmax,
@@ -132,41 +132,40 @@ class Observation:
         """This observation of a user's maps, which are copied."""
         if self.lost_templates:
             raise ValueError(LOST_TEMPLATES)
-        pixels = plain_maps(maps, self.dtype)
+        values = plain_maps(maps, self.dtype)
         expected = (len(self.polarisation.modes), self.npix)
-        if pixels.shape != expected:
+        if values.shape != expected:
             raise ValueError(
-                f"the maps have shape {pixels.shape}, but this spin-{self.spin} field at "
-                f"NSIDE {self.nside} needs {expected}"
+                f"the maps have shape {values.shape}, but this spin-{self.spin} field at "
+                f"{self.pixels} needs {expected}"
             )
-        seen, pixels = self.admit(pixels, masked_on_input)
-        return seen.observe(pixels, masked_on_input)
+        seen, values = self.admit(values, masked_on_input)
+        return seen.observe(values, masked_on_input)
 
-    def admit(self, pixels: Array, masked_on_input: bool) -> tuple[Observation, Array]:
-        """This observation without the pixels that `plain_maps` found missing; and RING maps."""
-        if self.nest:
-            pixels = reorder(pixels, to_nest=False)
-        mask = cut_missing(pixels, self.mask)
-        warn_about_map(pixels, mask, masked_on_input)
-        return self.with_mask(mask), pixels
+    def admit(self, values: Array, masked_on_input: bool) -> tuple[Observation, Array]:
+        """This observation without the pixels that `plain_maps` found missing; and its maps."""
+        values = self.pixels.from_user(values)
+        mask = cut_missing(values, self.mask)
+        warn_about_map(values, mask, masked_on_input)
+        return self.with_mask(mask), values
 
-    def observe(self, pixels: Array, masked_on_input: bool = False) -> Observation:
-        """This observation of finite RING maps, which are masked in place."""
+    def observe(self, values: Array, masked_on_input: bool = False) -> Observation:
+        """This observation of finite maps in the grid's order, which are masked in place."""
         unweighted = None
         if (weights := self.mask.weights) is not None:
             if masked_on_input or self.is_pure:
-                np.copyto(pixels, 0, where=weights == 0)
+                np.copyto(values, 0, where=weights == 0)
             if self.is_pure:
-                unweighted = pixels.copy()
+                unweighted = values.copy()
                 if masked_on_input:
-                    np.divide(pixels, weights, out=unweighted, where=weights > 0)
+                    np.divide(values, weights, out=unweighted, where=weights > 0)
             if not masked_on_input:
-                pixels *= weights
+                values *= weights
         if self.remove_dipole:
-            pixels = self.mask.weighting().without_dipole(pixels, self.nthreads)
+            values = self.mask.weighting().without_dipole(values, self.nthreads)
         if self.templates is not None:
-            self.templates.deproject(pixels, unweighted)
-        return dataclasses.replace(self, maps=pixels, unweighted=unweighted, given_alms=None)
+            self.templates.deproject(values, unweighted)
+        return dataclasses.replace(self, maps=values, unweighted=unweighted, given_alms=None)
 
     def alms(self) -> Array:
         """The alms of the masked maps, shape (1 or 2, n_alm), computed once."""
@@ -183,7 +182,7 @@ class Observation:
         work = weighted.size + 8 * len(weighted) * alm_size(self.lmax)
         check_memory(
             (2 * weighted.size + work) * weighted.itemsize,
-            f"the harmonic analysis at NSIDE {self.nside}",
+            f"the harmonic analysis at {self.pixels}",
             "lower NSIDE or lmax, or use dtype=numpy.float32",
         )
         if unweighted is not None and self.fills:
@@ -197,7 +196,9 @@ def load_observation(
     stored: Stored, s: Mapping[str, Any], nthreads: int, suffix: str = ""
 ) -> Observation:
     """The observation that was stored with the settings `s`."""
-    mask = Mask(stored.get("MASK" + suffix), s["nside"], s["lmax_mask"], s["n_iter_mask"], nthreads)
+    mask = Mask(
+        stored.get("MASK" + suffix), load_pixels(s), s["lmax_mask"], s["n_iter_mask"], nthreads
+    )
     templates = stored.get("TEMPLATES" + suffix)
     return Observation(
         mask,
@@ -205,7 +206,6 @@ def load_observation(
         s["lmax"],
         s["n_iter"],
         stored["BEAM" + suffix],
-        s["nest"],
         s["remove_dipole"],
         np.dtype(s.get("dtype", "float64")),
         s.get("coordinates"),

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._sphere.arrays import all_ordinary, plain_maps
-from .._sphere.healpix import reorder
 from .._support.types import Array
 from .mask import Mask
 
@@ -15,17 +14,17 @@ _TOLERANCE = 1e-10  # combinations of templates that are fainter than this repea
 
 
 class Templates:
-    """Templates of shape (n_templates, 1 or 2, npix), in RING order, under one mask."""
+    """Templates of shape (n_templates, 1 or 2, npix), under one mask."""
 
     def __init__(self, maps: Array, mask: Mask, remove_dipole: bool) -> None:
-        self.weights = np.ones(1) if mask.weights is None else mask.weights
+        self.weights, self._areas = mask.values, mask.pixels.areas
         self.maps = np.where(self.weights > 0, maps, 0)
         if not all_ordinary(self.maps):
             raise ValueError(
                 "a template is missing, NaN or infinite where the mask is not 0: "
                 "mask those pixels, or give them a value"
             )
-        sizes = np.sqrt([np.square(t * self.weights).sum() for t in self.maps])
+        sizes = np.sqrt([(np.square(t * self.weights) * self._areas).sum() for t in self.maps])
         sizes = np.where(sizes > 0, sizes, 1)  # so that no template's unit decides if it counts
         for template in self.maps if remove_dipole else ():
             weighted = mask.weighting().without_dipole(template * self.weights, mask.nthreads)
@@ -33,13 +32,13 @@ class Templates:
         overlaps = np.array([self._overlaps(t * self.weights) for t in self.maps])
         values, vectors = np.linalg.eigh(overlaps / np.outer(sizes, sizes))
         kept = values > _TOLERANCE
-        #: The inverse of the sums over pixels of the products of two masked templates.
+        #: The inverse of the integrals of the products of two masked templates.
         self.inverse = (
             (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / np.outer(sizes, sizes)
         )
 
     def _overlaps(self, weighted: Array) -> Array:
-        return np.einsum("tcp,cp->t", self.maps, weighted * self.weights)
+        return np.einsum("tcp,cp->t", self.maps, weighted * self.weights * self._areas)
 
     def deproject(self, weighted: Array, unweighted: Array | None = None) -> None:
         """Subtract the best fit from masked maps in place, and from the same maps unweighted."""
@@ -58,15 +57,15 @@ class Templates:
         )
 
 
-def plain_templates(templates: Any, shape: tuple[int, int], nest: bool) -> Array:
-    """A user's templates as new RING maps, for a field whose maps have this shape."""
+def plain_templates(templates: Any, shape: tuple[int, int]) -> Array:
+    """A user's templates as new maps, for a field whose maps have this shape."""
     rows = [] if np.ndim(templates[0]) == 0 else [plain_maps(one, np.float64) for one in templates]
     if not rows or any(row.shape != shape for row in rows):
         raise ValueError(
             f"templates must have shape (n_templates, {shape[0]}, {shape[1]}), as in NaMaster: "
             "pass [[t1], [t2]] for spin 0 and [[q1, u1], [q2, u2]] for spin 2, at the map's NSIDE"
         )
-    return reorder(np.array(rows), to_nest=False) if nest else np.array(rows)
+    return np.array(rows)
 
 
 def without_weights(maps: Array, weights: Array | None) -> Array:

@@ -48,7 +48,7 @@ def coefficient_maps(
     for done, (window, top, nside) in enumerate(scales, 1):
         filtered = filter_alm(alm, window[: top + 1] * _root_weight(nside))
         maps = synthesis(filtered[:, None], healpix_grid(nside), field.nthreads)[:, 0]
-        yield field.ordered(maps if field.spin else maps[0])
+        yield field.pixels.to_user(maps if field.spin else maps[0])
         progress("coefficient maps", done, len(bank))
 
 
@@ -90,7 +90,7 @@ def transform(
     field = observation_of(field)
     bank = require_bank(bank, field.lmax)
     kind = field.dtype if dtype is None else float_type(dtype)
-    nsides = scale_nsides(bank, field.nside, multiresolution)
+    nsides = scale_nsides(bank, field.settings()["nside"], multiresolution)
     check_memory(
         12 * sum(n**2 for n in nsides) * kind.itemsize * (2 if field.spin else 1),
         f"holding {len(bank)} coefficient maps",
@@ -315,6 +315,6 @@ def transform_to_file(
     bank = require_bank(bank, field.lmax)
     require_free(path, overwrite)
     kind = field.dtype if dtype is None else float_type(dtype)
-    nsides = scale_nsides(bank, field.nside, multiresolution)
+    nsides = scale_nsides(bank, field.settings()["nside"], multiresolution)
     maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress)
     write_coefficients(path, Frame.of(field, bank), maps, overwrite)

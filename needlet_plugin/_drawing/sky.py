@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._sphere.healpix import nside_of, resample
+from .._sphere.healpix_pixels import even_cells
+from .._sphere.pixelisation import Pixelisation
 from .._support.types import Array
 from .axes import axes_or_new
 
@@ -82,11 +83,11 @@ def draw_footprint(ax: Axes | None, kept: Array) -> Axes:
     return ax
 
 
-def footprint_of(weights: Array | None) -> Array:
-    """A small copy of a RING mask, for `draw_footprint`."""
+def footprint_of(weights: Array | None, pixels: Pixelisation) -> Array:
+    """A small copy of a mask, for `draw_footprint`."""
     if weights is None:
         return np.ones(12, bool)
-    return resample(weights > 0, min(nside_of(len(weights), "the mask"), 128)) > 0.5
+    return pixels.resample(weights > 0, even_cells(min(pixels.exact_lmax, 256))) > 0.5
 
 
 def label_places(ax: Axes, labels: Sequence[tuple[float, float, str]]) -> None:

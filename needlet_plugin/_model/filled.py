@@ -46,7 +46,7 @@ class FilledView:
         maps = self.cut.fill(maps.astype(np.float32, copy=False))
         # One iteration on the low multipoles, which hold the power, removes most of the pixels'
         # error.
-        low = adjoint(maps, self.grid, min(lmax, self.field.nside), threads, spin)
+        low = adjoint(maps, self.grid, min(lmax, self.field.pixels.exact_lmax // 2), threads, spin)
         maps -= synthesis(low, self.grid, threads, spin)
         alm = adjoint(maps, self.grid, lmax, threads, spin)
         add_alm(alm, low)
@@ -80,13 +80,13 @@ def pixel_model(
     if field.lost_templates:
         raise ValueError(LOST_TEMPLATES)
     variance = None if noise_variance is None else plain_variance(field, noise_variance)
-    given, lmax = observed_model(field, cl, noise, variance), 3 * field.nside - 1
+    given, lmax = observed_model(field, cl, noise, variance), field.pixels.lmax
     if (floor := float(given.noise[:, 2:].min())) > 0:
         variance = np.full(field.npix, floor / given.pixel_area) + (
             0 if variance is None else variance
         )
     spectra = continued(given.signal, lmax), continued(np.maximum(given.noise - floor, 0), lmax)
-    model = SkyModel(*spectra, variance, field.nside)
+    model = SkyModel(*spectra, variance, field.pixels)
     model.lmin = given.lmin
     return model, given.lmax
 

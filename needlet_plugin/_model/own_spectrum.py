@@ -6,7 +6,6 @@ from .._core.mask import Mask
 from .._core.observation import Observation
 from .._sphere.alm import cross_spectrum, mode_density
 from .._sphere.coupling import Coupling
-from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint
 from .._support.types import Array
 from .sky import SkyModel
@@ -22,7 +21,7 @@ def own_model(
     The second is over the mask's mean square, so where it exceeds the model the excess is power
     that the mask has moved there.
     """
-    lmax = min(field.lmax, 3 * field.nside - 1)
+    lmax = min(field.lmax, field.pixels.lmax)
     measured = np.array([cross_spectrum(a, a, lmax) for a in alm])[:, 2:]
     if not (measured.max(axis=1) > 0).all():
         raise ValueError("the map has no power at l >= 2, so it has no spectrum: check the map")
@@ -30,7 +29,7 @@ def own_model(
 
     mask_spectrum = np.array([4 * np.pi])
     if mask.weights is not None:
-        mask_alm = adjoint(mask.weights[None], healpix_grid(mask.nside), lmax, mask.nthreads)[0]
+        mask_alm = adjoint(mask.weights[None], mask.grid, lmax, mask.nthreads)[0]
         mask_spectrum = cross_spectrum(mask_alm, mask_alm) / mask.peak**2
     mean_square = (mask_spectrum * mode_density(len(mask_spectrum) - 1)).sum()
     coupling = Coupling(mask_spectrum, lmax, field.polarisation, field.polarisation)
@@ -53,6 +52,6 @@ def own_model(
         levels += np.log((measured / predicted) @ average.T)
 
     total = cl[autos]
-    white = 0.0 if variance is None else variance.mean() * np.pi / (3 * field.nside**2)
+    white = 0.0 if variance is None else field.pixels.mean(variance * field.pixels.areas)
     signal = np.maximum(total - white, 1e-3 * total)
-    return SkyModel(signal, np.zeros_like(signal), variance, field.nside), masked / mean_square
+    return SkyModel(signal, np.zeros_like(signal), variance, field.pixels), masked / mean_square

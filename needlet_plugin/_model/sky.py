@@ -11,10 +11,10 @@ from .._core.observation import Observation
 from .._core.spectra import first_multipole, require_power, spectra_named
 from .._sphere.alm import alm_lmax, dl_to_cl, filter_alm, mode_density, random_alm, truncate_alm
 from .._sphere.arrays import plain_pixels, real_array
-from .._sphere.grids import Grid, gauss_nodes, healpix_grid
+from .._sphere.grids import Grid, gauss_nodes
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.healpix import power_of_two, reorder, resample
 from .._sphere.legendre import to_angle, to_spectrum
+from .._sphere.pixelisation import Pixelisation
 from .._support.types import Array
 from .._support.units import quantity_factor
 
@@ -26,12 +26,12 @@ class SkyModel:
     """
 
     def __init__(
-        self, signal: Array, noise: Array, pixel_variance: Array | None, nside: int
+        self, signal: Array, noise: Array, pixel_variance: Array | None, pixels: Pixelisation
     ) -> None:
         self.signal, self.noise, self.pixel_variance = signal, noise, pixel_variance
-        self.nside, self.lmax, self.spin = nside, signal.shape[1] - 1, 2 * (len(signal) - 1)
+        self.pixels, self.lmax, self.spin = pixels, signal.shape[1] - 1, 2 * (len(signal) - 1)
         self.isotropic = (signal + noise) * (np.arange(self.lmax + 1) >= 2)
-        self.pixel_area = np.pi / (3 * nside**2)
+        self.pixel_area = float(pixels.areas)
         #: The noise spectrum that the pixel noise has on average.
         self.white = 0.0 if pixel_variance is None else pixel_variance.mean() * self.pixel_area
         self.lmin = 0  # below it, the user's tables say nothing
@@ -44,22 +44,24 @@ class SkyModel:
     def rms(self) -> float:
         return math.sqrt((self.total() * mode_density(self.lmax)).sum())
 
-    def _pixel_noise(self, nside: int, rng: np.random.Generator, count: int) -> Array:
+    def _pixel_noise(self, pixels: Pixelisation, rng: np.random.Generator, count: int) -> Array:
         assert self.pixel_variance is not None
-        if nside not in self._pixel_sigma:
-            sigma = np.sqrt(resample(self.pixel_variance, nside)) * nside / self.nside
-            self._pixel_sigma[nside] = sigma.astype(np.float32)
-        noise = rng.standard_normal((count, len(self.signal), 12 * nside**2), np.float32)
-        noise *= self._pixel_sigma[nside]
+        if (size := pixels.grid.size) not in self._pixel_sigma:
+            sigma = np.sqrt(
+                self.pixels.resample(self.pixel_variance, pixels) * self.pixel_area / pixels.areas
+            )
+            self._pixel_sigma[size] = sigma.astype(np.float32)
+        noise = rng.standard_normal((count, len(self.signal), size), np.float32)
+        noise *= self._pixel_sigma[size]
         return noise
 
     def draw_alms(self, lmax: int, rng: np.random.Generator, count: int, nthreads: int) -> Array:
         """The alms of `count` unmasked skies, with the pixel noise drawn at a low NSIDE."""
         alm = random_alm(self.isotropic[:, : lmax + 1], rng, count)
         if self.pixel_variance is not None:
-            nside = min(self.nside, power_of_two(max(lmax / 2, 16)))
-            noise = self._pixel_noise(nside, rng, count)
-            alm += adjoint(noise, healpix_grid(nside), lmax, nthreads, self.spin)
+            coarse = self.pixels.coarser(max(lmax, 32))
+            noise = self._pixel_noise(coarse, rng, count)
+            alm += adjoint(noise, coarse.grid, lmax, nthreads, self.spin)
         return alm
 
     def draw_isotropic(
@@ -68,7 +70,7 @@ class SkyModel:
         """One sky at full resolution without its pixel noise, and its alms up to `lmax`. It holds
         only the multipoles beyond `above`."""
         alm = random_alm(self.isotropic * (np.arange(self.lmax + 1) > above), rng, 1)[0]
-        maps = synthesis(alm, healpix_grid(self.nside), nthreads, self.spin)
+        maps = synthesis(alm, self.pixels.grid, nthreads, self.spin)
         return maps, truncate_alm(alm, lmax)
 
     def add_pixel_noise(
@@ -76,10 +78,10 @@ class SkyModel:
     ) -> None:
         """In place, to a sky's maps and to its alms."""
         if self.pixel_variance is not None:
-            noise = self._pixel_noise(self.nside, rng, 1)[0]
+            noise = self._pixel_noise(self.pixels, rng, 1)[0]
             maps += noise
             if alm is not None:
-                alm += adjoint(noise, healpix_grid(self.nside), alm_lmax(alm), nthreads, self.spin)
+                alm += adjoint(noise, self.pixels.grid, alm_lmax(alm), nthreads, self.spin)
 
     def with_even_noise(
         self, maps: Array, alm: Array, rng: np.random.Generator, nthreads: int
@@ -89,7 +91,7 @@ class SkyModel:
             return alm
         noise = rng.standard_normal(maps.shape, np.float32)
         maps += noise * np.sqrt(self.pixel_variance, dtype=np.float32)
-        even = adjoint(noise, healpix_grid(self.nside), alm_lmax(alm), nthreads, self.spin)
+        even = adjoint(noise, self.pixels.grid, alm_lmax(alm), nthreads, self.spin)
         return alm + even * math.sqrt(self.white / self.pixel_area)
 
     def draw_maps(self, rng: np.random.Generator, nthreads: int) -> Array:
@@ -104,18 +106,20 @@ class SkyModel:
         top = 2 * (len(window) - 1)
         theta, weights = gauss_nodes(2 * top)
         kernel = to_spectrum(weights * to_angle(window, theta, self.spin, 0) ** 2, theta, top)
-        alm = adjoint(self.pixel_variance[None], healpix_grid(self.nside), top, nthreads)
+        alm = adjoint(self.pixel_variance[None], self.pixels.grid, top, nthreads)
         variance = synthesis(filter_alm(alm, kernel * self.pixel_area), grid, nthreads)[0]
         return np.maximum(variance, 1e-12 * variance.max(), out=variance)
 
 
 def observed_model(field: Observation, cl: Any, noise: Any, variance: Array | None) -> SkyModel:
     """The model for a user's spectra: as far in l as they and the beam go."""
-    reach = functools.partial(_auto_spectra, field.spin, 3 * field.nside - 1)
+    reach = functools.partial(_auto_spectra, field.spin, field.pixels.lmax)
     signal = reach(cl, "cl")
     extra = np.zeros_like(signal) if noise is None else reach(noise, "noise")
     end = min(signal.shape[1], extra.shape[1], len(field.beam))
-    model = SkyModel(signal[:, :end] * field.beam[:end] ** 2, extra[:, :end], variance, field.nside)
+    model = SkyModel(
+        signal[:, :end] * field.beam[:end] ** 2, extra[:, :end], variance, field.pixels
+    )
     model.lmin = first_multipole(cl, extra)
     return model
 
@@ -147,10 +151,10 @@ def plain_variance(field: Observation, variance: Any, *, allow_zero: bool = Fals
     values = plain_pixels(variance, "noise_variance") * factor
     if len(values) != field.npix:
         raise ValueError(
-            f"noise_variance has {len(values)} pixels, but the field has NSIDE {field.nside}: "
+            f"noise_variance has {len(values)} pixels, but the field has {field.pixels}: "
             "give the variance of each of the map's pixels"
         )
-    values = reorder(values, to_nest=False) if field.nest else values
+    values = field.pixels.from_user(values)
     weights = field.mask.weights
     observed = np.ones(len(values), bool) if weights is None else weights > 0
     seen = values[observed]

@@ -37,7 +37,7 @@ def prepare(
             f"max_discrepancy must be positive (0.1 is usual), not {max_discrepancy!r}"
         )
     n_draws, seed = whole_number(n_draws, "n_draws", 100, MAX_DRAWS), check_seed(seed)
-    check_build_memory(field.nside, field.spin, window_tops(bank))
+    check_build_memory(field.pixels, field.spin, window_tops(bank))
     variance = None if noise_variance is None else plain_variance(field, noise_variance)
     cut = footprint(field.mask) if lacks_plateau(field) else None
     masked = None
@@ -76,8 +76,7 @@ def _warn_about_model(null: NullHypothesis, alm: Array) -> None:
     windows, mask = usable_windows(null, None)[0].values(), null.mask
     if null.mode == "B" and not mask.is_uniform:
         return  # the leak from E swamps the comparison until the scale masks are known
-    weights = mask.weights
-    mean_square = 1 if weights is None else np.einsum("i,i", weights, weights) / len(weights)
+    mean_square = 1 if mask.weights is None else mask.pixels.mean(mask.weights**2)
     spectra = (
         cross_spectrum(alm, alm) * mask.peak**2 / mean_square,
         null.model.total()[null.component],

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from .._core.mask import Mask
 from .._sphere.grids import Grid
 from .._sphere.harmonics import synthesis
-from .._sphere.healpix import power_of_two, resample, sample
+from .._sphere.pixelisation import Pixelisation
 from .._support.limits import check_memory
 from .._support.types import Array
 from .hypothesis import NullHypothesis
-from .mask_effects import COARSEST, OVERLAPPED_NSIDE
+from .mask_effects import COARSEST, OVERLAPPED_LMAX
 from .scales import Scale
 
 _MIN_KEPT = 0.05  # of the observed sky
@@ -26,12 +27,12 @@ def discrepancy_on(alm: Array, grid: Grid, nthreads: int) -> Array:
     return np.maximum(values, 0, out=values)
 
 
-def check_build_memory(nside: int, spin: int, tops: Array) -> None:
-    points = 3.5 * float((tops[tops <= 2 * nside].astype(float) ** 2).sum())
-    at_once = 1.5 if nside <= OVERLAPPED_NSIDE else 1
+def check_build_memory(pixels: Pixelisation, spin: int, tops: Array) -> None:
+    points = 3.5 * float((tops[tops <= pixels.exact_lmax].astype(float) ** 2).sum())
+    at_once = 1.5 if pixels.exact_lmax <= OVERLAPPED_LMAX else 1
     check_memory(
-        at_once * (12 * points + 12 * nside**2 * (30 + 10 * spin)),
-        f"an estimator at NSIDE {nside}",
+        at_once * (12 * points + pixels.grid.size * (30 + 10 * spin)),
+        f"an estimator at {pixels}",
         "lower NSIDE or lmax, or raise B",
     )
 
@@ -40,8 +41,14 @@ def mask_effect(null: NullHypothesis) -> str:
     return "the leak of E into B" if null.mode == "B" else "the mask"
 
 
-def _scatter(values: Array) -> float:
-    return float(values.std() / values.mean())
+def _scatter(mask: Mask, floor: float) -> float:
+    """Of the squared weights that reach `floor`, over their mean."""
+    kept = mask.values >= floor
+    squares = mask.values[kept] ** 2
+    areas = mask.pixels.areas[kept] if mask.pixels.areas.ndim else None
+    return float(
+        np.average((squares / np.average(squares, weights=areas) - 1) ** 2, weights=areas) ** 0.5
+    )
 
 
 def least_weights(null: NullHypothesis, scales: list[Scale]) -> dict[int, float]:
@@ -54,12 +61,10 @@ def least_weights(null: NullHypothesis, scales: list[Scale]) -> dict[int, float]
     if mask.weights is None or mask.is_sharp or null.max_discrepancy > 0.2:
         return {}
     floor = (1 - null.max_discrepancy**0.5) * mask.peak
-    weights = mask.weights[mask.weights >= floor]
-    if _scatter(weights**2) <= _UNEVEN:
+    if _scatter(mask, floor) <= _UNEVEN:
         return {}
-    while _scatter(weights**2) > _EVEN:
+    while _scatter(mask, floor) > _EVEN:
         floor += 0.01 * mask.peak
-        weights = weights[weights >= floor]
     # The coarsest scales' laws are drawn through the mask, unless the analysis needs the pixels.
     exempt = 0 if field.is_pure or field.templates else COARSEST
     return {scale.j: float(floor) for scale in scales if scale.top > exempt}
@@ -74,20 +79,19 @@ def keep_clean_points(
 ) -> list[Scale]:
     """Each scale on its observed points with a small discrepancy, if enough are left."""
     mask, kept_scales = null.mask, []
-    observed = np.ones(12) if mask.weights is None else mask.weights > 0
-    share = float(observed.mean())
-    if mask.weights is not None:  # a mask's faint wings are not sky that could have been kept
-        share = min(share, 2 * float(mask.weights.mean()) / mask.peak)
+    pixels, observed = mask.pixels, mask.values > 0
+    # A mask's faint wings are not sky that could have been kept.
+    share = min(pixels.mean(observed), 2 * pixels.mean(mask.values) / mask.peak)
     for scale in sorted(scales, key=lambda s: -s.top):
         # A point counts by the observed share of the pixels around it.
-        if 12 * (nside := power_of_two(max(scale.top, 16))) ** 2 < len(observed):
-            observed = resample(observed, nside)
-        kept = sample(observed, scale.grid).astype(np.float32)
+        if (coarse := pixels.coarser(2 * max(scale.top, 16))).grid.size < len(observed):
+            pixels, observed = coarse, pixels.resample(observed, coarse)
+        kept = pixels.sample(observed, scale.grid).astype(np.float32)
         kept *= discrepancy_on(discrepancy[scale.j], scale.grid, mask.nthreads) < (
             null.max_discrepancy
         )
         if scale.j in floors and mask.weights is not None:
-            kept *= sample(mask.weights, scale.grid) >= floors[scale.j]
+            kept *= mask.pixels.sample(mask.weights, scale.grid) >= floors[scale.j]
         fraction = float((kept * scale.weights).sum(dtype=np.float64)) / share
         if fraction < _MIN_KEPT:
             left_out[scale.j] = (

@@ -6,6 +6,8 @@ what those miss, the power that the mask brings down from higher multipoles: eac
 the low resolution, and only the difference counts.
 """
 
+from __future__ import annotations
+
 import collections
 import copy
 import dataclasses
@@ -16,9 +18,9 @@ from typing import TypeAlias
 import numpy as np
 
 from .._sphere.alm import filter_alm, gaussian_beam, random_alm, truncate_alm
-from .._sphere.grids import gauss_grid, healpix_grid
+from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.healpix import image, reflected
+from .._sphere.symmetry import image, is_symmetric, reflected
 from .._sphere.threads import ordered_map
 from .._sphere.weighting import Weighting
 from .._support.streams import Stream
@@ -29,7 +31,9 @@ from .moments import DIPOLE, bias_coordinates, mean_of
 from .scales import Scale
 
 COARSEST = 32
-OVERLAPPED_NSIDE = 1024  # up to here, there is memory for two full-resolution pairs at a time
+OVERLAPPED_LMAX = (
+    2048  # for pixels exact to here, there is memory for two full-resolution pairs at a time
+)
 _LEVELS = (COARSEST, 128, 512)  # the top multipoles that the cheap pairs serve
 _FULL = 0  # the level of full-resolution pairs
 _BRIGHT = 3e-2  # a scale with this share of the sky's rms is safe from the analysis' own error
@@ -39,7 +43,7 @@ _BIAS_DONE = 0.075  # where they are costly, a scale that is known to this needs
 _BIAS_ROUNDS = 4
 _IMAGES = 8
 _COSTLY_TOP = 256  # above this multipole, D is measured on no more points than it needs
-_COSTLY_NSIDE = 512  # from here on, the pairs for the bias reuse the sky that was drawn for D
+_COSTLY_LMAX = 1024  # for pixels exact to here, the pairs for the bias reuse the sky of D
 _CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not spread
 
 #: For each scale served, by position, the alms of the masked sky and of its reference.
@@ -60,7 +64,7 @@ class PairSimulator:
         """Go on with some of the scales so far, on any points. The sky and weights are kept."""
         self.scales, null = scales, self._null
         field, model = null.field, null.model
-        levels = [top for top in _LEVELS if top == COARSEST or 4 * top <= field.nside]
+        levels = [top for top in _LEVELS if top == COARSEST or 8 * top <= field.pixels.exact_lmax]
         if field.is_pure or field.templates or null.mask.is_uniform:  # these need the pixels
             levels = []
         self.levels = [next((top for top in levels if top >= s.top), _FULL) for s in scales]
@@ -71,7 +75,7 @@ class PairSimulator:
         # A window is held over its scale's rms, so its peak is the inverse of that rms.
         self._all_bright = max(np.abs(s.window).max() for s in scales) * model.rms() < 1 / _BRIGHT
 
-    def only(self, served: set[int]) -> "PairSimulator":
+    def only(self, served: set[int]) -> PairSimulator:
         """The same pairs, analysed only as far as the scales at these positions need."""
         fewer = copy.copy(self)
         fewer.served = served
@@ -91,7 +95,7 @@ class PairSimulator:
     @functools.cached_property
     def weightings(self) -> dict[int, Weighting]:
         null, mask = self._null, self._null.mask
-        grid, threads = healpix_grid(mask.nside), mask.nthreads
+        grid, threads = mask.grid, mask.nthreads
         weights = None if mask.weights is None else (mask.weights / mask.peak).astype(np.float32)
         alm = mask.alm / mask.peak if null.field.is_pure else None
         weightings = {_FULL: Weighting(grid, weights, threads, alm)}
@@ -169,7 +173,7 @@ class PairSimulator:
         read are shared. They cost the most, and hardly reach the kept points.
         """
         null, model, threads = self._null, self._null.model, self._null.field.nthreads
-        whole = stream == Stream.DISCREPANCY or null.field.nside >= _COSTLY_NSIDE
+        whole = stream == Stream.DISCREPANCY or null.field.pixels.exact_lmax >= _COSTLY_LMAX
         key = (stream, group, 0 if whole else self.reach)
         if key in self._shared:
             return self._shared[key]
@@ -223,11 +227,15 @@ class PairSimulator:
         coarse = any(
             k == _FULL and s.top <= COARSEST for k, s in zip(self.levels, self.scales, strict=True)
         )
-        return 1 if level == _FULL and coarse else _IMAGES
+        return (
+            1 if level == _FULL and (coarse or not is_symmetric(self._null.mask.grid)) else _IMAGES
+        )
 
     def counts(self, budget: int, least: int) -> dict[int, int]:
         """How many pairs each level gets: fewer as they cost more and scatter less."""
-        size = {k: k or self._null.field.nside for k in sorted({_FULL, *self.levels})}
+        size = {
+            k: k or self._null.field.pixels.exact_lmax // 2 for k in sorted({_FULL, *self.levels})
+        }
         return {k: int(np.clip(budget // n, least, budget // 64)) for k, n in size.items()}
 
     def run(
@@ -245,10 +253,10 @@ class PairSimulator:
         field = self._null.field
         stage = "mask bias" if stream == Stream.BIAS else "mask discrepancy"
         stage += f", l <= {level}" if level else ""
-        size, pairs = level or field.nside, self.pairs(stream, level, indices)
+        size, pairs = level or field.pixels.exact_lmax // 2, self.pairs(stream, level, indices)
         self.weightings  # noqa: B018 - made once, before the threads start
         results = ordered_map(
-            task, pairs, field.nthreads, small=size <= 256, overlap=size <= OVERLAPPED_NSIDE
+            task, pairs, field.nthreads, small=size <= 256, overlap=2 * size <= OVERLAPPED_LMAX
         )
         for done, result in enumerate(results, 1):
             self._progress(stage, done, len(indices))

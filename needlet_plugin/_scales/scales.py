@@ -118,7 +118,7 @@ def usable_windows(
     null: NullHypothesis, masked_spectrum: Array | None
 ) -> tuple[dict[int, Array], dict[int, str]]:
     """The windows that can be tested whatever the mask, and why each of the others cannot."""
-    bank, model, limit = null.bank, null.model, 2 * null.field.nside
+    bank, model, limit = null.bank, null.model, null.field.pixels.exact_lmax
     usable, left_out = {}, {}
     for j, full, top, whole in zip(
         bank.j.tolist(), bank.windows, window_tops(bank), whole_windows(bank), strict=True

@@ -67,7 +67,7 @@ def write_estimator(path: PathLike, tested: TestedScales, overwrite: bool) -> No
 def _null(stored: Stored, nthreads: int | None) -> NullHypothesis:
     s = stored.settings
     field = load_observation(stored, s, thread_count(nthreads))
-    model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), s["nside"])
+    model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), field.pixels)
     return NullHypothesis(field, load_bank(stored), model, **{name: s[name] for name in _OPTIONS})
 
 

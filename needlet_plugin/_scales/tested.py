@@ -83,7 +83,7 @@ def _notes(null: NullHypothesis) -> tuple[str, ...]:
     if null.uses_footprint:
         notes.append("The mask is a weight map with no plateau, so the tests use its footprint.")
     last = model.isotropic[:, -1].max() * model.lmax**2 / (2 * np.pi)
-    ends_early = model.lmax < 2.5 * model.nside and last > 1e-3 * model.rms() ** 2
+    ends_early = model.lmax < 1.25 * model.pixels.exact_lmax and last > 1e-3 * model.rms() ** 2
     if ends_early and not (null.mask.is_uniform or null.own_spectrum):
         notes.append(
             f"The model or the beam ends at l = {model.lmax}, so power that the mask moves "

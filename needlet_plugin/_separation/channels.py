@@ -17,7 +17,8 @@ from .._core.observation import Observation
 from .._core.spectra import plain_beam
 from .._sphere.alm import filter_alm, resized_alm, to_length
 from .._sphere.harmonics import analysis
-from .._sphere.healpix import resample
+from .._sphere.healpix_pixels import load_pixels
+from .._sphere.pixelisation import Pixelisation
 from .._support.matrices import correlation_of
 from .._support.types import Array
 from .responses import Passband, modified_black_body, power_law
@@ -34,10 +35,9 @@ class Channels:
     centres: Array  # frequencies in GHz
     gains: Array  # (n_channels, lmax+1): to µK and the common beam; 0 where a channel is unresolved
     beam: Array  # the common one
-    mask: Array | None  # the common one, in RING order
-    nside: int
+    mask: Array | None  # the common one
+    pixels: Pixelisation  # the finest channel's, in the first one's layout
     spin: int
-    nest: bool
     coordinates: str | None
 
     def name(self, k: Any) -> str:
@@ -47,25 +47,28 @@ class Channels:
     def lmax(self) -> int:
         return self.gains.shape[1] - 1
 
+    def common_mask(self, nthreads: int) -> Mask:
+        return Mask(self.mask, self.pixels, self.pixels.lmax, 3, nthreads)
+
     @functools.cached_property
     def _masks(self) -> dict[int, Mask]:
         return {}
 
     def _observed(self, seen: Observation) -> Mask:
         """The common mask's footprint, at a channel's own resolution."""
-        if seen.nside not in self._masks:
+        if seen.npix not in self._masks:
             kept = (
                 None
                 if self.mask is None
-                else 1.0 * (resample(self.mask > 0, seen.nside) > 1 - 1e-9)
+                else 1.0 * (self.pixels.resample(self.mask > 0, seen.pixels) > 1 - 1e-9)
             )
-            self._masks[seen.nside] = Mask(kept, seen.nside, 3 * seen.nside - 1, 3, seen.nthreads)
-        return self._masks[seen.nside]
+            self._masks[seen.npix] = Mask(kept, seen.pixels, seen.pixels.lmax, 3, seen.nthreads)
+        return self._masks[seen.npix]
 
     def alms(self, k: int, seen: Observation) -> Array:
         """A channel's alms in µK at the common beam, with the common mask filled."""
         top, mask = int(np.flatnonzero(self.gains[k])[-1]), self._observed(seen)
-        if seen.spin != self.spin or top > 3 * seen.nside - 1:
+        if seen.spin != self.spin or top > seen.pixels.lmax:
             raise ValueError(
                 f"{self.name(k)} must have spin {self.spin} and an NSIDE above {top / 3:.0f}"
             )
@@ -86,14 +89,14 @@ class Channels:
         return resized_alm(filter_alm(alm, self.gains[k, : top + 1]), self.lmax)
 
 
-def _common_mask(fields: Sequence[Observation], nside: int) -> Array | None:
+def _common_mask(fields: Sequence[Observation], pixels: Pixelisation) -> Array | None:
     """The least of the masks. Weight maps count by their footprints."""
     common = None
     for seen in {id(seen.mask): seen for seen in fields}.values():
         if not seen.mask.is_uniform:
             mask = footprint(seen.mask) if lacks_plateau(seen) else seen.mask
             assert mask.weights is not None
-            own = resample(mask.weights, nside) / mask.peak
+            own = seen.pixels.resample(mask.weights, pixels) / mask.peak
             common = own if common is None else np.minimum(common, own)
     if common is not None and not common.any():
         raise ValueError("the channels' masks share no pixel: use maps of the same sky")
@@ -120,11 +123,10 @@ def channels_of(
         require_one_frame(
             [fields[framed].coordinates, seen.coordinates], f"{names[framed]} and {name}"
         )
-    nside, reach = (
-        max(seen.nside for seen in fields),
-        [min(f.lmax, 3 * f.nside - 1) for f in fields],
-    )
-    top = min(max(reach), 2 * nside) if lmax is None else lmax
+    finest = max((seen.pixels for seen in fields), key=lambda one: one.lmax)
+    pixels = load_pixels(finest.settings() | {"nest": first.pixels.settings()["nest"]})
+    reach = [min(f.lmax, f.pixels.lmax) for f in fields]
+    top = min(max(reach), pixels.exact_lmax) if lmax is None else lmax
     if beam is None:  # the sharpest of the channels that reach furthest
         sharpest = max(
             range(len(fields)),
@@ -147,17 +149,8 @@ def channels_of(
     for name, row in zip(names, gains, strict=True):
         if not row[2]:
             raise ValueError(f"{name} resolves no multipole of the common beam: check its beam")
-    mask = _common_mask(fields, nside)
-    return Channels(
-        centres,
-        gains,
-        common[: gains.shape[1]],
-        mask,
-        nside,
-        first.spin,
-        first.nest,
-        fields[framed].coordinates,
-    )
+    mask, frame = _common_mask(fields, pixels), fields[framed].coordinates
+    return Channels(centres, gains, common[: gains.shape[1]], mask, pixels, first.spin, frame)
 
 
 def check_channels(channels: Channels, alms: Array) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import numbers
 import uuid
@@ -22,15 +21,13 @@ from .._core.bank import (
     window_tops,
 )
 from .._core.field import NeedletField, field_of, observation_of
-from .._core.mask import Mask
 from .._core.observation import Observation
 from .._drawing.sky import draw_sky
 from .._io.container import opening, writing
 from .._sphere.alm import add_alm, alm_size, filter_alm, to_length, truncate_alm
 from .._sphere.coupling import Polarisation
-from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import synthesis
-from .._sphere.healpix import reorder
+from .._sphere.healpix_pixels import Healpix, load_pixels
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside, whole_number
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
@@ -198,20 +195,13 @@ class NeedletILC:
         ilc = cls(channels, bank, responses, names, tolerance, weights)
         alms = ilc._alms(seen, report)
         check_channels(channels, alms)
+        mask = channels.common_mask(seen[0].nthreads)
         for m, mode in enumerate(ilc._modes):
             weights.append([])
             for window, some in zip(windows, used, strict=True):
                 low = np.array([truncate_alm(alms[k, m], len(window) - 1) for k in some])
                 weights[m].append(
-                    scale_weights(
-                        low,
-                        some,
-                        window,
-                        responses[some],
-                        channels.mask,
-                        tolerance,
-                        seen[0].nthreads,
-                    )
+                    scale_weights(low, some, window, responses[some], mask, tolerance)
                 )
                 report(f"weights of {mode}", len(weights[m]), len(windows))
         return ilc
@@ -294,7 +284,7 @@ class NeedletILC:
             )
         seen = [
             observation_of(
-                NeedletField(None, one, nest=channels.nest)
+                NeedletField(None, one, nest=channels.pixels.settings()["nest"])
                 if isinstance(one, np.ndarray | list | tuple)
                 else one
             )
@@ -319,15 +309,14 @@ class NeedletILC:
             # The monopole and dipole take the mean weights, so that offsets do not become
             # structure.
             add_alm(cleaned, np.tensordot(self.summary.mean_weights[0], truncate_alm(alms, 1), 1))
-        mask = Mask(channels.mask, channels.nside, 3 * channels.nside - 1, 3, threads)
-        beam = to_length(channels.beam, max(channels.lmax, 3 * channels.nside - 1))
+        mask = channels.common_mask(threads)
+        beam = to_length(channels.beam, max(channels.lmax, channels.pixels.lmax))
         result = Observation(
             mask,
             Polarisation(channels.spin),
             channels.lmax,
             3,
             beam,
-            channels.nest,
             coordinates=channels.coordinates,
         )
         return field_of(result.observe(synthesis(cleaned, mask.grid, threads, channels.spin)))
@@ -351,10 +340,13 @@ class NeedletILC:
         if (mode := mode or self._modes[0]) not in list(self._modes):
             raise ValueError(f"mode must be one of {list(self._modes)}, not {mode!r}")
         weights = self._weights[self._modes.index(mode)][scale_index(self._bank.j, j, "the ILC")]
-        grid = healpix_grid(self._channels.nside if nside is None else check_nside(nside))
+        pixels = self._channels.pixels
+        if nside is not None:
+            pixels = load_pixels(pixels.settings() | {"nside": check_nside(nside)})
+        grid = pixels.grid
         maps = np.zeros((len(self._responses), grid.size))
         maps[weights.used] = synthesis(weights.alms[:, None], grid, thread_count(None))[:, 0]
-        return reorder(maps, to_nest=True) if self._channels.nest else maps
+        return pixels.to_user(maps)
 
     def plot(
         self,
@@ -384,7 +376,7 @@ class NeedletILC:
         values = self.get_weights(j, mode=mode, nside=64)[
             whole_number(channel, "channel", 0, len(channels.centres) - 1)
         ]
-        values = reorder(values, to_nest=False) if channels.nest else values
+        values = Healpix(64, channels.pixels.settings()["nest"]).from_user(values)
         ax = draw_sky(
             ax, values, channels.mask, nest=False, centre=float(np.median(values)), label="weight"
         )
@@ -403,11 +395,13 @@ class NeedletILC:
             Replace a file that exists.
         """
         with writing(path, _KIND, overwrite) as (writer, settings):
-            for field in dataclasses.fields(self._channels):
-                if field.name in _ARRAYS:
-                    writer.add(field.name.upper(), getattr(self._channels, field.name))
-                else:
-                    settings[field.name] = getattr(self._channels, field.name)
+            for name in _ARRAYS:
+                writer.add(name.upper(), getattr(self._channels, name))
+            settings.update(
+                self._channels.pixels.settings(),
+                spin=self._channels.spin,
+                coordinates=self._channels.coordinates,
+            )
             writer.add("RESPONSES", self._responses)
             for mode, scales in zip(self._modes, self._weights, strict=True):
                 settings[mode] = [[one.used.tolist(), 1 / one.sigma, one.loss] for one in scales]
@@ -432,14 +426,9 @@ class NeedletILC:
         NeedletILC
         """
         with opening(path, _KIND) as stored:
-            s, bank, names = (
-                stored.settings,
-                load_bank(stored),
-                [f.name for f in dataclasses.fields(Channels)],
-            )
-            parts: dict[str, Any] = {
-                k: stored.get(k.upper()) if k in _ARRAYS else s[k] for k in names
-            }
+            s, bank = stored.settings, load_bank(stored)
+            parts: dict[str, Any] = {k: stored.get(k.upper()) for k in _ARRAYS}
+            parts |= {"pixels": load_pixels(s), "spin": s["spin"], "coordinates": s["coordinates"]}
             weights = [
                 [
                     ScaleWeights(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.mask import Mask
 from .._sphere.alm import (
     alm_lmax,
     cross_spectrum,
@@ -16,9 +17,9 @@ from .._sphere.alm import (
     smoothed,
     truncate_alm,
 )
-from .._sphere.grids import gauss_grid, healpix_grid
+from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.healpix import nside_of, power_of_two, resample, sample
+from .._sphere.healpix_pixels import even_cells
 from .._support.matrices import correlation_of, matrix_power
 from .._support.types import Array, summed
 
@@ -77,16 +78,14 @@ def _kernel(sigma: float) -> Array:
     return gaussian_beam(min(sigma, 10.0) * math.sqrt(8 * math.log(2)), math.ceil(_REACH / sigma))
 
 
-def _kernel_width(
-    free: int, n_modes: float, mask: Array | None, tolerance: float
-) -> tuple[float, float]:
+def _kernel_width(free: int, n_modes: float, mask: Mask, tolerance: float) -> tuple[float, float]:
     """The narrowest kernel that keeps the loss of power within the tolerance, and that loss.
 
     Each free weight that is fitted to n modes cancels at most 2 / n of their power. Beside a mask
     the kernel holds fewer modes.
     """
-    grid = healpix_grid(32)
-    kept = np.ones(grid.size) if mask is None else resample(mask, grid.nside)
+    grid = (cells := even_cells(64)).grid
+    kept = np.ones(grid.size) if mask.weights is None else mask.pixels.resample(mask.weights, cells)
     alm = adjoint(kept[None], grid, 64, 1)
     sigma = (
         max(math.sqrt(4 * free / (tolerance * n_modes)), _NARROWEST)
@@ -105,16 +104,10 @@ def _kernel_width(
 
 
 def scale_weights(
-    alms: Array,
-    used: Array,
-    window: Array,
-    responses: Array,
-    mask: Array | None,
-    tolerance: float,
-    nthreads: int,
+    alms: Array, used: Array, window: Array, responses: Array, mask: Mask, tolerance: float
 ) -> ScaleWeights:
     """`alms` and `responses` are those of the channels `used`. The first response is preserved."""
-    top, n = len(window) - 1, len(alms)
+    top, n, nthreads = len(window) - 1, len(alms), mask.nthreads
     window = window * (np.arange(top + 1) >= 2)
     modes = 2 * np.arange(top + 1) + 1
     n_modes = (modes @ window**2) ** 2 / (modes @ window**4)
@@ -125,10 +118,9 @@ def scale_weights(
     flat = _whitening(alms, window, responses) if lmax else window
     maps = synthesis(filter_alm(alms, flat)[:, None], grid, nthreads)[:, 0]
     measure = np.ones(grid.size)
-    if mask is not None:
-        measure = sample(
-            resample(mask, min(nside_of(len(mask), "the mask"), power_of_two(top))), grid
-        )
+    if mask.weights is not None:
+        pixels = mask.pixels.coarser(2 * top)
+        measure = pixels.sample(mask.pixels.resample(mask.weights, pixels), grid)
     if lmax:
         measure = _tempered(maps, measure, responses[:, 0])
     coarse = gauss_grid(2 * lmax + 2, exact=True)

@@ -30,7 +30,7 @@ class ModelSkies:
 
     def __call__(self, key: int) -> Array:
         rng = generator(self.seed, Stream.OWN_SKIES, key)
-        return self.field.ordered(self.model.draw_maps(rng, self.field.nthreads))
+        return self.field.pixels.to_user(self.model.draw_maps(rng, self.field.nthreads))
 
 
 @dataclass(frozen=True, eq=False)

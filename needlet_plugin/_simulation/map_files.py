@@ -9,7 +9,6 @@ from .._core.observation import Observation
 from .._io.fits_access import reading
 from .._io.map_layout import MapOptions
 from .._io.maps import require_same_frame
-from .._sphere.healpix import reorder
 from .._support.types import Array, PathLike
 
 
@@ -17,13 +16,8 @@ class MapFiles:
     """Reads a simulation's file into maps for a field."""
 
     def __init__(self, field: Observation, unit: str | None, options: Mapping[str, Any]) -> None:
-        self.spin, self.nest, self.frame, self.unit = (
-            field.spin,
-            field.nest,
-            field.coordinates,
-            unit,
-        )
-        self.options = MapOptions("simulation", nside=field.nside, **options)
+        self.field, self.unit = field, unit
+        self.options = MapOptions("simulation", nside=field.pixels.settings()["nside"], **options)
 
     def keys(self, files: Sequence[PathLike]) -> list[str]:
         if isinstance(files, str | os.PathLike):
@@ -37,6 +31,6 @@ class MapFiles:
         return paths
 
     def __call__(self, path: Any) -> list[Array]:
-        file = read_in_microkelvin(path, self.unit, self.options, self.spin)[0]
-        require_same_frame(self.frame, file, "this simulation")
-        return [reorder(values, to_nest=True) if self.nest else values for values in file.maps]
+        file = read_in_microkelvin(path, self.unit, self.options, self.field.spin)[0]
+        require_same_frame(self.field.coordinates, file, "this simulation")
+        return [self.field.pixels.to_user(values) for values in file.maps]

@@ -22,7 +22,8 @@ from .._scales.statistic import calibrated_on
 from .._scales.stored import read_estimator, write_estimator
 from .._scales.tested import TestedScales, build
 from .._simulation.campaign import Campaign
-from .._sphere.healpix import UNSEEN, check_nestable, power_of_two
+from .._sphere.healpix import UNSEEN
+from .._sphere.healpix_pixels import even_cells, load_pixels
 from .._support.limits import check_nside
 from .._support.types import Array, PathLike, Progress, frozen, no_progress
 from . import pixel_maps
@@ -147,7 +148,7 @@ class NeedletEstimator:
         """
         self._require(j, self._scales.discrepancy)
         values = pixel_maps.discrepancy_map(self._scales, j).astype(np.float64)
-        return self._scales.null.field.ordered(values)
+        return self._scales.null.field.pixels.to_user(values)
 
     def get_scale_mask(self, j: int) -> Array:
         """A boolean healpy map of the pixels that are tested: those that the mask hardly disturbs.
@@ -162,7 +163,7 @@ class NeedletEstimator:
         boolean array of shape (npix,)
         """
         self._require(j, self._scales.discrepancy)
-        return self._scales.null.field.ordered(pixel_maps.scale_mask(self._scales, j))
+        return self._scales.null.field.pixels.to_user(pixel_maps.scale_mask(self._scales, j))
 
     def hermite(self, field: NeedletField | Any, weights: ArrayLike | None = None) -> Array:
         """The statistics h_u of equation 12 on the kept pixels, shape (n_scales, U).
@@ -319,12 +320,12 @@ class NeedletEstimator:
         template = observation_of(field)
         if not 0 < fwhm_deg <= 180:
             raise ValueError(f"fwhm_deg must lie between 0 and 180, not {fwhm_deg!r}")
-        nside = template.nside if nside is None else check_nside(nside)
-        if template.nest:
-            check_nestable(nside)
+        pixels = template.pixels
+        if nside is not None:
+            pixels = load_pixels(pixels.settings() | {"nside": check_nside(nside)})
         scale, alm = self._scale(j), self._scales.null.alm_of(template)
-        power = pixel_maps.local_power(self._scales, scale, alm, np.radians(fwhm_deg), nside)
-        return template.ordered(power)
+        power = pixel_maps.local_power(self._scales, scale, alm, np.radians(fwhm_deg), pixels)
+        return pixels.to_user(power)
 
     def plot_local_power(
         self, field: NeedletField | Any, j: int, ax: Axes | None = None, *, fwhm_deg: float = 20.0
@@ -346,11 +347,13 @@ class NeedletEstimator:
         -------
         matplotlib.axes.Axes
         """
-        template = observation_of(field)
-        nside = power_of_two(min(template.nside, 128))
-        power = self.local_power(field, j, fwhm_deg=fwhm_deg, nside=nside)
+        pixels = observation_of(field).pixels
+        cells = load_pixels(
+            pixels.settings() | {"nside": even_cells(min(pixels.exact_lmax, 256)).nside}
+        )
+        power = self.local_power(field, j, fwhm_deg=fwhm_deg, nside=cells.nside)
         label = "local power over its mean"
-        ax = draw_sky(ax, power, power > UNSEEN / 2, nest=template.nest, centre=1.0, label=label)
+        ax = draw_sky(ax, power, power > UNSEEN / 2, nest=cells.nest, centre=1.0, label=label)
         ax.set_title(f"Local power ({self.mode}, j = {j})")
         return ax
 
@@ -439,7 +442,7 @@ class NeedletEstimator:
         return cls(read_estimator(path, nthreads))
 
     def __repr__(self) -> str:
-        nside = self._scales.null.field.nside
+        nside = self._scales.null.field.settings()["nside"]
         return f"NeedletEstimator(mode={self.mode!r}, nside={nside}, j={self.j.tolist()})"
 
 

@@ -348,5 +348,7 @@ def peak_result(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: f
         mode=tested.null.mode,
         methods=("simulations" if counts.simulated else "formula",),
         notes=notes,
-        _footprint=ensemble.keep("footprint", lambda: footprint_of(tested.null.mask.weights)),
+        _footprint=ensemble.keep(
+            "footprint", lambda: footprint_of(tested.null.mask.weights, seen.pixels)
+        ),
     )

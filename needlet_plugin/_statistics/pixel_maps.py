@@ -1,4 +1,4 @@
-"""What an estimator gives on the map's own HEALPix pixels."""
+"""What an estimator gives on the map's own pixels."""
 
 from typing import Any
 
@@ -12,9 +12,9 @@ from .._scales.scales import Scale, gain_on
 from .._scales.tested import TestedScales
 from .._sphere.alm import alm_size, filter_alm, gaussian_beam
 from .._sphere.arrays import real_array
-from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.healpix import UNSEEN, resample
+from .._sphere.healpix import UNSEEN
+from .._sphere.pixelisation import Pixelisation
 from .._support.limits import MAX_HERMITE_ORDER, check_memory
 from .._support.types import Array
 
@@ -50,6 +50,11 @@ def scale_mask(tested: TestedScales, j: int) -> Array:
     return kept & (weights > 0) & (weights >= tested.least_weight.get(j, 0))
 
 
+def _shares(pixels: Pixelisation, kept: Array) -> Array:
+    """Each pixel's share of the kept sky."""
+    return kept * pixels.areas / (4 * np.pi * pixels.mean(kept))
+
+
 def hermite_sums(tested: TestedScales, scale: Scale, alm: Array, weights: Array) -> Array:
     """h_u of equation 12, over the kept pixels."""
     null = tested.null
@@ -61,11 +66,11 @@ def hermite_sums(tested: TestedScales, scale: Scale, alm: Array, weights: Array)
     values = synthesis(filter_alm(alm[None], window), grid, threads)[0]
     if (gain := gain_on(null, scale.window, scale.spectrum, grid)) is not None:
         values *= gain
-    values = values[scale_mask(tested, scale.j)]
-    term, powers = np.ones(len(values)), []
+    kept = scale_mask(tested, scale.j)
+    values, term, powers = values[kept], _shares(null.field.pixels, kept)[kept], []
     for _ in range(weights.shape[1]):
         term *= values
-        powers.append(term.mean())
+        powers.append(term.sum())
     return np.sqrt(len(values)) * (weights @ hermite_means(np.array(powers)))
 
 
@@ -74,23 +79,28 @@ def omega(tested: TestedScales, scale: Scale, weights: Array) -> Array:
     field, order = tested.null.field, weights.shape[1]
     lmax = order * scale.top
     check_memory(
-        16 * (alm_size(lmax) + 4 * field.nside * lmax),
+        16 * (alm_size(lmax) + len(field.mask.grid.theta) * lmax),
         f"Omega_j at j = {scale.j} and Hermite order {order}",
         "use a lower order or a coarser scale",
     )
-    kept = scale_mask(tested, scale.j).astype(np.float64)
-    grid = field.mask.grid
-    variances = hermite_variances(kept, grid, scale.correlation, order, field.nthreads)
-    return (weights * variances) @ weights.T / kept.sum()
+    kept = scale_mask(tested, scale.j)
+    variances = hermite_variances(
+        _shares(field.pixels, kept), field.mask.grid, scale.correlation, order, field.nthreads
+    )
+    return (weights * variances) @ weights.T * kept.sum()
 
 
-def local_power(tested: TestedScales, scale: Scale, alm: Array, fwhm: float, nside: int) -> Array:
+def local_power(
+    tested: TestedScales, scale: Scale, alm: Array, fwhm: float, pixels: Pixelisation
+) -> Array:
     """The smoothed square of the coefficients, over its mean on the kept sky."""
-    threads, grid = tested.null.field.nthreads, healpix_grid(nside)
+    threads, grid = tested.null.field.nthreads, pixels.grid
     weighted = scale.standardised(alm[None], threads)[0] ** 2 * scale.weights
     lmax = min(int(12 / fwhm) + 1, 2 * scale.top)
     maps = np.array([weighted / weighted.sum(), scale.weights])[:, None]
     alms = adjoint(maps, scale.grid, lmax, threads, weighted=False)
     power, cover = synthesis(filter_alm(alms, gaussian_beam(fwhm, lmax)), grid, threads)[:, 0]
-    seen = (resample(scale_mask(tested, scale.j), nside) > 0) & (cover > 0.05 * cover.max())
+    seen = (tested.null.field.pixels.resample(scale_mask(tested, scale.j), pixels) > 0) & (
+        cover > 0.05 * cover.max()
+    )
     return np.divide(power, cover, out=np.full(grid.size, UNSEEN), where=seen)

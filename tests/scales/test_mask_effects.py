@@ -37,7 +37,7 @@ def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
     monkeypatch, fewer_scales, costly_nside
 ):
     simulator, null = simulator_for("T", 64)
-    monkeypatch.setattr(pairs, "_COSTLY_NSIDE", costly_nside)
+    monkeypatch.setattr(pairs, "_COSTLY_LMAX", 2 * costly_nside)
     monkeypatch.setattr(simulator, "_full_pair", lambda maps, *_, **__: maps[0])
     later = simulator.only({0, 1})
     later.reach = 70 if fewer_scales else simulator.reach  # as it is lowered at a high NSIDE
@@ -52,7 +52,7 @@ def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
 @pytest.mark.parametrize(("mode", "nside"), [("T", 64), ("B", 32)])
 def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, mode, nside):
     built, null = simulator_for(mode, nside)
-    monkeypatch.setattr(pairs, "_COSTLY_NSIDE", nside)
+    monkeypatch.setattr(pairs, "_COSTLY_LMAX", 2 * nside)
     monkeypatch.setattr(pairs, "COARSEST", 0)  # or no sky is shared at so low an NSIDE
     monkeypatch.setattr(PairSimulator, "_full_pair", lambda _, maps, alm, *__, **___: (maps, alm))
 

@@ -8,7 +8,7 @@ from helpers import assert_close, iqu
 from needlet_plugin._sphere.dense import DenseTransform, to_dense
 from needlet_plugin._sphere.grids import gauss_grid, healpix_grid
 from needlet_plugin._sphere.harmonics import synthesis
-from needlet_plugin._sphere.healpix import image, reflected
+from needlet_plugin._sphere.symmetry import image, reflected
 
 
 def test_matrix_transforms_match_ducc0s():

@@ -29,7 +29,7 @@ Carry: TypeAlias = Callable[[Array, bool], Array]
 
 def _modes(seen: Observation, with_templates: bool) -> list[tuple[Array, Array]]:
     """The pairs (t_i, z_i)."""
-    weights = np.ones(seen.npix) if seen.mask.weights is None else seen.mask.weights
+    weights = seen.mask.values * seen.pixels.areas
     modes = []
     if seen.remove_dipole:
         low = synthesis(DIPOLE_BASIS[:, None], seen.mask.grid, seen.nthreads)
@@ -39,7 +39,7 @@ def _modes(seen: Observation, with_templates: bool) -> list[tuple[Array, Array]]
     if with_templates and seen.templates is not None:
         dipole, maps = modes.copy(), seen.templates.maps
         for template, row in zip(maps, seen.templates.inverse, strict=True):
-            dual = np.tensordot(row, maps, 1) * weights**2
+            dual = np.tensordot(row, maps, 1) * weights * seen.mask.values
             modes.append((template, dual - sum((dual * t).sum() * z for t, z in dipole)))
     return modes
 
@@ -76,7 +76,7 @@ def isotropic_carry(first: Observation, second: Observation, cl: Array) -> Carry
         lmax, threads = cl.shape[-1] - 1, first.nthreads
         n_iter = source.n_iter if lmax == source.lmax else 0
         alm = analysis(
-            z * source.npix / (4 * np.pi), source.mask.grid, lmax, n_iter, threads, source.spin
+            z / source.pixels.areas, source.mask.grid, lmax, n_iter, threads, source.spin
         )
         rows = matrix if backward else matrix.swapaxes(0, 1)
         mixed = np.array([sum(map(filter_alm, alm, row)) for row in rows])
@@ -113,13 +113,7 @@ def deprojection_bias(
     if first.lost_templates or second.lost_templates:
         raise ValueError(LOST_TEMPLATES)
     names = spectrum_names(first.polarisation, second.polarisation)
-    guess = spectra_named(
-        cl_guess,
-        names,
-        "cl_guess",
-        first.lmax,
-        max(first.lmax, 3 * min(first.nside, second.nside) - 1),
-    )
+    guess = spectra_named(cl_guess, names, "cl_guess", first.lmax, min(first.reach, second.reach))
     if first.templates is None and second.templates is None:
         return np.zeros((len(names), first.lmax + 1))
     carry = isotropic_carry(first, second, guess)

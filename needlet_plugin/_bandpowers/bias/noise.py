@@ -18,11 +18,11 @@ from .deprojection import projection_bias
 def pixel_noise_bias(seen: Observation, variance: Array) -> Array:
     n_modes, weights = len(seen.polarisation.modes), seen.mask.weights
     squares = 1.0 if weights is None else weights**2
-    area = 4 * np.pi / seen.npix
-    levels = np.full((n_modes, seen.lmax + 1), area * np.mean(variance * squares))
+    white, mean = variance * seen.pixels.areas, seen.pixels.mean
+    levels = np.full((n_modes, seen.lmax + 1), mean(white * squares))
     if seen.is_pure and weights is not None:
         for order, derivative in enumerate(seen.mask.weighting(pure=True).derivatives, start=1):
-            power = area * np.mean(variance * (weights > 0) * (derivative**2).sum(axis=0))
+            power = mean(white * (weights > 0) * (derivative**2).sum(axis=0))
             levels[list(seen.polarisation.pure)] += (
                 power * purification_factor(seen.lmax, order) ** 2
             )

@@ -8,15 +8,13 @@ it; removing the dipole takes some sky with it; and pure modes keep a trace of t
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 
 import numpy as np
 
 from ..._core.mask import Mask
-from ..._sphere.alm import all_spectra, continued, cross_spectrum, mode_density, to_length
+from ..._sphere.alm import all_spectra, continued, cross_spectrum, to_length
 from ..._sphere.coupling import Coupling, Polarisation
-from ..._sphere.grids import healpix_grid
 from ..._sphere.harmonics import adjoint
 from ..._support.streams import Stream, generator
 from ..._support.types import Array
@@ -24,46 +22,31 @@ from ..coupling.field_pair import FieldPair
 from ..covariance.skies import joint_sky
 from .deprojection import isotropic_carry, projection_bias
 
-_ALIAS_NSIDE = 64  # aliasing depends on l / NSIDE alone, so one grid serves for all finer ones
 _UNSURE = 0.5  # the share of an approximate correction that is taken as its error
-_HEALPIX_ERROR = 0.1  # of pseudo-spectra at 3 NSIDE; it grows from nothing at 2 NSIDE
+_PIXEL_ERROR = 0.2  # of pseudo-spectra, at twice the multipole to which the pixels are exact
 _LEAK_GOAL = 0.05  # in sigma: the error to which the leak into pure modes is measured
-
-
-@functools.lru_cache(maxsize=8)
-def _grid_spectrum(nside: int) -> Array:
-    """The spectrum of the pixel centres as a mask, near their aliasing frequency of 4 NSIDE."""
-    small = min(nside, _ALIAS_NSIDE)
-    grid = healpix_grid(small)
-    alm = adjoint(np.ones((1, grid.size)), grid, 6 * small, 1)[0]
-    power = cross_spectrum(alm, alm) * mode_density(6 * small)
-    power[: 3 * small] = 0
-    edges = np.arange(-0.5, 6 * nside + 1) * small / nside
-    total = np.interp(edges, np.arange(0.5, 6 * small + 1), np.cumsum(power))
-    return np.diff(total) / mode_density(6 * nside)
 
 
 def _pixel_spectrum(pair: FieldPair) -> Array | None:
     """The spectrum of the masks as sums over pixels, which couples a map's multipoles exactly."""
     if pair.fields is None or any(seen.is_pure for seen in pair.fields):
         return None
-    lmax = pair.reach + min(pair.bank.lmax, 3 * pair.nside)
+    lmax = pair.reach + min(pair.bank.lmax, pair.pixels.lmax + 1)
 
     def alm(mask: Mask) -> Array:
-        weights = np.ones(mask.grid.size) if mask.weights is None else mask.weights
-        return adjoint(weights[None].astype(np.float32), mask.grid, lmax, mask.nthreads)[0]
+        return adjoint(mask.values[None].astype(np.float32), mask.grid, lmax, mask.nthreads)[0]
 
     u, v = (seen.mask for seen in pair.fields)
     first = alm(u)
     spectrum = cross_spectrum(first, first if v is u else alm(v))
     if pair.n_iter:  # iterations remove the error of the sum over rings at low multipoles
-        low = min(2 * pair.nside, u.lmax, v.lmax)
+        low = min(pair.pixels.exact_lmax, u.lmax, v.lmax)
         spectrum[: low + 1] = to_length(pair.mask_spectrum, low)
     return spectrum
 
 
 def _excess(pair: FieldPair) -> Array:
-    return _HEALPIX_ERROR * np.maximum(np.arange(pair.reach + 1) / pair.nside - 2, 0)
+    return _PIXEL_ERROR * np.maximum(np.arange(pair.reach + 1) / pair.pixels.exact_lmax - 1, 0)
 
 
 def pixel_excess(pair: FieldPair, cl: Array) -> Array:
@@ -79,11 +62,11 @@ class Theory:
         self._pair, known = pair, pair.mask_spectrum
         spectrum = _pixel_spectrum(pair) if exact else None
         # Iterations up to 3 NSIDE undo the aliasing, roughly. Up to 2 NSIDE they do not see it.
-        self._undone = bool(pair.n_iter) and pair.lmax > 2.2 * pair.nside
+        self._undone = bool(pair.n_iter) and pair.lmax > 1.1 * pair.pixels.exact_lmax
         self._alias_weight = float(spectrum is None) - self._undone
         if spectrum is None:
             spectrum = known
-            if len(known) > 2 * pair.nside and not pair.is_pure:
+            if len(known) > pair.pixels.exact_lmax and not pair.is_pure:
                 # Small holes and uneven weights have a spectrum that goes on as it ends.
                 level = known[-(len(known) // 8) :].mean()
                 spectrum = np.r_[known, np.full(2 * pair.reach, level)]
@@ -91,7 +74,7 @@ class Theory:
         plain = (Polarisation(field.spin) for field in pair.polarisations)
         self._excess = _excess(pair)
         self._unsure = _UNSURE * bool(self._undone or self._alias_weight)
-        self._alias = Coupling(_grid_spectrum(pair.nside), pair.reach, *plain)
+        self._alias = Coupling(pair.pixels.aliasing(), pair.reach, *plain)
 
     def pseudo(self, cl: Array) -> Array:
         """The mean pseudo-spectra, up to the pairing's reach."""

@@ -17,6 +17,7 @@ from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra, spectra_named
 from ..._sphere.alm import mode_density, to_length
 from ..._sphere.coupling import Coupling, Polarisation, spectrum_names
+from ..._sphere.pixelisation import Pixelisation
 from ..._support.types import Array, frozen
 from .decoupling import Decoupling, decoupling
 from .masks import CovarianceSpectra, deferred_spectra, kept_share, mask_spectrum, require_overlap
@@ -27,7 +28,7 @@ def two_fields(f1: Any, f2: Any) -> tuple[Observation, Observation]:
     second = first if f2 is f1 else observation_of(f2)
     require_one_frame([first.coordinates, second.coordinates], "the two fields")
     if first.lmax != second.lmax:
-        sizes = f"NSIDE {first.nside} and {second.nside}; " * (first.nside != second.nside)
+        sizes = f"{first.pixels} and {second.pixels}; " * (first.npix != second.npix)
         raise ValueError(
             f"the two fields differ in lmax ({sizes}lmax {first.lmax} and {second.lmax}): "
             "give both the same lmax"
@@ -51,7 +52,7 @@ class FieldPair:
     """All that a workspace is computed from, and what follows from it."""
 
     bank: NeedletBank
-    nside: int
+    pixels: Pixelisation  # the coarser of the two
     polarisations: tuple[Polarisation, Polarisation]
     beam: Array  # the product of the two fields' beams, up to their lmax
     mask_spectrum: Array
@@ -66,13 +67,14 @@ class FieldPair:
         require_overlap(u, v)
         polarisations = first.polarisation, second.polarisation
         beam = first.band_beam * second.band_beam
-        nside, masks = min(first.nside, second.nside), (mask_spectrum(u, v), deferred_spectra(u, v))
+        pixels = min(u.pixels, v.pixels, key=lambda one: one.lmax)
+        masks = mask_spectrum(u, v), deferred_spectra(u, v)
         bare = [
             dataclasses.replace(f.without_maps(), lost_templates=f.lost_templates)
             for f in (first, second)
         ]
         fields = bare[0], bare[second is not first]
-        return cls(bank, nside, polarisations, beam, *masks, fields=fields)
+        return cls(bank, pixels, polarisations, beam, *masks, fields=fields)
 
     @property
     def distinct_fields(self) -> list[Observation]:
@@ -86,7 +88,7 @@ class FieldPair:
     @property
     def reach(self) -> int:
         """The highest multipole of a model that is used."""
-        return max(self.lmax, 3 * self.nside - 1)
+        return max(self.lmax, self.pixels.lmax)
 
     @property
     def n_iter(self) -> int:
@@ -190,6 +192,6 @@ class FieldPair:
         return np.einsum("aibk,bk->ai", np.abs(self.solved.matrix), sizes)
 
     def testable(self, lmin: float, lmax: float | None) -> Array:
-        top = 2 * self.nside if lmax is None else lmax
+        top = self.pixels.exact_lmax if lmax is None else lmax
         in_range = (self.bank.get_effective_ells() >= lmin) & (window_tops(self.bank) <= top)
         return in_range & self.solved.independent & (np.arange(len(in_range)) >= self.solved.n_weak)

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.mask import Mask
 from ..._sphere.alm import cross_spectrum
 from ..._sphere.harmonics import adjoint
-from ..._sphere.healpix import resample
+from ..._sphere.pixelisation import Pixelisation
 from ..._support.types import Array
 
 
@@ -30,18 +30,20 @@ def mask_spectrum(u: Mask, v: Mask) -> Array:
     return cross_spectrum(u.alm, v.alm)
 
 
+def _finer(u: Mask, v: Mask) -> Pixelisation:
+    return max(u.pixels, v.pixels, key=lambda one: one.lmax)
+
+
 def _product(u: Mask, v: Mask) -> Array | None:
     """The product of the weights, on the finer of the two grids."""
-    nside = max(u.nside, v.nside)
-    factors = [resample(mask.weights, nside) for mask in (u, v) if mask.weights is not None]
+    factors = [m.pixels.resample(m.weights, _finer(u, v)) for m in (u, v) if m.weights is not None]
     return functools.reduce(np.multiply, factors) if factors else None
 
 
 def kept_share(u: Mask, v: Mask) -> float:
     if (product := _product(u, v)) is None:
         return 1.0
-    # Not `@`: BLAS's threads would go on spinning, and slow the transforms that follow.
-    return float(product.sum() ** 2 / np.einsum("i,i", product, product) / len(product))
+    return _finer(u, v).mean(product) ** 2 / _finer(u, v).mean(product**2)
 
 
 def require_overlap(u: Mask, v: Mask) -> None:
@@ -55,8 +57,7 @@ def require_overlap(u: Mask, v: Mask) -> None:
 def _product_alm(u: Mask, v: Mask) -> Array:
     if (product := _product(u, v)) is None:
         return np.array([np.sqrt(4 * np.pi) + 0j])
-    grid = (u if u.nside >= v.nside else v).grid
-    return adjoint(product[None], grid, min(u.lmax, v.lmax), u.nthreads)[0]
+    return adjoint(product[None], _finer(u, v).grid, min(u.lmax, v.lmax), u.nthreads)[0]
 
 
 def _covariance_spectra(u: Mask, v: Mask) -> CovarianceSpectra:

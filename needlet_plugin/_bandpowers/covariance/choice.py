@@ -13,7 +13,7 @@ from .analytic import QuickCovariance
 from .simulated import Simulated
 from .skies import JointSky
 
-_CHEAP_NSIDE = 128  # up to here, simulations are worth running for bands that are not tested
+_CHEAP_LMAX = 256  # up to here, simulations are worth running for bands that are not tested
 _EVEN_NOISE = 0.03  # uneven noise may add this share to a band's variance, for the formula
 
 
@@ -51,17 +51,15 @@ def formula_holds(
     pair: FieldPair, quick: QuickCovariance, tested: Array, sky: JointSky | None, *, for_all: bool
 ) -> bool:
     """Whether the formula serves the tested bands; with `for_all`, on a small map, every band."""
-    needed = tested | (pair.sound & (for_all and pair.nside <= _CHEAP_NSIDE))
+    needed = tested | (pair.sound & (for_all and pair.pixels.exact_lmax <= _CHEAP_LMAX))
     if (quick.poor & needed).any():
         return False
     if any(seen.templates for seen in pair.fields or ()):
         return False
     for seen, variance in zip(sky.fields, sky.variances, strict=True) if sky else ():
         if variance is not None and variance.ndim:
-            squares = np.ones(seen.npix) if seen.mask.weights is None else seen.mask.weights**2
-            means = [
-                np.average(variance**n, weights=squares**k) for n, k in ((1, 1), (1, 2), (2, 2))
-            ]
+            white, squares = variance * seen.pixels.areas, seen.mask.values**2
+            means = [seen.pixels.mean(white**n, squares**k) for n, k in ((1, 1), (1, 2), (2, 2))]
             if max(abs(means[1] / means[0] - 1), abs(means[2] / means[0] ** 2 - 1)) > _EVEN_NOISE:
                 return False
     return True

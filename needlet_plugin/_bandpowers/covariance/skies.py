@@ -100,11 +100,6 @@ def mode_starts(fields: Sequence[Observation]) -> Array:
     return np.cumsum([0, *(len(seen.polarisation.modes) for seen in fields)])
 
 
-def reach_of(seen: Observation) -> int:
-    """The highest multipole of a model that is used: the mask brings power down from there."""
-    return max(seen.lmax, 3 * seen.nside - 1)
-
-
 def joint_sky(
     fields: Sequence[Observation],
     spectra: Mapping[tuple[int, int], Array],
@@ -117,21 +112,19 @@ def joint_sky(
     """
     if any(seen.lost_templates for seen in fields):
         raise ValueError(LOST_TEMPLATES)
-    starts, lmax = mode_starts(fields), max(map(reach_of, fields))
+    starts, lmax = mode_starts(fields), max(seen.reach for seen in fields)
     covariance, pixel_noise = np.zeros((starts[-1], starts[-1], lmax + 1)), dict(variances)
 
     def block(a: int, b: int) -> Array:
         return covariance[starts[a] : starts[a + 1], starts[b] : starts[b + 1]]
 
     for (a, b), cl in spectra.items():
-        top = min(reach_of(fields[a]), reach_of(fields[b]))
+        top = min(fields[a].reach, fields[b].reach)
         block(a, b)[:] = to_length(continued(cl, top), lmax).reshape(block(a, b).shape)
         block(b, a)[:] = block(a, b).swapaxes(0, 1).copy()
     for k, cl in noise.items():
         floor, identity = white_floor(cl), np.eye(len(block(k, k)))[..., None]
-        excess = (
-            continued(cl, reach_of(fields[k])).reshape(*identity.shape[:2], -1) - floor * identity
-        )
+        excess = continued(cl, fields[k].reach).reshape(*identity.shape[:2], -1) - floor * identity
         excess[..., :2] = np.maximum(excess[..., :2], 0)
         block(k, k)[:] += to_length(excess, lmax)
         if floor:
@@ -143,7 +136,7 @@ def joint_sky(
 def beamed(cl: Any, first: Observation, second: Observation, what: str = "cl") -> Array:
     """A user's spectra of two fields times their beams, as far as all of them go."""
     names = spectrum_names(first.polarisation, second.polarisation)
-    keep = min(reach_of(first), reach_of(second), len(first.beam) - 1, len(second.beam) - 1)
+    keep = min(first.reach, second.reach, len(first.beam) - 1, len(second.beam) - 1)
     spectra = spectra_named(cl, names, what, min(first.lmax, second.lmax), keep)
     return spectra * (first.beam[: spectra.shape[1]] * second.beam[: spectra.shape[1]])
 
@@ -154,4 +147,4 @@ def noise_spectra(noise: Any, seen: Observation) -> Array:
         rows = [noise] if np.ndim(noise[0]) == 0 else noise
         noise = {"EE": rows[0], "BB": rows[-1]} if len(rows) < 3 else noise
     names = spectrum_names(seen.polarisation, seen.polarisation)
-    return spectra_named(noise, names, "noise", seen.lmax, reach_of(seen))
+    return spectra_named(noise, names, "noise", seen.lmax, seen.reach)

@@ -44,7 +44,7 @@ def as_nmt(nmt: Any, field: Any, lmax_mask: int | None) -> Any:
         raise ValueError("this field came from a purified NmtField: pass that NmtField itself")
     filled = None if seen.unweighted is None else seen.mask.fill(seen.unweighted.copy())
     return nmt.NmtField(
-        np.ones(seen.npix) if seen.mask.weights is None else seen.mask.weights,
+        np.ascontiguousarray(seen.mask.values),
         seen.maps if filled is None else filled,
         masked_on_input=filled is None,
         beam=seen.band_beam.copy(),

@@ -16,6 +16,7 @@ from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra, first_multipole, spectra_named
 from ..._model.sky import plain_variance
 from ..._sphere.alm import continued, smoothed, to_length
+from ..._sphere.healpix_pixels import Healpix
 from ..._support.limits import check_seed
 from ..._support.types import Array, Progress, no_progress
 from ..._support.warn import ValidityWarning, warn
@@ -92,8 +93,8 @@ def compare_pseudo_cl(
             f"requires: make the bins, or the fields, with the other's lmax"
         )
     for seen in (first, second):
-        if seen.nside & (seen.nside - 1):
-            raise ValueError(f"NaMaster needs an NSIDE that is a power of 2, not {seen.nside}")
+        if isinstance(seen.pixels, Healpix) and not seen.pixels.can_nest:
+            raise ValueError(f"NaMaster needs an NSIDE that is a power of 2, not {seen.pixels}")
     is_auto = np.array_equal(first.alms(), second.alms())
     if noise_variance is not None and not is_auto:
         raise ValueError("two different maps share no pixel noise: drop noise_variance")
@@ -236,7 +237,7 @@ def _judge_other(
 ) -> BandPowers:
     pair, theory = judge.pair, None
     flags = Flags(*values.shape)
-    flags.add("above 2 NSIDE", other.tops > 2 * pair.nside)
+    flags.add("above 2 NSIDE", other.tops > pair.pixels.exact_lmax)
     shared = our_flags[:, _nearest_band(pair, other)]
     for reason in (
         "small mask",
@@ -251,7 +252,7 @@ def _judge_other(
             flags.add(reason, np.abs(other.decouple(doubt)) > TOLERANCE * errors.sigma(len(values)))
     flags.add("rough error", errors.rough)
     chosen = np.outer(
-        [True] * len(values), (other.ells >= MIN_ELL) & (other.tops <= 2 * pair.nside)
+        [True] * len(values), (other.ells >= MIN_ELL) & (other.tops <= pair.pixels.exact_lmax)
     )
     trusted = chosen & (flags.words == "")
     used = trusted & (errors.n_modes >= NORMAL_MODES)

@@ -13,7 +13,8 @@ import numpy as np
 from ..._drawing.axes import COLOURS
 from ..._drawing.sky import draw_footprint, mark_places
 from ..._io.atomic import atomic_write
-from ..._sphere.healpix import without_discs
+from ..._sphere.directions import vectors_of
+from ..._sphere.pixelisation import Pixelisation
 from ..._support.result import Result, state_p
 from ..._support.types import Array, PathLike
 
@@ -55,7 +56,7 @@ class SourceCatalogue(Result):
     fdr: float
     notes: tuple[str, ...]
     pvalue_floor: float = 1e-3
-    _geometry: tuple[int, bool, float]  # NSIDE, whether NESTED, and the beam's FWHM in radians
+    _geometry: tuple[Pixelisation, float]  # with the beam's FWHM in radians
     _footprint: Array
     _MOST_ROWS = 60
 
@@ -99,14 +100,15 @@ class SourceCatalogue(Result):
         array of shape (npix,)
             0 in the holes and 1 elsewhere, in the field's ordering.
         """
-        nside, nest, fwhm = self._geometry
+        pixels, fwhm = self._geometry
         if radius_deg is not None and not 0 < radius_deg <= 90:
             raise ValueError(f"radius_deg must lie between 0 and 90, not {radius_deg!r}")
-        radii = fwhm * np.sqrt(np.log(5 * self.snr) / math.log(16)) + 1 / nside
+        radii = fwhm * np.sqrt(np.log(5 * self.snr) / math.log(16)) + 2 / pixels.exact_lmax
         radii = radii if radius_deg is None else np.full(len(self), math.radians(radius_deg))
-        return without_discs(
-            nside, nest, np.radians(90 - self.lat_deg), np.radians(self.lon_deg), radii
-        )
+        mask, places = np.ones(pixels.grid.size), np.radians([90 - self.lat_deg, self.lon_deg])
+        for centre, radius in zip(vectors_of(*places), radii, strict=True):
+            mask[pixels.pixels_at(centre)] = mask[pixels.disc(centre, radius)] = 0
+        return pixels.to_user(mask)
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the catalogue through astropy.

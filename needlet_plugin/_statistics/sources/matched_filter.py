@@ -21,11 +21,9 @@ from ..._sphere.alm import (
     smoothed,
 )
 from ..._sphere.directions import tangent_axes, vectors_of
-from ..._sphere.distances import near_edge
 from ..._sphere.extrema import SampledField
-from ..._sphere.grids import healpix_grid
 from ..._sphere.harmonics import adjoint, synthesis
-from ..._sphere.healpix import highest_around, pixels_at
+from ..._sphere.healpix_pixels import even_cells
 from ..._sphere.legendre import to_angle
 from ..._support.streams import Stream, generator
 from ..._support.types import Array, Progress
@@ -36,7 +34,7 @@ _SKIES_FOR_PIXELS = 8
 _GAP_SLOPE = 1.2  # the variance rises faster than the disturbance's, which correlates with the sky
 _SAMPLE = 100_000
 _LOCAL_MODES = 1000  # in each estimate of the local scatter, which is then good to 2%
-_LOCAL_NSIDE = 32
+CELLS = even_cells(64)  # on which the local scatter is held
 
 
 def _clipped_rms(values: Array) -> float:
@@ -57,10 +55,10 @@ def own_filled_model(view: FilledView, alm: Array, variance: Array | None) -> Sk
     white = synthesis(filter_alm(alm, whitening(total, lmax, lmax))[None], view.grid, view.nthreads)
     limit = 4 * _clipped_rms(white[0, weights > 0][:: 1 + view.grid.size // _SAMPLE])
     cut = adjoint(np.clip(white, -limit, limit) * weights, view.grid, lmax, view.nthreads)[0]
-    total *= smoothed(cross_spectrum(cut, cut)[None])[0] / np.mean(weights**2, dtype=float)
-    level = 0.0 if variance is None else variance.mean() * 4 * np.pi / view.grid.size
+    total *= smoothed(cross_spectrum(cut, cut)[None])[0] / view.field.pixels.mean(weights**2)
+    level = 0.0 if variance is None else view.field.pixels.mean(variance * view.field.pixels.areas)
     signal = np.maximum(total - level, 1e-3 * total)[None]
-    return SkyModel(signal, 0 * signal, variance, view.field.nside)
+    return SkyModel(signal, 0 * signal, variance, view.field.pixels)
 
 
 class MatchedFilter:
@@ -81,10 +79,8 @@ class MatchedFilter:
         self.fwhm = math.sqrt(4 * math.log(2) / (np.pi * self.peak))
         self.law = PeakLaw(filtered := self.window**2 * total[: top + 1])
         self._modes = 4 * np.pi * (filtered @ density) ** 2 / (filtered**2 @ density)
-        self._response, self.footprint = (
-            self.window * beam[: top + 1],
-            footprint_of(view.cut.weights),
-        )
+        self._response = self.window * beam[: top + 1]
+        self.footprint = footprint_of(view.cut.weights, field.pixels)
         variance = np.full(view.grid.size, self.window**2 * total[: top + 1] @ density, np.float32)
         if model.pixel_variance is not None and np.ptp(model.pixel_variance) > 0:
             variance += (
@@ -96,17 +92,16 @@ class MatchedFilter:
         self._errors = np.where(view.weights > 0, np.sqrt(variance * factors), np.inf)
         self.least_error = float(self._errors.min())
         #: The share of the observed sky where the errors are on the safe side.
-        self.edge_share = float(self._disturbed[self._zone[view.weights > 0]].mean())
-        self.count = self.law.count * float(np.mean(view.weights > 0))
+        self.edge_share = field.pixels.mean(self._disturbed[self._zone], view.weights > 0)
+        self.count = self.law.count * field.pixels.mean(view.weights > 0)
 
     def _zones(self) -> Array:
         """For each pixel, the step of `_STEPS` that its distance from the mask falls in."""
         view = self._view
-        zone, pixel = (
-            np.full(view.grid.size, len(_STEPS), np.int8),
-            math.sqrt(4 * np.pi / view.grid.size),
-        )
-        for pixels, chords in near_edge(view.weights > 0, _STEPS[-1] * pixel, view.nthreads):
+        zone, pixel = np.full(view.grid.size, len(_STEPS), np.int8), view.grid.area.max() ** 0.5
+        for pixels, chords in view.field.pixels.near_edge(
+            view.weights > 0, _STEPS[-1] * pixel, view.nthreads
+        ):
             zone[pixels] = np.searchsorted(_STEPS * pixel, chords)
         return zone
 
@@ -123,6 +118,7 @@ class MatchedFilter:
         view, top = self._view, len(self.window) - 1
         count, observed = int(np.clip(4e5 // view.grid.size, 1, 64)), view.weights > 0
         sums, zone = np.zeros((3, len(_STEPS) + 1)), self._zone[observed]
+        areas = np.broadcast_to(view.field.pixels.areas, len(observed))[observed]
         own_gap = np.zeros(len(zone)) if count >= _SKIES_FOR_PIXELS else None
         for k in range(count):
             rng = generator(seed, Stream.SOURCES, k)
@@ -133,7 +129,7 @@ class MatchedFilter:
                 variance[observed]
             )
             for row, values in zip(sums, (true, seen, seen - true), strict=True):
-                row += np.bincount(zone, np.square(values), len(row))
+                row += np.bincount(zone, np.square(values) * areas, len(row))
             if own_gap is not None:
                 own_gap += np.square(seen - true) / count
             progress("skies for the filter", k + 1, count)
@@ -144,12 +140,15 @@ class MatchedFilter:
             own = ratio[zone] + _GAP_SLOPE * (own_gap - gap[zone])
             factors[observed] = np.maximum(factors[observed], own)
             # A peak lies between the pixels' centres, often towards a more disturbed neighbour.
-            factors = np.sqrt(factors * highest_around(factors * observed))
+            around = np.r_[factors * observed, 0][
+                view.field.pixels.neighbours(np.arange(len(factors)))
+            ]
+            factors = np.sqrt(factors * np.maximum(around.max(axis=1), factors * observed))
         return factors, excess > 0.03
 
     def errors(self, vectors: Array) -> tuple[Array, Array]:
         """The scatter in these directions, infinite under the mask; and whether it is near."""
-        pixels = pixels_at(self._view.field.nside, vectors)
+        pixels = self._view.field.pixels.pixels_at(vectors)
         return self._errors[pixels], self._disturbed[self._zone[pixels]]
 
     @functools.cached_property
@@ -173,12 +172,12 @@ class MatchedFilter:
         uncertainty, width = math.sqrt(0.5 / n_modes), math.sqrt(_LOCAL_MODES * share / n_modes)
         if n_modes < 4 * _LOCAL_MODES:
             return rms, uncertainty, None
-        grid, cells = healpix_grid(_LOCAL_NSIDE), pixels_at(_LOCAL_NSIDE, vectors)
+        grid, cells = CELLS.grid, CELLS.pixels_at(vectors)
         squares = np.minimum((values / rms) ** 2, 3.5**2)
         sums = np.array(
             [[np.bincount(cells, w, grid.size)] for w in (squares, np.ones(len(cells)))]
         )
-        beam = gaussian_beam(width * math.sqrt(8 * math.log(2)), 2 * _LOCAL_NSIDE)
+        beam = gaussian_beam(width * math.sqrt(8 * math.log(2)), CELLS.exact_lmax)
         total, count = synthesis(filter_alm(adjoint(sums, grid, len(beam) - 1, 1), beam), grid, 1)[
             :, 0
         ]

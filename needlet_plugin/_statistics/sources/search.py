@@ -16,12 +16,11 @@ from ..._model.sky import plain_variance
 from ..._sphere.alm import filter_alm
 from ..._sphere.directions import lonlat_of
 from ..._sphere.extrema import GRID_SHARE, ROUGH_SHARE, SampledField
-from ..._sphere.healpix import nside_of, pixels_at
 from ..._support.limits import check_seed
 from ..._support.types import Array, Progress, no_progress
 from ..._support.units import jansky_per_microkelvin
 from .catalogue import SourceCatalogue
-from .matched_filter import MatchedFilter, own_filled_model
+from .matched_filter import CELLS, MatchedFilter, own_filled_model
 
 _LOBE_ERROR = 0.03
 _CROWDED = 1.7  # by chance, under 1 source in 100 has so much more scatter around it
@@ -106,7 +105,7 @@ def find_sources(
         raise ValueError("sources are found in temperature: pass a field of one map")
     to_jy = None if frequency_ghz is None else jansky_per_microkelvin(frequency_ghz)
     view = FilledView(seen)
-    alm = view.alms(seen, 3 * seen.nside - 1, "find_sources")[0]
+    alm = view.alms(seen, seen.pixels.lmax, "find_sources")[0]
     if cl is None:
         if noise is not None:
             raise ValueError("with cl=None the noise is part of the map's own spectrum: drop noise")
@@ -130,7 +129,7 @@ def find_sources(
     else:
         scatter = 1.0
     if local is None:
-        local = np.full(12, scatter)
+        local = np.full(CELLS.grid.size, scatter)
     else:
         notes.append(
             "The filtered map scatters more in some regions than in others, and the errors "
@@ -139,7 +138,7 @@ def find_sources(
 
     def errors_at(vectors: Array) -> tuple[Array, Array]:
         errors, near_mask = matched.errors(vectors)
-        return errors * local[pixels_at(nside_of(len(local), "the scatter"), vectors)], near_mask
+        return errors * local[CELLS.pixels_at(vectors)], near_mask
 
     def expected(snr: Array) -> Array:
         return matched.count * matched.law.pvalue(snr)
@@ -187,6 +186,6 @@ def find_sources(
         pvalue=float(rates.min(initial=1)),
         fdr=fdr,
         notes=tuple(notes),
-        _geometry=(seen.nside, seen.nest, matched.fwhm),
+        _geometry=(seen.pixels, matched.fwhm),
         _footprint=matched.footprint,
     )

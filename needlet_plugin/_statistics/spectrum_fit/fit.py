@@ -97,7 +97,7 @@ def fit_spectrum(
     # The mask brings power down from above, so the end of a short model is left alone.
     top = min(
         seen.lmax,
-        2 * seen.nside,
+        seen.pixels.exact_lmax,
         bright_limit(total),
         known if seen.mask.is_uniform else known * 5 // 6,
     )

@@ -61,9 +61,7 @@ class QuadraticFit:
         self._rng = functools.partial(generator, seed, Stream.SPECTRUM_FIT)
         self._modes = 2.0 * np.arange(top + 1) + 1
         self._weights, leak = self._choose_weights(changes)
-        self._share = float(
-            np.mean(self._weights**2, dtype=float) ** 2 / np.mean(self._weights**4, dtype=float)
-        )
+        self._share = self._mean_square**2 / view.field.pixels.mean(self._weights**4)
         self._trust = (1 + leak) ** -2.0
         #: The weight of each multipole of the pseudo-spectrum, in each statistic.
         self._rows = (
@@ -113,7 +111,7 @@ class QuadraticFit:
             weights /= 1 + noisy * (model.pixel_variance / model.pixel_variance.mean() - 1) + 1e-3
         count, quiet = (
             int(np.clip(2e5 // view.grid.size, 1, 12)),
-            SkyModel(model.signal, model.noise, None, model.nside),
+            SkyModel(model.signal, model.noise, None, model.pixels),
         )
         gaps = []
         for k in range(count):
@@ -129,9 +127,9 @@ class QuadraticFit:
             filter_alm(smooth, gaussian_beam(7 / self._top, self._top)), view.grid, view.nthreads
         )[0]
         weights /= 1 + (np.maximum(smooth, 0) / _DISTURBED) ** 2
-        self._weights = weights
+        self._weights, self._mean_square = weights, view.field.pixels.mean(weights**2)
         leak = np.mean([cross_spectrum(a, a) for a in map(self._weighted, gaps)], axis=0)
-        return self._weights, smoothed(leak[None])[0] / np.mean(self._weights**2, dtype=float)
+        return self._weights, smoothed(leak[None])[0] / self._mean_square
 
     def _expected(self, changes: Array) -> tuple[Array, Array, Array]:
         """The control's mean pseudo-spectrum, its response and its covariance."""
@@ -145,7 +143,7 @@ class QuadraticFit:
         white = self._filter**2 * self._total[: end + 1]
         pcl, rows = once.apply(white[None])[0], to_length(self._rows, end)
         response = once.binned(rows)[0, :, 0] @ (changes[:, : end + 1] * self._filter**2).T
-        rows = rows * pcl / np.mean(self._weights**2, dtype=float)
+        rows = rows * pcl / self._mean_square
         cov = 2 * twice.binned(rows)[0, :, 0] / (2 * np.arange(end + 1) + 1) @ rows.T
         return pcl[: top + 1], response, (cov + cov.T) / 2
 

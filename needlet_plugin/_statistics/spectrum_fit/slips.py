@@ -11,8 +11,7 @@ from scipy import special
 from ..._core.observation import Observation
 from ..._model.sky import SkyModel
 from ..._sphere.alm import dl_to_cl
-from ..._sphere.healpix import neighbours_by_ordering
-from ..._sphere.pixwin import pixel_window
+from ..._sphere.healpix_pixels import Healpix
 from ..._support.types import Array
 from ..._support.units import T_CMB
 
@@ -31,17 +30,15 @@ _UNITS = {
 
 
 def _is_misordered(seen: Observation) -> bool:
-    """Whether the map would be far smoother in the other ordering."""
-    if seen.maps is None or seen.nside & (seen.nside - 1):
+    """Whether a HEALPix map would be far smoother in the other ordering."""
+    pixels, weights, roughness = seen.pixels, seen.mask.values, []
+    if seen.maps is None or not isinstance(pixels, Healpix) or not pixels.can_nest:
         return False
-    weights, roughness = seen.mask.weights, []
-    for pairs in neighbours_by_ordering(seen.nside, _SAMPLE, seen.nest):
-        pairs = (
-            pairs
-            if weights is None
-            else pairs[:, (weights[pairs] > 0.1 * seen.mask.peak).all(axis=0)]
-        )
-        values = seen.maps[0, pairs] / (1 if weights is None else weights[pairs])
+    some = np.arange(0, seen.npix, seen.npix // _SAMPLE | 1)
+    as_read = np.array([np.repeat(some, 4), pixels.neighbours(some)[:, ::2].ravel()])
+    for pairs in (as_read, pixels.misread(as_read)):
+        pairs = pairs[:, (weights[pairs] > 0.1 * seen.mask.peak).all(axis=0)]
+        values = seen.maps[0, pairs] / weights[pairs]
         roughness.append(np.mean((values[0] - values[1]) ** 2) if pairs.shape[1] > 30 else np.nan)
     return bool(roughness[1] < 0.75 * roughness[0])
 
@@ -52,7 +49,7 @@ def _candidates(
     """Each explanation's number of free parameters, its trial spectra, and its words for the
     best of them. The last two are no slips, but plain misfits that a slip has to beat."""
     ell, top = np.arange(len(signal)), len(signal) - 1
-    window = np.maximum(pixel_window(seen.nside, top, spin=seen.spin), 0.1) ** 2
+    window = np.maximum(seen.pixels.window(top, seen.spin), 0.1) ** 2
 
     def fixed(spectrum: Array, words: str) -> tuple[int, Array, Callable[[int], str]]:
         return 0, spectrum[None], lambda _: words

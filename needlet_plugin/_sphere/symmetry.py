@@ -1,0 +1,58 @@
+"""Turned and mirrored copies of a sky, on a grid that `is_symmetric`."""
+
+import numpy as np
+
+from .._support.types import Array
+from .alm import alm_lmax
+from .grids import Grid
+
+
+def map_image(maps: Array, grid: Grid, which: int) -> Array:
+    """One of eight copies of a sky: turned about the pole by `which` quarters,
+    and from 4 on also mirrored in the equator."""
+    out, mirrored = np.empty_like(maps), which >= 4
+    sources = grid.ringstart[::-1] if mirrored else grid.ringstart
+    for start, source, size in zip(
+        grid.ringstart.tolist(), sources.tolist(), grid.nphi.tolist(), strict=True
+    ):
+        shift = which % 4 * size // 4
+        out[:, start + shift : start + size] = maps[:, source : source + size - shift]
+        out[:, start : start + shift] = maps[:, source + size - shift : source + size]
+    if mirrored:
+        out[1:] *= -1
+    return out
+
+
+def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array]:
+    """`map_image`, and its alms."""
+    mirrored, lmax = which >= 4, alm_lmax(alm)
+    # The phase of (l, m) depends on m and on the parity of l - m, so four rows hold them all.
+    quarters = np.arange(4)[:, None] * which + 2 * mirrored * np.arange(lmax + 1)
+    phases = np.array([1, -1j, -1, 1j], alm.dtype)[quarters & 3]
+    alm = alm * np.concatenate([phases[m & 3, : lmax + 1 - m] for m in range(lmax + 1)])
+    if mirrored:
+        alm[1:] *= -1
+    return map_image(maps, grid, which), alm
+
+
+def reflected(maps: Array, alm: Array, grid: Grid) -> tuple[Array, Array]:
+    """A sky and its alms with longitude reversed, which no `image` does."""
+    out, alm = np.empty_like(maps), alm.conj()
+    for start, size, phi0 in zip(
+        grid.ringstart.tolist(), grid.nphi.tolist(), grid.phi0.tolist(), strict=True
+    ):
+        first = start + (phi0 == 0)  # a pixel at longitude 0 stays where it is
+        out[:, start] = maps[:, start]
+        out[:, first : start + size] = maps[:, first : start + size][:, ::-1]
+    out[1:] *= -1
+    alm[1:] *= -1
+    return out, alm
+
+
+def is_symmetric(grid: Grid) -> bool:
+    """Whether quarter turns and both mirrors take the grid's points to one another."""
+    mirrored = np.allclose(grid.theta + grid.theta[::-1], np.pi)
+    even = not (grid.nphi % 4).any() and np.array_equal(grid.nphi, grid.nphi[::-1])
+    return bool(
+        mirrored and even and np.isin((grid.phi0 * grid.nphi / np.pi).round(9), (0, 1)).all()
+    )
