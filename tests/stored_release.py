@@ -67,7 +67,10 @@ def read(scratch):
     workspace = ndl.NeedletWorkspace.from_file(FOLDER / "workspace.fits")
     cl = {"TT": CL, "TE": 0.1 * CL, "EE": 0.1 * CL, "BB": 0.01 * CL}
     test = workspace.chi_square(np.ones((2, 5)), cl, lmin=0)
-    found["workspace"] = [*(test.theory / test.errors)[0, 1:], *np.log(test.errors[:, 1:].ravel())]
+    found["workspace"] = [
+        *(test.theory[0, 1:] / test.errors[0, 1:]),
+        *np.log(test.errors[:, 1:].ravel()),
+    ]
     cleaned = ndl.NeedletILC.from_file(FOLDER / "ilc.fits").apply(channels())
     found["ilc"] = cleaned.get_maps()[0, ::50]
     return {name: np.asarray(values).tolist() for name, values in found.items()}

@@ -9,6 +9,7 @@ from validation.setups import Setup
 import needlet_plugin as ndl
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "parts"),
     [(2, ["bands", "fit"]), (4, ["tests", "peaks", "sources"]), (11, ["bands", "bispectrum"])],
@@ -18,6 +19,7 @@ def test_every_number_that_is_not_marked_holds(seed, parts):
     assert numbers and not {name: n["wrong"] for name, n in numbers.items() if n["wrong"]}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_what_a_removed_dipole_does_to_a_steep_spectrum_is_flagged():
     cut, patch = (BandPowers(Setup(seed)) for seed in (1018, 1020))
@@ -26,18 +28,21 @@ def test_what_a_removed_dipole_does_to_a_steep_spectrum_is_flagged():
     assert patch.first.flags[0, 5]
 
 
+@pytest.mark.slow
 def test_an_error_of_fnl_that_its_skies_cannot_fix_is_marked():
     # Among 2,400 skies on this patch of 3%, the scatter was 1.2 times the error from 160 skies.
     with pytest.raises(ValueError, match="its result has a warning"):
         Bispectrum(Setup(4012))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_a_band_that_holds_only_a_removed_dipole_is_flagged():
     # What is left there is the pixels' error, which was 0.76 sigma from the model.
     assert BandPowers(Setup(5003)).first.flags[0].tolist() == ["no model"] + [""] * 5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_errors_hold_next_to_bands_that_a_small_patch_cannot_tell_apart():
     # The scatter of j = 5 among 2,400 skies is 197.
@@ -60,6 +65,7 @@ def test_bands_are_flagged_where_templates_take_nearly_all_of_a_small_patchs_pow
     assert not BandPowers(Setup(8005)).first.valid.any()
 
 
+@pytest.mark.slow
 def test_no_false_sources_where_a_steep_filter_amplifies_the_poles_and_the_edge():
     # With one variance for each distance from the mask, 10% of these skies had p < 0.05.
     setup = Setup(9035)
@@ -68,6 +74,7 @@ def test_no_false_sources_where_a_steep_filter_amplifies_the_poles_and_the_edge(
     assert 0.02 < np.mean(pvalues < 0.05) < 0.075
 
 
+@pytest.mark.slow
 def test_pure_modes_under_a_mask_with_no_plateau_keep_points_of_like_weight(tmp_path):
     # With all the points of D < 0.1, 13% of these skies had a kurtosis with p < 0.05.
     setup = Setup(12013)
@@ -81,6 +88,7 @@ def test_pure_modes_under_a_mask_with_no_plateau_keep_points_of_like_weight(tmp_
         assert kept.mean() == pytest.approx(one._scales.scales[-1].kept_fraction, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_a_band_is_flagged_where_it_rests_on_the_noise_above_2_nside():
     # A wide beam amplifies the error that HEALPix makes of that noise: j = 7 was 0.6 sigma off.
@@ -88,6 +96,7 @@ def test_a_band_is_flagged_where_it_rests_on_the_noise_above_2_nside():
     assert flags[7] == "pixels" and not any(flags[:6])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_the_theory_of_eb_holds_what_e_leaks_into_pure_b():
     # Among 2,400 skies on this patch of 3%, EB at j = 7 had a mean of -0.30 sigma.

@@ -32,6 +32,7 @@ def needlet(data, capsys, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_planck_gives_the_reference_table(needlet):
     report = needlet("analyze", PLANCK, "--unit", "mK", *PLANCK_OPTIONS)
     fit, shape = report["T"]["fit"]["table"], report["T"]["gaussianity"]["table"]
@@ -44,6 +45,7 @@ def test_planck_gives_the_reference_table(needlet):
     assert not any(test["rejected"] for test in report["T"].values())
 
 
+@pytest.mark.slow
 def test_wmap_k_band_is_rejected(needlet, data, tmp_path):
     hp.write_map(tmp_path / "mask.fits", hp.read_map(data / PLANCK_MASK) * galactic_cut(128, 20))
     options = ["--mask", tmp_path / "mask.fits", *PLANCK_OPTIONS[2:], "--draws", 1000]
@@ -59,6 +61,8 @@ def test_millikelvin_taken_for_microkelvin_gets_a_warning(needlet):
     assert "see the warning" in report["T"]["fit"]["verdict"]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 def test_the_two_estimators_agree_on_planck(needlet, data, nmt):
     report = needlet("compare", PLANCK, "--unit", "mK", *PLANCK_OPTIONS, "--lmax", 256)["TT"]
     table = {name: np.array(values) for name, values in report["table"].items()}
@@ -77,6 +81,7 @@ def test_the_two_estimators_agree_on_planck(needlet, data, nmt):
     np.testing.assert_allclose(ours, wsp.get_bandpower_windows()[0, :, 0] @ unbinned[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_wmap_polarisation_runs_through_every_command(needlet, data, nmt, tmp_path):
     shared = [WMAP, "--mask", WMAP_MASK, "--unit", "mK"]
     model = ["--cl", MODEL, "--pixwin", "--white-noise", 500, "--out", tmp_path]
@@ -168,6 +173,7 @@ def test_the_cold_spot_is_the_deepest_minimum_at_j_4(data):
     ) < np.radians(3)
 
 
+@pytest.mark.slow
 def test_plancks_local_fnl(data):
     field, cl = planck(data)
     fit = ndl.NeedletBispectrum.from_field(field, cl).fit(field)

@@ -55,6 +55,7 @@ def test_flags(released):
     assert not [flag for flag in added if now[flag][2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "command"), recorded("output"))
 def test_json_keys_and_files(release, command, request):
     if command == "compare":
@@ -77,6 +78,7 @@ def test_stored_files_and_checkpoints_give_their_numbers(tmp_path):
         np.testing.assert_allclose(found[name], values, atol=1e-3, err_msg=name)
 
 
+@pytest.mark.slow
 def test_results(released):
     for name, values in released["exact"].items():
         assert_close(results()["exact"][name], np.array(values), 1e-8)

@@ -16,6 +16,7 @@ def workspace(f1, f2=None, bank=None):
     return ndl.NeedletWorkspace.from_fields(f1, f2 or f1, bank or ndl.NeedletBank(f1.lmax))
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 @pytest.mark.parametrize(
     "bank", [BANK, ndl.NeedletBank(95, 1.2), *(make(95) for make in BANKS.values())]
 )
@@ -31,6 +32,7 @@ def test_full_sky_gives_bin_cell_and_cosmic_variance(bank):
     assert_close(wsp.gaussian_covariance(cl, coupled=True), expected, 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 def test_a_flat_spectrum_comes_back_through_mask_and_beam():
     field = ndl.NeedletField(apodised_cut(32, 15, 10), None, spin=0, beam=hp.gauss_beam(0.05, 95))
     wsp, flat = workspace(field), 1.0 * (np.arange(96) > 0)
@@ -38,6 +40,8 @@ def test_a_flat_spectrum_comes_back_through_mask_and_beam():
     assert_close(wsp.get_bandpower_windows()[0, :, 0] @ flat, np.ones(len(BANK)), 1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some band powers are biased", "ignore:the analytic errors")
 def test_simulated_band_powers_errors_and_chi_square():
     beams, cl = [hp.gauss_beam(np.radians(f), 95) for f in (3, 4)], tt(32)
     masks = apodised_cut(32, 10, 10), apodised_cut(32, 15, 6)
@@ -67,6 +71,8 @@ def test_simulated_band_powers_errors_and_chi_square():
     assert tests[0].plot().has_data() and len(tests[0].to_table()) == len(BANK)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 def test_simulated_polarisation():
     beam, (cl_tt, ee, bb, te) = hp.gauss_beam(np.radians(3), 95), planck_spectra(95)
     t, p = (ndl.NeedletField(apodised_cut(32, 8, 15), None, spin=s, beam=beam) for s in (0, 2))
@@ -90,6 +96,8 @@ def test_simulated_polarisation():
     assert result.used[1:3].any() and result.dof == result.used[[0, 1, 3]].sum()  # EB is BE
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some band powers are biased", "ignore:the analytic errors")
 def test_significance_of_a_cross_correlation():
     mask, cl, rng = apodised_cut(32, 10, 10), tt(32), np.random.default_rng(0)
     shot = rng.normal(0, 0.5, 12288)

@@ -16,6 +16,8 @@ def measured(field, bank=None):
     return workspace, ndl.compute_coupled_cell(field, field)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some band powers are biased", "ignore:the analytic errors")
 def test_power_above_lmax_is_in_the_theory_or_is_flagged():
     field = ndl.NeedletField(galactic_cut(32, 20, 100, 2.0), sky(32), lmax=64)
     workspace, pcl = measured(field)
@@ -42,6 +44,8 @@ def test_bands_above_2_nside_are_marked_wherever_they_are_shown():
     assert "flagged" in " ".join(result.plot().get_legend_handles_labels()[1])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 def test_the_quick_formula_warns_and_is_replaced_where_it_is_poor():
     field = ndl.NeedletField(
         apodised_cut(16, 10, 15) * galactic_cut(16, -1, 10, 5), iqu(16)[1:], lmax=32
@@ -59,6 +63,7 @@ def test_the_quick_formula_warns_and_is_replaced_where_it_is_poor():
     assert workspace.chi_square(result.values, CL, 1.01 * cov).covariance == "given"
 
 
+@pytest.mark.filterwarnings("ignore:the analytic errors")
 def test_namasters_four_spectra_and_a_positional_true():
     workspace, cl = measured(ndl.NeedletField(apodised_cut(16, 5, 15), sky(16)))[0], [tt(16)]
     np.testing.assert_array_equal(
@@ -93,6 +98,7 @@ def test_noise_bias_is_the_mean_of_pixel_noise(options):
     assert (miss <= 0.15 * pcl.std(axis=0) + 1e-4 * pcl.mean(axis=0).max())[:, :13].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noise", "noise_variance"])
 def test_the_comparison_subtracts_pixel_noise_on_both_sides(nmt, kind):
     rng, variance = np.random.default_rng(1), np.full(12288, 1e6)
@@ -103,6 +109,7 @@ def test_the_comparison_subtracts_pixel_noise_on_both_sides(nmt, kind):
     assert result.needlet.used.sum() >= 3 and result.pseudo_cl.used.sum() >= 2
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 def test_a_removed_dipole_adds_nothing_to_the_errors():
     field = ndl.NeedletField(None, sky(8), remove_dipole=True)
     workspace = ndl.NeedletWorkspace.from_fields(field, field, ndl.NeedletBank(23, 2.25))
@@ -119,6 +126,7 @@ def test_the_formula_says_that_it_knows_nothing_of_templates():
         workspace.gaussian_covariance(tt(8))
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 def test_a_band_where_the_model_has_no_power_has_no_error_of_round_off():
     field = ndl.NeedletField(None, sky(16), lmax=32)
     workspace, pcl = measured(field, ndl.NeedletBank(32, 1.48))

@@ -53,6 +53,7 @@ def test_every_pair_of_skies_is_a_sample_of_its_own(seed):
     np.testing.assert_allclose(correlation(cov), correlation(expected), atol=0.04)
 
 
+@pytest.mark.slow
 def test_b_modes_holes_and_uneven_noise_match_simulations():
     mask = apodised_cut(16, 10, 20) * galactic_cut(16, -1, 8, 5.0)
     t, p = (ndl.NeedletField(mask, None, spin=spin, lmax=32) for spin in (0, 2))
@@ -98,6 +99,7 @@ def test_fields_with_spectra_of_their_own():
         ndl.joint_covariance([(a, b)], bank, cl, noise=cl)
 
 
+@pytest.mark.slow
 def test_the_quick_analysis_of_a_patchs_coarse_bands_changes_nothing(monkeypatch):
     mask = hp.ang2vec(0.0, 0.0) @ hp.pix2vec(32, np.arange(12288)) > 0.9
     field, stages = ndl.NeedletField(mask, sky(32), lmax=64), set()

@@ -35,6 +35,7 @@ def assert_each_close(found, expected, tolerance):
         assert_close(ours, theirs, tolerance)
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 @pytest.mark.parametrize("ours", [True, False])
 @pytest.mark.parametrize(
     "kinds",
@@ -63,6 +64,7 @@ def test_coupling_matches_namaster(nmt, kinds, ours):
     np.testing.assert_allclose(wsp.decouple_cell(coupled), through_windows, rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:the analytic errors")
 def test_coupled_covariance_matches_namaster(nmt):
     fields = [make(nmt.NmtField, side, "T") for side in (0, 1)]
     bins, spectra = nmt.NmtBin.from_nside_linear(NSIDE, 8), []
@@ -99,6 +101,7 @@ def test_kinds_of_nmt_field_are_reused_and_unchanged(nmt, variant):
     assert field.get_alms().flags.writeable and field.get_mask().flags.writeable
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 def test_deprojection_bias_is_subtracted(nmt):
     field = nmt.NmtField(MASKS[0], [sky(NSIDE)], templates=[[vectors(NSIDE)[0] ** 3]])
     bias, pcl = (
@@ -114,6 +117,7 @@ def test_deprojection_bias_is_subtracted(nmt):
             assert "deprojected templates" in str(built.goodness_of_fit(other).notes)
 
 
+@pytest.mark.slow
 def test_estimator_takes_ordinary_lite_and_mask_only_fields(nmt):
     values = sky(NSIDE) + 5000
     ours = ndl.NeedletField(MASKS[0], values)
@@ -140,6 +144,7 @@ def test_other_geometries_are_refused_by_name(nmt):
             ndl.transform(field, ndl.NeedletBank(8))
 
 
+@pytest.mark.slow
 def test_comparison_runs_real_namaster(nmt):
     values = sky(NSIDE, beam=BEAMS[0])
     theirs, bins = (
@@ -167,6 +172,7 @@ def test_comparison_runs_real_namaster(nmt):
         ndl.compare_pseudo_cl(ours, ours, BANK, nmt.NmtBin.from_lmax_linear(50, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [("T", "P"), ("P", "pure B")])
 def test_comparison_covers_polarisation(nmt, kinds):
     options = {"lmax": 40, "lmax_mask": 40, "n_iter": 0}
@@ -191,6 +197,7 @@ def test_without_pymaster_the_error_says_how_to_get_it():
     assert "conda install -c conda-forge namaster" in run_python("-c", code).stderr
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 @pytest.mark.parametrize("kinds", [("T", "T"), ("T", "P"), ("P", "P")])
 def test_deprojection_matches_namaster(nmt, kinds):
     def templates(side, kind):
@@ -227,6 +234,7 @@ def test_bins_of_d_ell_come_back_as_c_ell(nmt):
         np.testing.assert_allclose(getattr(scaled, name), getattr(plain, name), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 def test_fields_of_different_nside_and_a_comparison_at_nside_8(nmt):
     options = {"lmax": 30, "lmax_mask": 30}
     ours, theirs = (
@@ -246,6 +254,7 @@ def test_fields_of_different_nside_and_a_comparison_at_nside_8(nmt):
     assert result.needlet.theory is not None and result.needlet.valid[0, 2:4].all()
 
 
+@pytest.mark.slow
 def test_the_tests_allow_for_templates():
     rng = np.random.default_rng(0)
     templates = [

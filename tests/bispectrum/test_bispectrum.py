@@ -81,6 +81,7 @@ def test_errors_reach_the_fisher_bounds():
     assert built.get_expected("local")[0] < 0
 
 
+@pytest.mark.slow
 def test_another_cosmology_comes_from_camb():
     camb = pytest.importorskip("camb", reason="camb is not installed")
     results = camb.get_results(
@@ -116,6 +117,7 @@ def noisy(seed):
     return sky(16, seed, beam=BEAM) + VARIANCE**0.5 * np.random.normal(size=3072)
 
 
+@pytest.mark.slow
 def test_errors_and_pvalues_hold_under_a_mask_with_uneven_noise(masked):
     field, built = masked
     skies = [field.with_maps(noisy(seed)) for seed in range(500)]
@@ -129,6 +131,7 @@ def test_errors_and_pvalues_hold_under_a_mask_with_uneven_noise(masked):
     np.testing.assert_allclose(freed.value, fits_[0].value - freed.lensing_bias)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:at j = ")  # these skies have no noise
 def test_injected_amplitudes_come_back(masked):
     field, built = masked

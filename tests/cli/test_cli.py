@@ -35,6 +35,7 @@ def files(tmp_path, monkeypatch):
     np.savetxt("noise.txt", np.full(48, np.radians(20) ** 2))
 
 
+@pytest.mark.slow
 def test_demo(capsys):
     assert main(["demo", "--out", "out"]) == 0
     text = capsys.readouterr().out
@@ -63,6 +64,7 @@ def test_analyze_options_reach_the_library(capsys, arguments, field_options, opt
     np.testing.assert_allclose(found["table"]["z"], expected.z, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_analyze_prints_writes_and_never_replaces_unasked(capsys):
     name = '=é "x": {y}.fits'  # a file's name stays text in a table's header
     os.rename("map.fits", name)
@@ -129,6 +131,7 @@ def test_bad_input_gets_one_line_and_status_2(capsys, arguments, words):
     assert status == 2 and len(errors) == 1 and words in errors[0]
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_alone(capsys):
     arguments = ["transform", "map.fits", "--overwrite", "--out", "beta.fits"]
     assert main(arguments) == 0 and not capsys.readouterr().err
@@ -184,6 +187,7 @@ def test_every_option_that_a_message_names_exists():
     assert len(named) > 40 and named <= known
 
 
+@pytest.mark.slow
 def test_simulation_files_are_read_as_the_map_is(capsys):
     names = [f"{seed}.fits" for seed in range(41)]
     for seed, name in enumerate(names):
@@ -207,6 +211,7 @@ def test_simulation_files_are_read_as_the_map_is(capsys):
     assert main(arguments) == 2 and "ecliptic" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("unit", "factor"), [("K^-2", 1e12), ("uK-2", 1), ("(mK_CMB)^(-2)", 1e6), ("1/uK^2", 1)]
 )

@@ -125,6 +125,7 @@ def browser(tmp_path):
         yield chrome
 
 
+@pytest.mark.slow
 def test_the_report_in_a_browser(browser, capsys):
     name = "<img src=x onerror=alert(1)><b>é&amp;.fits"
     hp.write_map(name, sky(16, beam=BEAM), column_names=["<script>"])

@@ -20,6 +20,7 @@ FIXTURES = {
 }
 
 
+@pytest.mark.slow
 @given(
     st.booleans(), st.booleans(), st.booleans(), st.sampled_from(["f4", "f8"]), st.floats(1.5, 3)
 )
@@ -61,7 +62,7 @@ def test_estimator_round_trip(tmp_path, kind):
     np.testing.assert_array_equal(loaded.get_omega(4), made.get_omega(4))
 
 
-@pytest.mark.filterwarnings("ignore:the analytic errors")
+@pytest.mark.filterwarnings("ignore:the analytic errors", "ignore:some band powers are biased")
 @given(st.sampled_from([0, 2]), st.sampled_from([0, 2]), st.booleans(), st.integers(0, 99))
 def test_workspace_round_trip(tmp_path, spin1, spin2, pure, seed):
     first = ndl.NeedletField(apodised_cut(8, 2, 25), None, spin=spin1, purify_b=pure and spin1 > 0)
@@ -75,6 +76,7 @@ def test_workspace_round_trip(tmp_path, spin1, spin2, pure, seed):
         assert_close(getattr(loaded, method)(*arguments), getattr(made, method)(*arguments), 1e-13)
 
 
+@pytest.mark.filterwarnings("ignore:the analytic errors")
 def test_version_1_files_open(tmp_path):
     field, cl, bank = make_fixtures.field(), make_fixtures.CL, ndl.NeedletBank(23)
     coefficients, built, workspace = (cls.from_file(path) for cls, path in FIXTURES.items())
@@ -92,6 +94,7 @@ def test_version_1_files_open(tmp_path):
     assert steps == [("simulations", 40, 40)]
 
 
+@pytest.mark.filterwarnings("ignore:some band powers are biased")
 @pytest.mark.filterwarnings("ignore:.*times the model's power")
 def test_the_files_of_the_second_release_open(tmp_path):
     folder, field = make_fixtures.FOLDER, make_fixtures.deprojected()
@@ -157,6 +160,7 @@ ndl.transform_to_file(field, ndl.NeedletBank(47), sys.argv[1], overwrite=True, p
 """
 
 
+@pytest.mark.slow
 def test_the_old_file_outlives_a_refusal_a_full_disk_and_a_kill(tmp_path):
     path = tmp_path / "old.fits"
     path.write_text("old")

@@ -27,6 +27,7 @@ def assert_uniform(cells):
     assert 0.03 < np.mean(np.concatenate(list(cells.values())) < 0.05) < 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes"),
     [
@@ -51,11 +52,13 @@ def test_pvalues_are_uniform_on_true_skies(name, changes, request):
         assert np.mean(cells["power overall"] < 0.05) > 0.9
 
 
+@pytest.mark.slow
 def test_pvalues_are_uniform_without_a_model():
     case = dataclasses.replace(false_alarms.CASES["own"], nside=16, mask=None)
     assert_uniform(false_alarms.simulate(case, 80, n_draws=200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bank", [BANKS["Mexican"](95), ndl.NeedletBank.cosine([0, 8, 20, 40, 60, 95])]
 )
@@ -113,6 +116,7 @@ def test_a_scan_pattern_is_neither_kurtosis_nor_anisotropy():
     assert uneven.gaussianity(field).pvalue > 0.02 and uneven.isotropy(field).pvalue > 0.02
 
 
+@pytest.mark.slow
 def test_the_laws_of_fine_scales_match_draws():
     field = ndl.NeedletField(None, sky(64), lmax=128)
     bank = ndl.NeedletBank.cosine([0, 20, 45, 70, 128])
@@ -130,6 +134,7 @@ def test_the_laws_of_fine_scales_match_draws():
     assert stats.skew(kurtosis(moments)) > 0.14  # so a normal law would not pass
 
 
+@pytest.mark.slow
 def test_sup_tests_follow_simulations_whose_scales_move_together():
     def with_gain(seed):
         return sky(8, seed) * (1 + 0.2 * np.random.normal())

@@ -88,6 +88,7 @@ def test_own_spectrum_undoes_mask_and_follows_the_beam():
     np.testing.assert_allclose(ratio, 1, atol=0.1)
 
 
+@pytest.mark.slow
 def test_e_and_b_need_a_mode_and_b_sees_the_leak():
     field, cl = ndl.NeedletField(galactic_cut(32, 10), iqu(32)[1:]), planck_spectra(95)[1:3]
     with pytest.raises(ValueError, match="mode='E' or mode='B'"):

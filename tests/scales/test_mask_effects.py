@@ -74,6 +74,7 @@ def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, 
     assert np.abs(np.corrcoef(before, after)[:8, 8:]).max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_fine_scales_discrepancy_on_fewer_points_keeps_the_same_sky(monkeypatch):
     mask = galactic_cut(64, 10, 30, 2)
     field, bank = ndl.NeedletField(mask, None, spin=0, lmax=128), ndl.NeedletBank(128)

@@ -37,6 +37,7 @@ def numbers(built, field):
     return np.r_[fit.z, fit.pvalue, shape.kurtosis.z, shape.pvalue, isotropy.z, isotropy.pvalue]
 
 
+@pytest.mark.slow
 def test_own_simulations_agree_with_the_models_law(built, field):
     calibrated = built.calibrate(1500)
     fit = calibrated.goodness_of_fit(field)
@@ -44,6 +45,7 @@ def test_own_simulations_agree_with_the_models_law(built, field):
     np.testing.assert_allclose(fit.z, built.goodness_of_fit(field).z, atol=0.25)
 
 
+@pytest.mark.slow
 def test_simulations_correct_a_model_that_is_not_enough(built, field):
     def skewed(seed):
         values = sky(8, seed)
@@ -56,6 +58,7 @@ def test_simulations_correct_a_model_that_is_not_enough(built, field):
         assert stats.kstest([test(f).pvalue for f in skies], "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_workers_and_files_give_the_serial_numbers(built, field, tmp_path):
     calls = []
     serial = built.calibrate(
@@ -131,6 +134,7 @@ def command(tmp_path, capsys):
     return arguments, json.loads(capsys.readouterr().out)["T"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_serial_numbers(command, tmp_path, capsys):
     arguments, serial = command
     path = tmp_path / "checkpoint"
@@ -143,6 +147,7 @@ def test_a_killed_run_resumes_to_the_serial_numbers(command, tmp_path, capsys):
     assert len(path.read_text().splitlines()) == 1 + 60 + 1
 
 
+@pytest.mark.slow
 def test_mpi_gives_the_serial_numbers(command, mpiexec):
     arguments, serial = command
     done = subprocess.run(
@@ -156,6 +161,7 @@ def test_mpi_gives_the_serial_numbers(command, mpiexec):
     assert json.loads(done.stdout)["T"] == serial
 
 
+@pytest.mark.slow
 def test_a_dead_worker_and_an_idle_option(built):
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with pool, pytest.raises(ndl.SimulationError, match="worker process died"):

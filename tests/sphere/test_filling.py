@@ -52,6 +52,7 @@ def test_polarisation_is_carried_across_a_pole():
     assert_close(hp.reorder(nested, n2r=True), ndl.fill_mask(mask, qu), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_little_e_is_left_in_pure_b(nmt):
     beam, cl = hp.gauss_beam(np.radians(2), 191), planck_spectra(191) * [[1], [1], [0], [1]]

@@ -19,6 +19,7 @@ def test_iterating_on_a_few_rings_matches_healpy(nside, lmax):
     assert np.abs(hp.alm2map(found - expected, nside)).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_iterating_on_a_few_rings_matches_healpy_for_spin_2():
     maps = np.random.default_rng(0).normal(size=(3, 12 * 256**2))
     found = harmonics.analysis(maps[1:], grids.healpix_grid(256), 512, 3, 2, spin=2)

@@ -58,6 +58,7 @@ def test_a_spot_is_found_where_it_is(built, field, place):
     assert found.plot().has_data() and len(found.to_table()) == len(found.j)
 
 
+@pytest.mark.slow
 def test_simulations_give_peaks_their_law_and_are_stored(tmp_path):
     def heavy(seed):
         return (values := sky(8, seed)) + 4e-5 * values**3

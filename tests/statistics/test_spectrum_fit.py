@@ -23,6 +23,7 @@ def masked():
     return ndl.NeedletField(galactic_cut(32, 15, 25, 2.0), None, spin=0, beam=BEAM, lmax=64)
 
 
+@pytest.mark.slow
 def test_the_amplitude_is_near_its_bound_and_its_error_holds(masked):
     fits_ = [
         ndl.fit_spectrum(masked.with_maps(sky(32, seed, beam=BEAM)), tt(32)) for seed in range(400)
@@ -45,6 +46,7 @@ def test_an_amplitude_and_a_tilt_come_back(masked):
     assert fit.plot().has_data() and fit.to_table()["name"].tolist() == ["amplitude", "tilt"]
 
 
+@pytest.mark.slow
 def test_a_fit_warns_when_a_few_leaked_modes_give_it_heavy_tails():
     setup = Setup(11007)  # pure B with no noise on a patch: p < 0.01 on 2.5% of true skies
     fit = ndl.fit_spectrum(setup.sky(), setup.cl, mode="B")
