@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._laws.distributions import chi_square_pvalue
 from .._support.types import Array
 from .result import BandPowers
 
@@ -45,6 +46,7 @@ def tested_band_powers(
     used: Array,
     theory: Array | None,
     template: Array | None = None,
+    n_skies: int | None = None,
     **validity: Any,
 ) -> BandPowers:
     """Test `values` against `theory`. `cov` is in NaMaster's order: by band, then by spectrum."""
@@ -54,8 +56,9 @@ def tested_band_powers(
         whiten = _whitener(cov[np.ix_(chosen, chosen)])
         residual = whiten @ (values - theory).T.ravel()[chosen]
         chi2, dof = float(residual @ residual), len(residual)
-        test = {"chi2": chi2, "dof": dof, "pvalue": float(special.chdtrc(dof, chi2))}
-        test["z"] = _normal_deviate(chi2, dof)
+        pvalue = chi_square_pvalue(chi2, dof, n_skies)
+        z = _normal_deviate(chi2, dof) if n_skies is None else -special.ndtri(max(pvalue, 1e-300))
+        test = {"chi2": chi2, "dof": dof, "pvalue": pvalue, "z": float(z)}
         if template is not None:
             shape = whiten @ template.T.ravel()[chosen]
             if not shape.any():

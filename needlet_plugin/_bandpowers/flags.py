@@ -135,9 +135,7 @@ class BareFlags:
         ):
             cl = np.zeros((4, pair.reach + 1))
             cl[source, part] = 1
-            found.append(
-                (source, part, pair.decouple(pure_leak(pair, cl, sigma=None, fills=fills)))
-            )
+            found.append((source, part, pair.decouple(pure_leak(pair, cl, None, fills))))
         return found
 
     def __call__(self, pcl: Array) -> Flags:

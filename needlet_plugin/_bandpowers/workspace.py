@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -11,19 +13,24 @@ from numpy.typing import ArrayLike
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField
 from .._core.observation import Observation
-from .._core.spectra import GivenSpectra, first_multipole
+from .._core.spectra import GivenSpectra
+from .._model.arguments import first_multipole
+from .._simulation.campaign import Campaign
+from .._simulation.engine import Engine
 from .._sphere.alm import all_spectra
-from .._support.limits import check_memory, check_seed
-from .._support.types import Array, PathLike, Progress, no_progress
+from .._support.limits import check_memory
+from .._support.types import Array, PathLike, Progress
 from .._support.warn import ValidityWarning, warn
 from .bias.deprojection import deprojection_bias
 from .chi_square import MIN_ELL
 from .coupling.decoupling import small_mask_message
 from .coupling.field_pair import FieldPair, two_fields
-from .covariance.analytic import observed_spectra
+from .covariance.analytic import observed_spectra, quick_covariance
+from .covariance.choice import given_errors, model_errors
 from .covariance.joint import modelled_sky
-from .flags import BareFlags, describe_flags, name_bands, reaches_below, standing_flags
-from .model_test import ModelTest
+from .flags import BareFlags, describe_flags, name_bands
+from .model_test import chosen_bands, model_test, sky_spectra, with_beams
+from .origins import Crossed, origin_of, traced
 from .result import BandPowers
 from .stored import read_workspace, write_workspace
 
@@ -44,7 +51,7 @@ def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Arra
         The rows are NaMaster's: TT; TE, TB; or EE, EB, BE, BB.
     """
     first, second = two_fields(f1, f2)
-    return all_spectra(first.alms(), second.alms())
+    return traced(all_spectra(first.alms(), second.alms()), Crossed.of(first, second))
 
 
 class NeedletWorkspace:
@@ -64,11 +71,7 @@ class NeedletWorkspace:
     def __init__(self, pair: FieldPair) -> None:
         if not isinstance(pair, FieldPair):
             raise TypeError("make a workspace with NeedletWorkspace.from_fields(f1, f2, bank)")
-        self._pair, self._judge, self._bare_flags = (
-            pair,
-            ModelTest(pair),
-            BareFlags(pair),
-        )
+        self._pair, self._bare_flags = pair, BareFlags(pair)
         if pair.solved.n_weak:
             warn(small_mask_message(self.bank, pair.solved.n_weak))
 
@@ -142,13 +145,15 @@ class NeedletWorkspace:
         array of shape (n_cls, n_scales)
             In the unit of C_l. A scale that holds only l < 2 has no polarisation, and gives 0.
         """
-        net = self._pair.spectra(pcl, "pcl")
+        net, crossed = self._pair.spectra(pcl, "pcl"), origin_of(pcl)
+        if isinstance(crossed, Crossed) and (problem := crossed.mismatch(self._pair.fields)):
+            warn(problem)
         if lines := describe_flags(self.get_flags(net), self.spectra, self.bank.j, "j"):
             warn(f"some band powers are biased. {' '.join(lines)}", ValidityWarning)
         for name, extra in (("cl_bias", cl_bias), ("cl_noise", cl_noise)):
             if extra is not None:
                 net -= self._pair.spectra(extra, name)
-        return self._pair.decouple(net)
+        return traced(self._pair.decouple(net), crossed)
 
     def get_flags(self, pcl: GivenSpectra) -> Array:
         """Which band powers may differ from a model seen through the windows, and why.
@@ -161,7 +166,7 @@ class NeedletWorkspace:
         Returns
         -------
         array of str, shape (n_cls, n_scales)
-            Empty where the bias is under 0.2 sigma, and otherwise a few words on its cause.
+            Empty where the bias is under 0.15 sigma, and otherwise a few words on its cause.
         """
         return self._bare_flags(self._pair.spectra(pcl, "pcl")).words
 
@@ -215,7 +220,8 @@ class NeedletWorkspace:
         """
         if isinstance(coupled, Mapping) or np.ndim(coupled):
             cl_22, coupled = coupled, False
-        quick = self._judge.formula(observed_spectra(self._pair, cl_11, cl_12, cl_22))
+        observed = observed_spectra(self._pair, cl_11, cl_12, cl_22)
+        quick = self._pair.cache(quick_covariance, self._pair, observed)
         poor = (quick.poor | any(f.templates for f in self._pair.fields or ())) & self._pair.sound
         if poor.any():
             bands = name_bands(poor, self.spectra, self.bank.j)
@@ -225,10 +231,10 @@ class NeedletWorkspace:
                 "into B: use joint_covariance",
                 ValidityWarning,
             )
-        return (quick.coupled if coupled else quick.cov).copy()
+        return quick.coupled.copy() if coupled else traced(quick.cov.copy(), observed)
 
     def _chosen(self, spectra: Sequence[str] | None, lmin: float, lmax: float | None) -> Array:
-        if not (chosen := self._judge.chosen(spectra, lmin, lmax)).any():
+        if not (chosen := chosen_bands(self._pair, spectra, lmin, lmax)).any():
             raise ValueError("no band power lies in the range of multipoles to test: widen it")
         return chosen
 
@@ -244,7 +250,9 @@ class NeedletWorkspace:
         lmax: float | None = None,
         spectra: Sequence[str] | None = None,
         seed: int = 0,
+        executor: Executor | None = None,
         progress: Progress | None = None,
+        **simulations: Any,
     ) -> BandPowers:
         """Test band powers against the sky's spectra.
 
@@ -263,7 +271,7 @@ class NeedletWorkspace:
             replaced in the same way. The result says which was used.
         noise, noise_variance : optional
             For that default: a spectrum, and a map of pixel variances, as in `joint_covariance`.
-            For two different fields give a tuple, with one entry (or None) for each.
+            For a workspace of two fields give a tuple, with one entry (or None) for each.
         lmin, lmax : float
             Use the scales whose effective multipole is at least `lmin`, and whose window ends
             by `lmax`: by default ``2 * nside``, above which HEALPix analysis is off by percents.
@@ -271,31 +279,34 @@ class NeedletWorkspace:
             Test only these, such as ``["EE"]``.
         seed : int
             Of any simulations.
+        executor : concurrent.futures.Executor, optional
         progress : callable, optional
+        **simulations
+            Your own skies for the covariance, as in `joint_covariance`.
 
         Returns
         -------
         BandPowers
         """
-        chosen, run = (
+        pair, chosen, campaign = (
+            self._pair,
             self._chosen(spectra, lmin, lmax),
-            (check_seed(seed), progress or no_progress),
+            Campaign.of(simulations),
         )
+        engine, model = Engine(seed, pair.nthreads, progress, executor), sky_spectra(pair, cl)
+        first = first_multipole(model)
         if cov is None:
-            fields = self._pair.distinct_fields
-            noises = (_for_each(fields, given) for given in (noise, noise_variance))
-            errors = self._judge.errors_for(
-                modelled_sky(cl, next(noises), next(noises), fields, fields), chosen, *run
-            )
-        elif noise is not None or noise_variance is not None:
+            fields = [dataclasses.replace(seen) for seen in pair.fields_of(origin_of(band_powers))]
+            noises = [_for_each(pair, fields, given) for given in (noise, noise_variance)]
+            sky = modelled_sky(cl, noises[0], noises[1], fields)
+            errors, first = model_errors(pair, sky, chosen, engine, campaign), sky.lmin
+        elif noise is not None or noise_variance is not None or campaign:
             raise ValueError(
-                "cov holds the noise already: drop cov, or drop noise and noise_variance"
+                "cov holds the noise already: drop cov, or noise, noise_variance and simulations"
             )
         else:
-            errors = self._judge.errors_of(cov, chosen, *run)
-        flags = standing_flags(self._pair)
-        flags.add("no model", reaches_below(self._pair.weights, first_multipole(cl, noise)))
-        return self._judge.judge(band_powers, errors, chosen, cl, flags=flags)
+            errors = given_errors(pair, cov, with_beams(pair, model), chosen, engine)
+        return model_test(pair, band_powers, errors, chosen, model, engine, lmin=first)
 
     def significance(
         self,
@@ -323,10 +334,11 @@ class NeedletWorkspace:
         -------
         BandPowers
         """
-        zero = np.zeros((len(self.spectra), self.lmax + 1))
-        chosen = self._chosen(spectra, lmin, lmax)
-        errors = self._judge.errors_of(cov, chosen, 0, no_progress)
-        return self._judge.judge(band_powers, errors, chosen, zero, template)
+        pair, chosen = self._pair, self._chosen(spectra, lmin, lmax)
+        zero, engine = np.zeros((len(self.spectra), self.lmax + 1)), Engine(0, pair.nthreads)
+        shape = None if template is None else sky_spectra(pair, template)
+        errors = given_errors(pair, cov, zero, chosen, engine)
+        return model_test(pair, band_powers, errors, chosen, zero, engine, template=shape)
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the workspace as FITS, with all that its covariance needs.
@@ -359,15 +371,18 @@ class NeedletWorkspace:
         )
 
 
-def _for_each(fields: Sequence[Observation], given: Any) -> Any:
-    """Noise as `joint_covariance` takes it."""
-    if given is None or len(fields) == 1:
-        return given
-    if not (isinstance(given, tuple) and len(given) == 2):
+def _for_each(pair: FieldPair, fields: Sequence[Observation], given: Any) -> dict[Observation, Any]:
+    """Noise as `joint_covariance` takes it, for the fields behind the band powers."""
+    is_two = isinstance(given, tuple) and len(given) == 2
+    if given is None or (len(pair.distinct_fields) == 1 and (fields[0].spin or not is_two)):
+        return dict.fromkeys(fields, given)
+    if not is_two:
         raise ValueError(
             "these are two different fields, so give their noise as a tuple: (first's, second's)"
         )
-    return {seen: one for seen, one in zip(fields, given, strict=True) if one is not None}
+    if len(fields) == 1 and given[0] is not given[1]:
+        raise ValueError("these band powers are of one map with itself: give its noise for both")
+    return dict(zip(fields, given, strict=False))
 
 
 def compute_full_master(
@@ -402,6 +417,8 @@ def compute_full_master(
     pcl = compute_coupled_cell(first, second)
     if workspace is None:
         workspace = NeedletWorkspace(FieldPair.of(first, second, b if bank is None else bank))
+    elif problem := origin_of(pcl).mismatch(workspace._pair.fields):  # noqa: SLF001
+        raise ValueError(problem)
     if cl_guess is None and (first.templates or second.templates):
         warn(
             "templates take some sky with them, which biases coarse bands: pass cl_guess",

@@ -7,14 +7,17 @@ which the theory is exact. Only the small difference has to be measured, so few 
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._simulation.engine import Measured
+from .._simulation.checkpoint import Measured
+from .._simulation.engine import Engine
 from .._sphere.alm import filter_alm
-from .._support.streams import Stream, generator
-from .._support.types import Array, Progress
+from .._support.streams import Stream
+from .._support.types import Array
 from .filters import Analysis
 from .integrator import Sums
 
@@ -46,12 +49,11 @@ def measured(analysis: Analysis, products: Array, alm: Array) -> Measured:
     }
 
 
-def _pair(analysis: Analysis, index: int) -> tuple[Sums, Sums]:
+def _pair(analysis: Analysis, rng: np.random.Generator, nthreads: int) -> tuple[Sums, Sums]:
     model, view, top = analysis.model, analysis.view, analysis.top
-    rng = generator(analysis.seed, Stream.BISPECTRUM, index)
-    maps, signal = model.draw_isotropic(rng, view.nthreads, top)
-    control = model.with_even_noise(maps, signal, rng, view.nthreads)
-    probe = filter_alm(signal[0], analysis.filters.sum(axis=0))
+    maps, control = model.draw_isotropic(rng, nthreads, top)
+    probe = filter_alm(control[0], analysis.filters.sum(axis=0))
+    model.add_pixel_noise(maps, control, rng, nthreads, even=True)
     seen = view.simulated(maps, top)
     return analysis.integrator(seen[0], probe), analysis.integrator(control[0], probe)
 
@@ -69,7 +71,7 @@ def _noise_factor(analysis: Analysis) -> Array:
     ).prod(axis=0)
 
 
-def calibrate_null(analysis: Analysis, progress: Progress) -> Null:
+def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
     integrator, triples, n = analysis.integrator, analysis.triples, len(analysis.j)
     even = np.repeat(
         analysis.zero_lag[tuple(integrator.pairs.T)][:, None], len(integrator.cell_areas), axis=1
@@ -80,14 +82,13 @@ def calibrate_null(analysis: Analysis, progress: Progress) -> Null:
             even.astype(np.float32), np.ones(n), ones, ones, nothing, nothing, np.zeros((0, n))
         )
     count, excess, skies = sky_counts(analysis)[0], np.zeros_like(even), []
-    for index in range(count):
-        pair = _pair(analysis, index)
+    keys = engine.streams(Stream.BISPECTRUM, range(count))
+    for pair in engine.run(functools.partial(_pair, analysis), keys, "skies for the linear term"):
         assert pair[0].pairs is not None and pair[1].pairs is not None
         excess += pair[0].pairs - pair[1].pairs
         skies.append(
             [dataclasses.replace(s, pairs=None, cells=s.cells.astype(np.float32)) for s in pair]
         )
-        progress("skies for the linear term", index + 1, count)
     products = (even + excess / (count * np.maximum(integrator.cell_areas, 1e-30))).astype(
         np.float32
     )
@@ -96,7 +97,10 @@ def calibrate_null(analysis: Analysis, progress: Progress) -> Null:
         [np.array([getattr(s, name) for s in side]) for side in sides]
         for name in ("squares", "with_probe")
     )
-    powers, gains = (seen.sum(axis=0) / control.sum(axis=0) for seen, control in (squares, probes))
+    powers = squares[0].sum(axis=0) / squares[1].sum(axis=0)
+    # Where the sky is lost in the noise, so is its gain, and the noise's own stands in for it.
+    clear = probes[1].mean(axis=0) > 5 * probes[1].std(axis=0) / math.sqrt(count)
+    gains = np.divide(probes[0].sum(axis=0), probes[1].sum(axis=0), out=powers**0.5, where=clear)
     seen, control = (
         np.array([s.cubes - integrator.linear_term(s.cells, mean) for s in side])
         for side, mean in zip(sides, (products, even), strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -13,24 +14,22 @@ from scipy import special
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField, observation_of
-from .._core.observation import Observation
 from .._core.spectra import GivenSpectra
 from .._laws.distributions import two_sided
-from .._simulation.campaign import Campaign, ModelSkies
-from .._simulation.engine import Measured
+from .._model.stored import earlier_model
+from .._simulation.campaign import Campaign
+from .._simulation.engine import Engine
 from .._sphere.alm import mode_density
 from .._support.matrices import correlation_of
-from .._support.types import Array, PathLike, Progress, frozen, no_progress
-from .amplitudes import Judge
-from .calibration import calibrate_null, measured
-from .filters import Analysis, analysis_for
+from .._support.types import Array, PathLike, Progress, frozen
+from .amplitudes import response, solver_for
+from .calibration import calibrate_null
+from .filters import analysis_for
+from .null_law import NullLaw, measure_sky
+from .overall_test import overall_pvalue
 from .results import BispectrumFit, BispectrumResult
 from .shapes import is_primordial, listed_shapes
 from .stored import analysis_parts, read_bispectrum, write_bispectrum
-
-
-def _measure_sky(analysis: Analysis, products: Array, seen: Observation) -> Measured:
-    return measured(analysis, products, analysis.alm_of(seen))
 
 
 class NeedletBispectrum:
@@ -48,10 +47,10 @@ class NeedletBispectrum:
     Donzelli, Hansen, Liguori, Marinucci and Matarrese (2012), ApJ 755, 19.
     """
 
-    def __init__(self, judge: Judge) -> None:
-        if not isinstance(judge, Judge):
+    def __init__(self, law: NullLaw) -> None:
+        if not isinstance(law, NullLaw):
             raise TypeError("make one with NeedletBispectrum.from_field(field, cl)")
-        self._judge, self._analysis = judge, judge.analysis
+        self._law, self._analysis = law, law.analysis
 
     @classmethod
     def from_field(
@@ -64,6 +63,7 @@ class NeedletBispectrum:
         noise_variance: ArrayLike | None = None,
         cosmology: Any = None,
         seed: int = 0,
+        executor: Executor | None = None,
         progress: Progress | None = None,
     ) -> NeedletBispectrum:
         """Build the estimator for a field's mask, beam and NSIDE.
@@ -84,6 +84,7 @@ class NeedletBispectrum:
         cosmology : camb.results.CAMBdata, optional
             For the primordial shapes and lensing. By default that of Planck 2018.
         seed : int
+        executor : concurrent.futures.Executor, optional
         progress : callable, optional
             Called as ``progress(stage, done, total)``.
 
@@ -94,7 +95,11 @@ class NeedletBispectrum:
         analysis = analysis_for(
             observation_of(field), cl, bank, noise, noise_variance, cosmology, seed
         )
-        return cls(Judge(analysis, calibrate_null(analysis, progress or no_progress)))
+        engine = Engine(seed, analysis.field.nthreads, progress, executor)
+        return cls(NullLaw(analysis, calibrate_null(analysis, engine)))
+
+    def _engine(self, progress: Progress | None = None, executor: Executor | None = None) -> Engine:
+        return Engine(self._analysis.seed, self._analysis.field.nthreads, progress, executor)
 
     @property
     def bank(self) -> NeedletBank:
@@ -118,7 +123,7 @@ class NeedletBispectrum:
         -------
         array of shape (n, n)
         """
-        return self._judge.covariance()
+        return self._law.covariance()
 
     def get_expected(self, shape: Any) -> Array:
         """The triples' means for a bispectrum of unit amplitude.
@@ -133,10 +138,14 @@ class NeedletBispectrum:
         array of shape (n,)
         """
         (item,) = listed_shapes(shape).items()
-        return self._judge.response(*item).copy()
+        return response(self._law, *item).copy()
 
     def measure(
-        self, field: NeedletField | Any, *, progress: Progress | None = None
+        self,
+        field: NeedletField | Any,
+        *,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
     ) -> BispectrumResult:
         """Measure every triple, and test them all together against a Gaussian sky.
 
@@ -145,15 +154,16 @@ class NeedletBispectrum:
         Parameters
         ----------
         field : NeedletField or NmtField
+        executor : concurrent.futures.Executor, optional
         progress : callable, optional
 
         Returns
         -------
         BispectrumResult
         """
-        judge, analysis, seen = self._judge, self._analysis, observation_of(field)
-        values, powers = judge.measure(seen)
-        pvalue, count = judge.overall(values, powers, progress or no_progress)
+        law, analysis, seen = self._law, self._analysis, observation_of(field)
+        values, powers = law.measure(seen)
+        pvalue, count = overall_pvalue(law, values, powers, self._engine(progress, executor))
         weights = analysis.bands**2 * mode_density(self.lmax)
         note = f"The overall law is fitted to {count} simulated skies"
         floor = max(min(5 / count, 0.05), 1e-3)
@@ -162,11 +172,11 @@ class NeedletBispectrum:
             triples=self.triples,
             ell_eff=(weights @ np.arange(self.lmax + 1) / weights.sum(axis=1))[analysis.triples],
             values=values,
-            errors=judge.errors,
-            z=values / judge.errors,
+            errors=law.errors,
+            z=values / law.errors,
             pvalue=pvalue,
             pvalue_floor=floor,
-            notes=(note, *judge.notes(seen, powers)),
+            notes=(note, *law.notes(seen, powers)),
         )
 
     def fit(
@@ -189,14 +199,14 @@ class NeedletBispectrum:
         -------
         BispectrumFit
         """
-        judge, seen, shapes = self._judge, observation_of(field), listed_shapes(shape)
+        law, seen, shapes = self._law, observation_of(field), listed_shapes(shape)
         if subtract_lensing and "lensing" in shapes:
             raise ValueError("lensing is among the shapes that are fitted: drop subtract_lensing")
-        triples, powers = judge.measure(seen)
-        solver, notes = judge.solver(shapes), judge.notes(seen, powers)
+        triples, powers = law.measure(seen)
+        solver, notes = solver_for(law, shapes, self._engine()), law.notes(seen, powers)
         values, errors, bias = solver.weights @ triples, np.sqrt(np.diag(solver.cov)), None
         if subtract_lensing or ("lensing" not in shapes and any(map(is_primordial, shapes))):
-            bias = solver.weights @ judge.response("lensing", None)
+            bias = solver.weights @ response(law, "lensing", None)
             values = values - bias * subtract_lensing
             how = (
                 "was subtracted"
@@ -206,7 +216,7 @@ class NeedletBispectrum:
             notes.append(
                 f"The lensing-ISW bias, of up to {np.abs(bias / errors).max():.2f} sigma, {how}."
             )
-        if judge.simulated is not None:
+        if law.simulated is not None:
             notes.append(
                 f"The zero and the errors are those of {solver.error_dof + 1} simulations, "
                 "with any lensing that they hold."
@@ -264,17 +274,24 @@ class NeedletBispectrum:
         -------
         NeedletBispectrum
         """
-        analysis, null = self._analysis, self._judge.null
-        reading = {"unit": unit, "column": column, "hdu": hdu, "ordering": ordering}
-        campaign = Campaign(n_sims, simulator, files, reading, seed, executor, checkpoint, progress)
+        analysis, null, engine = self._analysis, self._law.null, self._engine(progress, executor)
+        campaign = Campaign(n_sims, simulator, files, checkpoint, unit, column, hdu, ordering)
+        model = analysis.model
+        if (
+            campaign.resumes_earlier_release
+            and (model := earlier_model(model, goes_on=True)) is not analysis.model
+        ):
+            analysis = dataclasses.replace(analysis, model=model)
+            null = calibrate_null(analysis, engine)
         values, arrays = analysis_parts(analysis)
         skies = campaign.run(
-            ModelSkies(analysis.model, analysis.field, analysis.seed),
-            functools.partial(_measure_sky, analysis, null.products),
+            dataclasses.replace(engine, seed=seed),
+            model,
+            functools.partial(measure_sky, analysis, null.products),
             values | {"statistic": "bispectrum"},
             arrays | {"BANK": analysis.bank.windows},
         )
-        return NeedletBispectrum(Judge(analysis, null, skies))
+        return NeedletBispectrum(NullLaw(analysis, null, skies))
 
     def write_to(
         self, path: PathLike, *, overwrite: bool = False, progress: Progress | None = None
@@ -288,7 +305,7 @@ class NeedletBispectrum:
             Replace a file that exists.
         progress : callable, optional
         """
-        write_bispectrum(path, self._judge, overwrite, progress or no_progress)
+        write_bispectrum(path, self._law, overwrite, self._engine(progress))
 
     @classmethod
     def from_file(cls, path: PathLike, *, nthreads: int | None = None) -> NeedletBispectrum:

@@ -12,10 +12,13 @@ from .._core.bank import NeedletBank, require_bank
 from .._core.matching import require_same
 from .._core.observation import Observation
 from .._core.spectra import spectra_named
-from .._model.filled import FilledView, bright_limit, pixel_model
+from .._model.arguments import tested_model
+from .._model.filled import FilledView, bright_limit
+from .._model.noise import is_uneven
 from .._model.primordial import PrimordialTables, tables_for
 from .._model.sky import SkyModel
 from .._sphere.alm import mode_density
+from .._support.cache import Fingerprinted
 from .._support.limits import check_seed
 from .._support.types import Array
 from .integrator import Integrator
@@ -24,8 +27,7 @@ from .theory import Products, default_bank, triangles, whole_sky_means
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
-    field: Observation  # without maps
+class Analysis(Fingerprinted):
     bank: NeedletBank
     model: SkyModel
     cl: Array  # the sky's spectrum, with no beam
@@ -38,6 +40,10 @@ class Analysis:
         return {
             name: value for name, value in vars(self).items() if name not in ("cov", "_products")
         }
+
+    @property
+    def field(self) -> Observation:
+        return self.model.field
 
     @functools.cached_property
     def view(self) -> FilledView:
@@ -79,7 +85,9 @@ class Analysis:
     def noise_shares(self) -> Array:
         """The share of each scale's variance that is pixel noise."""
         return (
-            self.model.white * (self.filters**2 @ mode_density(self.top)) / np.diag(self.zero_lag)
+            self.model.noise.level
+            * (self.filters**2 @ mode_density(self.top))
+            / np.diag(self.zero_lag)
         )
 
     @functools.cached_property
@@ -90,15 +98,17 @@ class Analysis:
     @functools.cached_property
     def unevenness(self) -> Array | None:
         """The noise variance over its mean, less 1; None if it is even."""
-        variance = self.model.pixel_variance
-        return None if variance is None or not np.ptp(variance) else variance / variance.mean() - 1
+        noise = self.model.noise
+        return (
+            noise.white / noise.level - 1 if noise.white is not None and is_uneven(noise) else None
+        )
 
     @functools.cached_property
     def weights(self) -> Array:
         """The mask, with less weight where the noise is high."""
         if self.unevenness is None:
             return self.view.weights
-        noisy = self.model.white / np.maximum(self.total[2:], 1e-300)
+        noisy = self.model.noise.level / np.maximum(self.total[2:], 1e-300)
         share = np.average(noisy, weights=np.arange(2, self.top + 1) * (1.001 - noisy) ** 2)
         return self.view.weights / (1.001 + share * self.unevenness)
 
@@ -158,14 +168,16 @@ def analysis_for(
         raise ValueError("the bispectrum is that of temperature: pass a field of one map")
     if cl is None:
         raise ValueError("a bispectrum needs a model for its weights and errors: pass cl")
-    model, known = pixel_model(field, cl, noise, noise_variance)
-    top = min(field.lmax, field.pixels.exact_lmax, bright_limit(model.total()[0]), known)
+    model = tested_model(field, cl, noise, noise_variance).in_pixels()
+    if not model.total().any():
+        raise ValueError("the model has no power, so nothing gives the errors: add its noise")
+    top = min(
+        field.lmax, field.pixels.exact_lmax, bright_limit(model.total()[0]), model.known, field.end
+    )
     bank = default_bank(top) if bank is None else require_bank(bank, field.lmax)
     top = min(top, bank.lmax)
     sky = spectra_named(cl, ["TT"], "spectrum", top)[0] * (np.arange(top + 1) >= 2)
-    analysis = Analysis(
-        field.without_maps(), bank, model, sky, top, tables_for(cosmology), check_seed(seed)
-    )
+    analysis = Analysis(bank, model, sky, top, tables_for(cosmology), check_seed(seed))
     if not len(analysis.j) or not len(analysis.triples):
         raise ValueError(f"no three scales form a triangle from l = 2 to {top}: use another bank")
     return analysis

@@ -3,40 +3,32 @@
 from typing import Any
 
 from .._core.bank import load_bank, store_bank
-from .._core.observation import load_observation
 from .._io.atomic import require_free
 from .._io.container import opening, writing
 from .._model.primordial import PrimordialTables
-from .._model.sky import SkyModel
-from .._sphere.healpix_pixels import load_pixels
-from .._sphere.threads import thread_count
-from .._support.types import Array, PathLike, Progress
-from .amplitudes import Judge
+from .._model.stored import load_model, model_parts
+from .._simulation.engine import Engine
+from .._support.types import Array, PathLike
 from .calibration import Null
 from .filters import Analysis
+from .null_law import NullLaw
 
 _KIND = "bispectrum"
 
 
 def analysis_parts(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Array | None]]:
     """What an analysis was built from, but for its bank and its tables."""
-    model = analysis.model
-    values = analysis.field.settings() | {
-        "top": analysis.top,
-        "lmin": model.lmin,
-        "seed": analysis.seed,
-    }
-    arrays = {"SIGNAL": model.signal, "NOISE": model.noise, "NOISE_VARIANCE": model.pixel_variance}
-    return values, analysis.field.arrays() | arrays | {"CL": analysis.cl}
+    values, arrays = model_parts(analysis.model)
+    return values | {"top": analysis.top, "seed": analysis.seed}, arrays | {"CL": analysis.cl}
 
 
-def write_bispectrum(path: PathLike, judge: Judge, overwrite: bool, progress: Progress) -> None:
+def write_bispectrum(path: PathLike, law: NullLaw, overwrite: bool, engine: Engine) -> None:
     require_free(path, overwrite)
-    values, arrays = analysis_parts(judge.analysis)
+    values, arrays = analysis_parts(law.analysis)
     groups = {
-        "TABLE": judge.analysis.tables.arrays(),
-        "NULL": vars(judge.null),
-        "SKIES": judge.simulated or judge.extra_skies(progress),
+        "TABLE": law.analysis.tables.arrays(),
+        "NULL": vars(law.null),
+        "SKIES": law.simulated or law.extra_skies(engine),
     }
     arrays |= {
         f"{group}_{name.upper()}": array
@@ -44,16 +36,16 @@ def write_bispectrum(path: PathLike, judge: Judge, overwrite: bool, progress: Pr
         for name, array in part.items()
     }
     with writing(path, _KIND, overwrite) as (writer, settings):
-        for name, array in (arrays | {"TRIPLES": judge.analysis.triples}).items():
+        for name, array in (arrays | {"TRIPLES": law.analysis.triples}).items():
             writer.add(name, array)
         settings.update(
             values,
-            bank=store_bank(writer, judge.analysis.bank),
-            from_simulations=judge.simulated is not None,
+            bank=store_bank(writer, law.analysis.bank),
+            from_simulations=law.simulated is not None,
         )
 
 
-def read_bispectrum(path: PathLike, nthreads: int | None) -> Judge:
+def read_bispectrum(path: PathLike, nthreads: int | None) -> NullLaw:
     with opening(path, _KIND) as stored:
         s = stored.settings
 
@@ -62,21 +54,12 @@ def read_bispectrum(path: PathLike, nthreads: int | None) -> Judge:
                 k.removeprefix(name).lower(): stored[k] for k in s["arrays"] if k.startswith(name)
             }
 
-        model = SkyModel(
-            stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), load_pixels(s)
-        )
-        model.lmin = s["lmin"]
-        field, tables = (
-            load_observation(stored, s, thread_count(nthreads)),
-            PrimordialTables(**group("TABLE_")),
-        )
-        analysis = Analysis(
-            field, load_bank(stored), model, stored["CL"], s["top"], tables, s["seed"]
-        )
+        model, tables = load_model(stored, nthreads), PrimordialTables(**group("TABLE_"))
+        analysis = Analysis(load_bank(stored), model, stored["CL"], s["top"], tables, s["seed"])
         vars(analysis)["triples"] = stored["TRIPLES"]
         null, skies = Null(**group("NULL_")), group("SKIES_")
     return (
-        Judge(analysis, null, skies)
+        NullLaw(analysis, null, skies)
         if s["from_simulations"]
-        else Judge(analysis, null, extra=skies)
+        else NullLaw(analysis, null, extra=skies)
     )

@@ -11,7 +11,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-from .._simulation.engine import MIN_SIMULATIONS
+from .._simulation.campaign import MIN_SIMULATIONS
 from .._support.limits import MAX_DRAWS, whole_number
 from .console import Console
 from .options import add_map_options, map_options

@@ -12,6 +12,7 @@ from .._io.container import Stored, Writer
 from .._sphere.alm import mode_density
 from .._sphere.arrays import real_array
 from .._sphere.legendre import to_angle
+from .._support.cache import fingerprint
 from .._support.limits import MAX_LMAX, MAX_SCALES, check_nside, whole_number
 from .._support.result import format_columns
 from .._support.types import Array, frozen
@@ -232,6 +233,10 @@ class NeedletBank:
     def is_tight(self) -> bool:
         """Whether the squared windows sum to 1 at every l >= 2."""
         return bool(np.allclose((self._windows[:, 2:] ** 2).sum(axis=0), 1, rtol=0, atol=1e-10))
+
+    @property
+    def _fingerprint(self) -> bytes:
+        return fingerprint(self._j, self._windows, self._whole)
 
     def __len__(self) -> int:
         return len(self._j)

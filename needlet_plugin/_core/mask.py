@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from .._sphere.arrays import plain_pixels
 from .._sphere.harmonics import analysis
 from .._sphere.pixelisation import Pixelisation
 from .._sphere.weighting import Weighting
+from .._support.cache import Cache, fingerprint
 from .._support.types import Array
 from .._support.warn import warn
 
 _ROUND_OFF = 1e-3  # negative weights down to this share of the peak come from smoothing
 _RINGING = 0.05  # ... and down to this, from smoothing by only a pixel or two
-Kept = TypeVar("Kept")
 _CHUNK = 2**15
 
 
@@ -68,18 +68,11 @@ class Mask:
                 "the mask is empty: no pixel has both a positive weight and data. "
                 "A mask is 1 on the sky that is kept"
             )
-        self._weightings: dict[bool, Weighting] = {}
-        self._fillers: dict[int, Callable[[Array], Array]] = {}
-        self._kept: dict[str, tuple[bytes, Any]] = {}
+        self.cache = Cache(2)  # what it keeps is as large as a map
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kept": {}}
-
-    def keep(self, purpose: str, key: bytes, make: Callable[[], Kept]) -> Kept:
-        """What `make` gives, made again only when the key of this purpose changes."""
-        if (known := self._kept.get(purpose)) is None or known[0] != key:
-            known = self._kept[purpose] = key, make()
-        return known[1]
+    @functools.cached_property
+    def fingerprint(self) -> bytes:
+        return fingerprint(self.weights, self.pixels, self.lmax, self.n_iter, self.is_namasters)
 
     def with_weights(self, weights: Array | None) -> Mask:
         return Mask(weights, self.pixels, self.lmax, self.n_iter, self.nthreads)
@@ -109,18 +102,19 @@ class Mask:
         return analysis(self.weights[None], self.grid, self.lmax, self.n_iter, self.nthreads)[0]
 
     def weighting(self, *, pure: bool = False) -> Weighting:
-        if pure not in self._weightings:
-            alm = self.alm if pure else None
-            self._weightings[pure] = Weighting(self.grid, self.weights, self.nthreads, alm)
-        return self._weightings[pure]
+        return self.cache(self._weighting, pure)
+
+    def _weighting(self, pure: bool) -> Weighting:
+        return Weighting(self.grid, self.weights, self.nthreads, self.alm if pure else None)
 
     def fill(self, maps: Array) -> Array:
         """Replace the pixels of unweighted maps that have no weight by a smooth guess, in place."""
         if self.weights is None:
             return maps
-        if (spin := 2 * (len(maps) - 1)) not in self._fillers:
-            self._fillers[spin] = self.pixels.filler(self.weights > 0, spin)
-        return self._fillers[spin](maps)
+        return self.cache(self._filler, 2 * (len(maps) - 1))(maps)
+
+    def _filler(self, spin: int) -> Callable[[Array], Array]:
+        return self.pixels.filler(self.values > 0, spin)
 
     def matches(self, other: Mask) -> bool:
         """Whether the two are one mask, but for a factor and single-precision round-off."""

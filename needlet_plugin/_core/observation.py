@@ -10,25 +10,21 @@ from typing import Any
 import numpy as np
 
 from .._io.container import Stored
-from .._sphere.alm import alm_size
+from .._sphere.alm import alm_size, continued_beam
 from .._sphere.arrays import plain_maps
 from .._sphere.coupling import Polarisation
 from .._sphere.healpix_pixels import load_pixels
 from .._sphere.pixelisation import Pixelisation
+from .._support.cache import Cache, Fingerprinted
 from .._support.limits import check_memory
 from .._support.types import Array, frozen
 from .mask import Mask
 from .missing import cut_missing, warn_about_map
 from .templates import Templates
 
-LOST_TEMPLATES = (
-    "this field came from a lite NmtField, which deprojected templates and did not keep them: "
-    "make it with lite=False"
-)
-
 
 @dataclass(frozen=True, eq=False)
-class Observation:
+class Observation(Fingerprinted):
     """A mask, a beam and the settings of an analysis, with or without a sky."""
 
     mask: Mask
@@ -47,7 +43,7 @@ class Observation:
     unweighted: Array | None = None  # what pure modes need besides
     given_alms: Array | None = None  # NaMaster's
     #: What has been derived from the maps. A copy with other maps starts with an empty one.
-    cache: dict[str, Array] = dataclasses.field(default_factory=dict, init=False)
+    cache: Cache = dataclasses.field(default_factory=lambda: Cache(4), init=False, compare=False)
 
     @property
     def pixels(self) -> Pixelisation:
@@ -73,6 +69,16 @@ class Observation:
     @property
     def band_beam(self) -> Array:
         return self.beam[: self.lmax + 1]
+
+    @property
+    def whole_beam(self) -> Array:
+        """Up to `reach`. A short one goes on as the Gaussian that it ends in."""
+        return continued_beam(self.beam, self.reach)
+
+    @property
+    def end(self) -> int:
+        """The last multipole that the beam lets through."""
+        return int(np.flatnonzero(self.whole_beam)[-1])
 
     @property
     def is_pure(self) -> bool:
@@ -105,6 +111,13 @@ class Observation:
         arrays = {"MASK": self.mask.weights, "BEAM": self.beam, "TEMPLATES": templates}
         return {name + suffix: array for name, array in arrays.items()}
 
+    def require_templates(self) -> None:
+        if self.lost_templates:
+            raise ValueError(
+                "this field came from a lite NmtField, which deprojected templates and did not "
+                "keep them: make it with lite=False"
+            )
+
     def without_maps(self) -> Observation:
         return dataclasses.replace(
             self, maps=None, unweighted=None, given_alms=None, lost_templates=0
@@ -130,8 +143,7 @@ class Observation:
 
     def with_maps(self, maps: Any, masked_on_input: bool = False) -> Observation:
         """This observation of a user's maps, which are copied."""
-        if self.lost_templates:
-            raise ValueError(LOST_TEMPLATES)
+        self.require_templates()
         values = plain_maps(maps, self.dtype)
         expected = (len(self.polarisation.modes), self.npix)
         if values.shape != expected:
@@ -173,9 +185,11 @@ class Observation:
             return self.given_alms
         if self.maps is None:
             raise ValueError("this field is mask-only, and has no data: make it with maps")
-        if "alms" not in self.cache:
-            self.cache["alms"] = frozen(self.analyse(self.maps, self.mask, self.unweighted))
-        return self.cache["alms"]
+        return self.cache(self._alms)
+
+    def _alms(self) -> Array:
+        assert self.maps is not None
+        return frozen(self.analyse(self.maps, self.mask, self.unweighted))
 
     def analyse(self, weighted: Array, mask: Mask, unweighted: Array | None = None) -> Array:
         """The alms of any maps that are multiplied by `mask`, with these settings."""

@@ -118,14 +118,3 @@ def plain_beam(beam: Any, lmax: int, keep: int) -> Array:
     if not values.any():
         raise ValueError("the beam is zero at every multipole: pass its transfer function b_l")
     return values
-
-
-def first_multipole(cl: Any, noise: Any) -> int:
-    """Where the model starts, if it comes from a table that leaves out its lowest multipoles.
-
-    Noise is never truly zero, so in its case leading zeros show that too.
-    """
-    rows = noise.values() if isinstance(noise, Mapping) else [] if noise is None else noise
-    rows = [noise] if len(rows) and np.ndim(next(iter(rows))) == 0 else rows
-    starts = [int(np.argmax(np.asarray(row) != 0)) for row in rows if np.ndim(row) == 1]
-    return max([int(getattr(cl, "lmin", 0)), *starts])

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from .._sphere.arrays import all_ordinary, plain_maps
+from .._support.cache import fingerprint
 from .._support.types import Array
 from .mask import Mask
 
@@ -36,6 +38,10 @@ class Templates:
         self.inverse = (
             (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / np.outer(sizes, sizes)
         )
+
+    @functools.cached_property
+    def fingerprint(self) -> bytes:
+        return fingerprint(self.maps, self.inverse)
 
     def _overlaps(self, weighted: Array) -> Array:
         return np.einsum("tcp,cp->t", self.maps, weighted * self.weights * self._areas)

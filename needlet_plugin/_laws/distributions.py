@@ -181,3 +181,17 @@ def skewed_deviate(z: Array, skew: Array) -> Array:
         base > 0.01, np.cbrt(base), np.cbrt(0.01) + (base - 0.01) / (3 * 0.01 ** (2 / 3))
     )
     return 6 / skew * (root - 1) + skew / 6
+
+
+def chi_square_pvalue(chi2: float, dof: int, n_skies: int | None) -> float:
+    """If the covariance is that of `n_skies` simulations, by Hotelling's law."""
+    if n_skies is None:
+        return float(special.chdtrc(dof, chi2))
+    if n_skies < dof + 10:
+        raise ValueError(f"{n_skies} simulations are too few for {dof} numbers: use {dof + 10}")
+    return float(special.fdtrc(dof, n_skies - dof, chi2 * (n_skies - dof) / (dof * (n_skies - 1))))
+
+
+def student_deviate(t: Array, dof: Array | float) -> Array:
+    """The normal deviate that is as extreme as Student's `t`."""
+    return -np.sign(t) * special.ndtri(np.maximum(special.stdtr(dof, -np.abs(t)), 1e-300))

@@ -4,6 +4,8 @@ The law is that of Cheng and Schwartzman (2018), which Cheng et al. (2020) appli
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -44,3 +46,13 @@ class PeakLaw:
 
     def height(self, pvalue: float) -> float:
         return float(np.interp(-math.log(pvalue), -self._log_tail, _HEIGHTS))
+
+
+def simulated_counts(
+    heights: Array, z: Array, highest: Array, formula: Callable[[Any], Array]
+) -> Array:
+    """How many peaks a null sky has above `heights`, whose deviates among the simulations'
+    `highest` peaks are `z`. Those give the count where it is small, and the formula goes on."""
+    median = np.median(highest)
+    lower = math.log(2) * formula(heights) / np.maximum(formula(median), 1e-300)
+    return np.where(heights > median, -special.log_ndtr(z), lower)

@@ -1,4 +1,4 @@
-"""The analysis of a map whose mask is filled, and a model whose white noise is in the pixels.
+"""The analysis of a map whose mask is filled.
 
 Filtering by the inverse of a steep spectrum is what makes a statistic close to optimal. It would
 amplify the steps of a mask, so those statistics filter the filled map, and cut the mask afterwards.
@@ -7,17 +7,16 @@ amplify the steps of a mask, so those statistics filter the filled map, and cut 
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from .._core.footprint import footprint
-from .._core.observation import LOST_TEMPLATES, Observation
+from .._core.mask import Mask
+from .._core.observation import Observation
 from .._sphere.alm import add_alm, continued
 from .._sphere.harmonics import adjoint, synthesis
-from .._support.cache import digest
 from .._support.types import Array
-from .sky import SkyModel, observed_model, plain_variance
+from .band_limit import map_end
 
 
 class FilledView:
@@ -27,7 +26,8 @@ class FilledView:
         self.field, mask = field.without_maps(), field.mask
         self.grid, self.nthreads = mask.grid, mask.nthreads
         plain = mask.weights is None or mask.is_sharp
-        self.cut = mask if plain else mask.keep("footprint", b"", lambda: footprint(mask))
+        self.cut = mask if plain else mask.cache(footprint, mask)
+        self.fingerprint = self.field.fingerprint
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -53,9 +53,16 @@ class FilledView:
         return alm
 
     def alms(self, seen: Observation, lmax: int, purpose: str) -> Array:
-        if (key := f"filled to {lmax}") not in seen.cache:
-            seen.cache[key] = self._analyse(seen.unweighted_maps(purpose), lmax)
-        return seen.cache[key]
+        if seen.maps is None:
+            seen.unweighted_maps(purpose)  # raises the error that says so
+        return seen.cache(self._alms, seen, lmax)
+
+    def _alms(self, seen: Observation, lmax: int) -> Array:
+        return self._analyse(seen.unweighted_maps("filling"), lmax)
+
+    def end_of(self, seen: Observation, lmax: int, purpose: str) -> int | None:
+        """Where a field's map is seen to end, if it does so well below `lmax`."""
+        return map_end(self.alms(seen, lmax, purpose), self.cut.cache(_share, self.cut))
 
     def simulated(self, maps: Array, lmax: int) -> Array:
         """The same for an unmasked sky, which is overwritten."""
@@ -63,39 +70,19 @@ class FilledView:
             maps = self.field.observe(maps).unweighted_maps("deprojection")
         return self._analyse(maps, lmax)
 
-    def key(self, model: SkyModel, *more: Any) -> bytes:
-        """What a calibration for this view and this model depends on, beside the mask."""
-        templates = self.field.templates and self.field.templates.inverse
-        arrays = model.signal, model.noise, model.pixel_variance, self.field.beam, templates
-        return digest(*arrays, self.field.lmax, self.field.remove_dipole, *more)
 
-
-def pixel_model(
-    field: Observation, cl: Any, noise: Any, noise_variance: Any
-) -> tuple[SkyModel, int]:
-    """A user's model, continued up to 3 NSIDE - 1; and the multipole up to which it was given.
-
-    The lowest value of `noise` becomes noise in the pixels, which has no band limit.
-    """
-    if field.lost_templates:
-        raise ValueError(LOST_TEMPLATES)
-    variance = None if noise_variance is None else plain_variance(field, noise_variance)
-    given, lmax = observed_model(field, cl, noise, variance), field.pixels.lmax
-    if (floor := float(given.noise[:, 2:].min())) > 0:
-        variance = np.full(field.npix, floor / given.pixel_area) + (
-            0 if variance is None else variance
-        )
-    spectra = continued(given.signal, lmax), continued(np.maximum(given.noise - floor, 0), lmax)
-    model = SkyModel(*spectra, variance, field.pixels)
-    model.lmin = given.lmin
-    return model, given.lmax
+def _share(mask: Mask) -> float:
+    return mask.pixels.mean(mask.values > 0)
 
 
 def whitening(total: Array, top: int, end: int) -> Array:
     """1 / sqrt(C_l) from l = 2 to `top`, and then tapered smoothly to 0 at `end`."""
-    ell = np.arange(end + 1)
+    ell, total = np.arange(end + 1), total[: end + 1]
+    # Where the map ends, the filter goes on smoothly: it would amplify what the mask leaks there.
+    if len(steps := np.flatnonzero(total[top + 1 :] < 0.3 * total[top:-1])):
+        total = np.maximum(total, continued(total[None, : top + steps[0] + 1], end)[0])
     taper = np.cos(np.pi / 2 * np.clip((ell - top) / (end + 1 - top), 0, 1)) ** 2
-    return (ell >= 2) * taper / np.sqrt(np.maximum(total[: end + 1], 1e-12 * total.max()))
+    return (ell >= 2) * taper / np.sqrt(np.maximum(total, 1e-12 * total.max()))
 
 
 def bright_limit(total: Array) -> int:

@@ -1,5 +1,7 @@
 """A smooth spectrum fitted to the map itself, for tests that are given no model."""
 
+from typing import Any
+
 import numpy as np
 
 from .._core.mask import Mask
@@ -8,17 +10,25 @@ from .._sphere.alm import cross_spectrum, mode_density
 from .._sphere.coupling import Coupling
 from .._sphere.harmonics import adjoint
 from .._support.types import Array
-from .sky import SkyModel
+from .arguments import read_noise
+from .noise import gaussian_noise
+from .sky import SkyModel, model_of_modes
 
 _STEPS = 40
 
 
-def own_model(
-    field: Observation, mask: Mask, alm: Array, variance: Array | None
-) -> tuple[SkyModel, Array]:
-    """The model whose masked spectrum follows that of `alm`, and that masked spectrum.
+def model_from_total(field: Observation, total: Array, noise: Any, variance: Any) -> SkyModel:
+    """The model that has the spectra `total`, of which a user's variance map gives a part."""
+    if noise is not None and read_noise(field, noise, 2) is not None:
+        raise ValueError("with cl=None the noise is part of the map's own spectrum: drop noise")
+    rest = gaussian_noise(field, None, variance)
+    return model_of_modes(field, np.maximum(total - rest.level, 1e-3 * total), rest)
 
-    The second is over the mask's mean square, so where it exceeds the model the excess is power
+
+def own_spectra(field: Observation, mask: Mask, alm: Array) -> tuple[Array, Array]:
+    """Smooth spectra that the mask would turn into those of `alm`, and what it makes of them.
+
+    The second is over the mask's mean square, so where it exceeds the first the excess is power
     that the mask has moved there.
     """
     lmax = min(field.lmax, field.pixels.lmax)
@@ -51,7 +61,4 @@ def own_model(
         predicted = np.maximum(masked[:, 2:], 1e-14 * masked.max())
         levels += np.log((measured / predicted) @ average.T)
 
-    total = cl[autos]
-    white = 0.0 if variance is None else field.pixels.mean(variance * field.pixels.areas)
-    signal = np.maximum(total - white, 1e-3 * total)
-    return SkyModel(signal, np.zeros_like(signal), variance, field.pixels), masked / mean_square
+    return cl[autos], masked / mean_square

@@ -1,5 +1,6 @@
 """From a user's arguments to an estimator's checked setting."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ from .._core.bank import require_bank, window_tops
 from .._core.footprint import footprint, lacks_plateau
 from .._core.observation import Observation, tested_mode
 from .._core.plausibility import convention_problem
-from .._model.own_spectrum import own_model
-from .._model.sky import observed_model, plain_variance
+from .._model.arguments import tested_model
+from .._model.filled import FilledView
+from .._model.own_spectrum import model_from_total, own_spectra
+from .._model.sky import SkyModel
 from .._sphere.alm import cross_spectrum, mode_density
 from .._support.limits import MAX_DRAWS, check_seed, whole_number
 from .._support.types import Array
@@ -38,18 +41,18 @@ def prepare(
         )
     n_draws, seed = whole_number(n_draws, "n_draws", 100, MAX_DRAWS), check_seed(seed)
     check_build_memory(field.pixels, field.spin, window_tops(bank))
-    variance = None if noise_variance is None else plain_variance(field, noise_variance)
-    cut = footprint(field.mask) if lacks_plateau(field) else None
-    masked = None
+    cut, masked = footprint(field.mask) if lacks_plateau(field) else None, None
     if cl is not None:
-        model = observed_model(field, cl, noise, variance)
-    elif noise is not None:
-        raise ValueError("with cl=None the noise is part of the map's own spectrum: drop noise")
+        model = _as_far_as_the_map(
+            tested_model(field.without_maps(), cl, noise, noise_variance), field
+        )
     else:
-        model, spectra = own_model(field, cut or field.mask, tested_alms(field, cut), variance)
-        masked = spectra[int(mode == "B")]
+        total, spectra = own_spectra(field, cut or field.mask, tested_alms(field, cut))
+        model, masked = (
+            model_from_total(field, total, noise, noise_variance),
+            spectra[int(mode == "B")],
+        )
     null = NullHypothesis(
-        field.without_maps(),
         bank,
         model,
         mode,
@@ -69,6 +72,16 @@ def prepare(
     if cl is not None and (field.maps is not None or (field.has_data and cut is None)):
         _warn_about_model(null, null.alm_of(field))
     return null, masked
+
+
+def _as_far_as_the_map(model: SkyModel, field: Observation) -> SkyModel:
+    """Spectra that end early are continued only if the map is seen to go on."""
+    if (known := model.known) >= model.lmax or field.mask.is_uniform:
+        return model
+    top = min(model.lmax, known + max(8, known // 4))
+    if field.maps is not None and FilledView(field).end_of(field, top, "a test") is None:
+        return model
+    return dataclasses.replace(model, covariance=model.covariance[..., : known + 1])
 
 
 def _warn_about_model(null: NullHypothesis, alm: Array) -> None:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.types import Array, Progress
+from .._support.cache import Fingerprinted
+from .._support.types import Array
 from .covariance import Covariances
 from .draws import draw_moments
 from .hypothesis import NullHypothesis
@@ -21,7 +22,7 @@ _ANALYTIC_MODES = 2000  # from here on, cumulants describe the statistics up to 
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Calibration(Fingerprinted):
     cov: Covariances
     bias: Array  # (n_scales, 3 + order): what `corrected` takes out of measured moments
     bias_error: Array  # (n_scales,), in units of the statistics' scatter
@@ -53,9 +54,7 @@ def modes_for_cumulants(order: int) -> float:
     return _ANALYTIC_MODES * (skew(order) / skew(BASE_ORDER)) ** 2
 
 
-def calibrate(
-    null: NullHypothesis, simulator: PairSimulator, cov: Covariances, progress: Progress
-) -> Calibration:
+def calibrate(null: NullHypothesis, simulator: PairSimulator, cov: Covariances) -> Calibration:
     """Measure the mask's bias, and draw the scales that have too few modes for cumulants."""
     scales = simulator.scales
     order, tops = len(cov.hermite), np.array([scale.top for scale in scales])
@@ -68,7 +67,7 @@ def calibrate(
     drawn &= tops <= MAX_DRAWN_TOP
     draws = np.zeros((null.n_draws, 0, 3 + order))
     if drawn.any():
-        moments, in_draws = draw_moments(null, simulator, np.flatnonzero(drawn), order, progress)
+        moments, in_draws = draw_moments(null, simulator, np.flatnonzero(drawn), order)
         draws = corrected(moments, unbiased[drawn] + in_draws)
         shift[drawn] += in_draws
     return Calibration(cov, unbiased + shift, error, drawn, draws, from_simulations=False)

@@ -11,7 +11,7 @@ from .._sphere.dense import DenseTransform, to_dense
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import matrix_threads, ordered_map
 from .._support.streams import Stream
-from .._support.types import Array, Progress
+from .._support.types import Array
 from .hypothesis import NullHypothesis
 from .mask_effects import COARSEST, PairSimulator
 from .moments import bias_coordinates
@@ -55,7 +55,7 @@ def mask_matrix(simulator: PairSimulator, null: NullHypothesis) -> Array:
     Masking is its own adjoint. So the matrix is found from its thousand outputs, which are far
     fewer than its inputs.
     """
-    weighting, spin = simulator.weightings[COARSEST], null.model.spin
+    weighting, spin = simulator.weightings[COARSEST], null.model.field.spin
     lmax, size = simulator.sky_lmax(COARSEST), 2 * alm_size(COARSEST)
 
     def counts(top: int) -> Array:  # an order m > 0 also stands for -m
@@ -76,54 +76,64 @@ def mask_matrix(simulator: PairSimulator, null: NullHypothesis) -> Array:
     return matrix.view(np.float32)
 
 
-def draw_moments(
-    null: NullHypothesis, simulator: PairSimulator, chosen: Array, order: int, progress: Progress
-) -> tuple[Array, Array]:
-    """Moments on the kept points, shape (n_draws, n_chosen, 3 + order), from the same skies; and
-    the shift that the mask gives them, in `bias_coordinates`.
+class _Batches:
+    """The coarsest scales see the skies through the mask, which also changes their scatter a
+    little. For the others that costs too much and matters less, so they see the whole sky."""
 
-    The coarsest scales see the skies through the mask, which also changes their scatter a little.
-    For the others that costs too much and matters less, so they see the whole sky.
-    """
-    scales = [(simulator.scales[i], simulator.levels[i] == COARSEST) for i in chosen]
-    lmax = max(simulator.sky_lmax(COARSEST) if masked else s.top for s, masked in scales)
-    dense = {s.j: _DenseScale(s) for s, _ in scales if s.top <= _DENSE_TOP}
-    any_masked, size = any(m for _, m in scales), _DENSE_BATCH if lmax <= _DENSE_TOP else _BATCH
-    many = any_masked and null.n_draws >= _MATRIX_DRAWS
-    matrix = mask_matrix(simulator, null) if many else None
+    def __init__(
+        self, null: NullHypothesis, simulator: PairSimulator, chosen: Array, order: int
+    ) -> None:
+        self._null, self._simulator, self._order = null, simulator, order
+        self._scales = scales = [
+            (simulator.scales[i], simulator.levels[i] == COARSEST) for i in chosen
+        ]
+        self._lmax = max(simulator.sky_lmax(COARSEST) if masked else s.top for s, masked in scales)
+        self._dense = {s.j: _DenseScale(s) for s, _ in scales if s.top <= _DENSE_TOP}
+        self._any_masked = any(masked for _, masked in scales)
+        self.size = _DENSE_BATCH if self._lmax <= _DENSE_TOP else _BATCH
+        many = self._any_masked and null.n_draws >= _MATRIX_DRAWS
+        self._matrix = mask_matrix(simulator, null) if many else None
 
-    def drawn(start: int, nthreads: int) -> Array:
-        rng, count = null.rng(Stream.DRAWS, start), min(_BATCH, null.n_draws - start)
-        return null.model.draw_alms(lmax, rng, count, nthreads)
+    def _drawn(self, start: int, nthreads: int) -> Array:
+        rng, count = self._null.rng(Stream.DRAWS, start), min(_BATCH, self._null.n_draws - start)
+        return self._null.model.draw_alms(self._lmax, rng, count, nthreads)
 
-    def observed(alms: Array, nthreads: int) -> Array:
-        if matrix is None:
-            return simulator.observe_low(alms, COARSEST, nthreads)
-        reals = truncate_alm(alms, simulator.sky_lmax(COARSEST)).view(np.float32)
-        return (reals.reshape(len(alms), -1) @ matrix).view(np.complex64)
+    def _observed(self, alms: Array, nthreads: int) -> Array:
+        if self._matrix is None:
+            return self._simulator.observe_low(alms, COARSEST, nthreads)
+        reals = truncate_alm(alms, self._simulator.sky_lmax(COARSEST)).view(np.float32)
+        return (reals.reshape(len(alms), -1) @ self._matrix).view(np.complex64)
 
-    def batch(start: int, nthreads: int) -> tuple[Array, Array]:
-        count = min(size, null.n_draws - start)
-        alms = np.concatenate([drawn(k, nthreads) for k in range(start, start + count, _BATCH)])
-        true = alms[:, null.component]
-        whole = to_dense(truncate_alm(true, min(lmax, _DENSE_TOP)))
-        seen = to_dense(observed(alms, nthreads)) if any_masked else whole
-        moments, shifts = np.zeros((2, count, len(scales), 3 + order))
-        for k, (s, masked) in enumerate(scales):
-            if s.j not in dense:
+    def __call__(self, start: int, nthreads: int) -> tuple[Array, Array]:
+        starts, order = (
+            range(start, min(start + self.size, self._null.n_draws), _BATCH),
+            self._order,
+        )
+        alms = np.concatenate([self._drawn(k, nthreads) for k in starts])
+        true = alms[:, self._null.component]
+        whole = to_dense(truncate_alm(true, min(self._lmax, _DENSE_TOP)))
+        seen = to_dense(self._observed(alms, nthreads)) if self._any_masked else whole
+        moments, shifts = np.zeros((2, len(alms), len(self._scales), 3 + order))
+        for k, (s, masked) in enumerate(self._scales):
+            if s.j not in self._dense:
                 moments[:, k] = s.moments(true, order, nthreads)
                 continue
-            moments[:, k] = dense[s.j].moments(seen if masked else whole, order)
+            moments[:, k] = self._dense[s.j].moments(seen if masked else whole, order)
             if masked and start < _PAIRED:
-                shifts[:, k] = bias_coordinates(moments[:, k]) - bias_coordinates(
-                    dense[s.j].moments(whole, order)
-                )
+                unmasked = self._dense[s.j].moments(whole, order)
+                shifts[:, k] = bias_coordinates(moments[:, k]) - bias_coordinates(unmasked)
         return moments, shifts
 
-    batches, starts = [], range(0, null.n_draws, size)
+
+def draw_moments(
+    null: NullHypothesis, simulator: PairSimulator, chosen: Array, order: int
+) -> tuple[Array, Array]:
+    """Moments on the kept points, shape (n_draws, n_chosen, 3 + order), from the same skies; and
+    the shift that the mask gives them, in `bias_coordinates`."""
+    batch = _Batches(null, simulator, chosen, order)
     with matrix_threads(1):  # the batches themselves run side by side
-        for found in ordered_map(batch, starts, null.field.nthreads, small=True):
-            batches.append(found)
-            progress("null laws", len(batches), len(starts))
-    moments, shifts = map(np.concatenate, zip(*batches, strict=True))
+        found = simulator.engine.run(
+            batch, range(0, null.n_draws, batch.size), "null laws", small=True
+        )
+        moments, shifts = map(np.concatenate, zip(*found, strict=True))
     return moments, shifts[:_PAIRED].mean(axis=0)

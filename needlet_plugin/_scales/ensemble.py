@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import functools
-import uuid
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -23,6 +21,7 @@ from .._laws.distributions import (
     precision_of,
 )
 from .._laws.sup_test import SupTest, excursions, sup_test_of
+from .._support.cache import Cache
 from .._support.streams import Stream
 from .._support.types import Array
 from .calibration import Calibration
@@ -31,8 +30,6 @@ from .moments import corrected
 from .result import FrozenReasons
 from .statistic import Statistic
 from .tested import TestedScales
-
-Kept = TypeVar("Kept")
 
 _MODEL_FLOOR = 1e-3  # how far the model's own null laws have been validated
 _DISJOINT = 1e-3  # scales whose powers correlate less than this are independent steps
@@ -75,27 +72,20 @@ class Ensemble:
         self.j = np.array([scale.j for scale in tested.scales])
         floor = 10 / len(self.calibration.draws)
         self.floor = floor if self.calibration.from_simulations else max(floor, _MODEL_FLOOR)
-        self._kept: dict[Hashable, Any] = {}
-        self._key = uuid.uuid4().hex  # names this ensemble's measurements in a field's cache
-
-    def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        """What `make` gave the first time that it was called for this key."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
+        self.cache, self.fingerprint = Cache(32), tested.fingerprint
 
     def moments(self, seen: Observation) -> Array:
         """A sky's moments, freed of the mask's bias. The field keeps them for the next test."""
+        return seen.cache(self._moments, seen)
+
+    def _moments(self, seen: Observation) -> Array:
         alm = self.tested.null.alm_of(seen)
-        if self._key not in seen.cache:
-            measured = self.tested.moments(alm, self.calibration.order, seen.nthreads)
-            seen.cache[self._key] = corrected(measured, self.calibration.bias)
-        return seen.cache[self._key]
+        return corrected(
+            self.tested.moments(alm, self.calibration.order, seen.nthreads), self.calibration.bias
+        )
 
     def marginals(self, statistic: Statistic) -> Marginals:
-        return self.keep(
-            ("marginals", statistic.name), lambda: Marginals(statistic, self.calibration)
-        )
+        return self.cache(Marginals, statistic, self.calibration)
 
     def _correlation(self, statistic: Statistic) -> Array:
         return np.eye(len(self.j)) if statistic.correlation is None else statistic.correlation
@@ -110,18 +100,15 @@ class Ensemble:
 
     def overall(self, *statistics: Statistic) -> QuadraticTest:
         """The test of the z of these statistics at all scales, one statistic after another."""
+        return self.cache(self._overall, *statistics)
 
-        def make() -> QuadraticTest:
-            form = precision_of(block_diag(*map(self._correlation, statistics)))
-            return QuadraticTest(form, np.hstack([self.scores(one) for one in statistics]))
-
-        return self.keep(("overall", *(one.name for one in statistics)), make)
+    def _overall(self, *statistics: Statistic) -> QuadraticTest:
+        form = precision_of(block_diag(*map(self._correlation, statistics)))
+        return QuadraticTest(form, np.hstack([self.scores(one) for one in statistics]))
 
     def largest(self, statistic: Statistic) -> Law:
         """The law of the largest z over the scales."""
-        return self.keep(
-            ("largest", statistic.name), lambda: law_of_largest(self.scores(statistic))
-        )
+        return law_of_largest(self.scores(statistic))
 
     @functools.cached_property
     def _steps(self) -> list[int]:
@@ -137,23 +124,29 @@ class Ensemble:
         """The largest excursion of each null sky's walk."""
         return excursions(self.scores(statistic)[:, self._steps])
 
+    def _law_of_walks(self, statistic: Statistic) -> Law:
+        return positive_law(self.walks(statistic) ** 2)
+
     def sup_test(self, statistic: Statistic, z: Array) -> SupTest:
         """In the model the steps are independent. In simulations they need not be."""
         law = None
         if self.calibration.from_simulations:
-            law = self.keep(
-                ("sup", statistic.name), lambda: positive_law(self.walks(statistic) ** 2)
-            )
+            law = self.cache(self._law_of_walks, statistic)
         return sup_test_of(self.j[self._steps], z[self._steps], self.floor, law)
+
+    @functools.cached_property
+    def _ell_ranges(self) -> Array:
+        bank = self.tested.null.bank
+        return bank.ell_ranges[np.isin(bank.j, self.j)]
 
     def description(self, statistic: Statistic) -> dict[str, Any]:
         """What every `ScaleResult` says of its scales and its laws."""
         tested, calibration = self.tested, self.calibration
-        bank, drawn = tested.null.bank, "simulations" if calibration.from_simulations else "draws"
+        drawn = "simulations" if calibration.from_simulations else "draws"
         return {
             "mode": tested.null.mode,
             "j": self.j,
-            "ell_ranges": self.keep("ranges", lambda: bank.ell_ranges[np.isin(bank.j, self.j)]),
+            "ell_ranges": self._ell_ranges,
             "kept_fraction": np.array([scale.kept_fraction for scale in tested.scales]),
             "methods": tuple(drawn if d else "cumulants" for d in self.marginals(statistic).drawn),
             "n_draws": len(calibration.draws),

@@ -14,16 +14,16 @@ from .._core.mask import Mask
 from .._core.matching import require_same, same_templates
 from .._core.observation import Observation
 from .._model.sky import SkyModel
+from .._support.cache import Fingerprinted
 from .._support.streams import Stream, generator
 from .._support.types import Array
 from .._support.warn import warn
 
 
 @dataclass(frozen=True, eq=False)
-class NullHypothesis:
+class NullHypothesis(Fingerprinted):
     """The mask, beam, bank, model and options behind an estimator."""
 
-    field: Observation  # without maps
     bank: NeedletBank
     model: SkyModel
     mode: str  # "T", "E" or "B"
@@ -32,6 +32,10 @@ class NullHypothesis:
     max_discrepancy: float
     n_draws: int
     seed: int
+
+    @property
+    def field(self) -> Observation:
+        return self.model.field
 
     @functools.cached_property
     def mask(self) -> Mask:
@@ -80,15 +84,19 @@ class NullHypothesis:
 def tested_alms(field: Observation, cut: Mask | None, fills: bool = True) -> Array:
     """The field's alms with its mask scaled to a peak of 1, or replaced by its footprint `cut`,
     and with no monopole or dipole. The field keeps them for the next test."""
-    key = f"tested, {cut is None}, {fills}"
-    if key not in field.cache:
-        alm = _on_mask(field, fills) if cut is None else _on_footprint(field, cut)
-        scale = field.mask.peak if cut is None else 1
-        field.cache[key] = alm if scale == 1 else alm / scale
-    return field.cache[key]
+    return (
+        field.cache(_on_mask, field, fills)
+        if cut is None
+        else field.cache(_on_footprint, field, cut)
+    )
 
 
 def _on_mask(field: Observation, fills: bool) -> Array:
+    alm = _without_dipole(field, fills)
+    return alm if field.mask.peak == 1 else alm / field.mask.peak
+
+
+def _without_dipole(field: Observation, fills: bool) -> Array:
     if field.is_pure and field.maps is not None and (field.given_alms is not None or not fills):
         # NaMaster's pure modes depend on what lay under the mask, which no simulation can know.
         maps = field.unweighted_maps("a test of pure modes")

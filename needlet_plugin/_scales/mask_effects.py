@@ -12,19 +12,19 @@ import collections
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._simulation.engine import Engine
 from .._sphere.alm import filter_alm, gaussian_beam, random_alm, truncate_alm
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.symmetry import image, is_symmetric, reflected
-from .._sphere.threads import ordered_map
 from .._sphere.weighting import Weighting
 from .._support.streams import Stream
-from .._support.types import Array, Progress
+from .._support.types import Array
 from .covariance import Covariances
 from .hypothesis import NullHypothesis
 from .moments import DIPOLE, bias_coordinates, mean_of
@@ -50,15 +50,20 @@ _CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not 
 Pair: TypeAlias = dict[int, Array]
 #: A sky's maps at full resolution, and its alms as far as they are read.
 Sky: TypeAlias = tuple[Array, Array]
+#: Of a scale, a pair's alms and a number of threads.
+Measure: TypeAlias = Callable[[Scale, Array, int], Array]
 
 
 class PairSimulator:
     """Draws pairs for some scales, level by level."""
 
-    def __init__(self, null: NullHypothesis, scales: Sequence[Scale], progress: Progress) -> None:
-        self._null, self._progress = null, progress
+    def __init__(self, null: NullHypothesis, scales: Sequence[Scale], engine: Engine) -> None:
+        self._null, self.engine = null, engine
         self._shared: dict[tuple[int, ...], Sky] = {}  # only the last that was asked for
         self.serve(scales)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_shared": {}}  # each pair carries the sky that it shares
 
     def serve(self, scales: Sequence[Scale]) -> None:
         """Go on with some of the scales so far, on any points. The sky and weights are kept."""
@@ -78,7 +83,7 @@ class PairSimulator:
     def only(self, served: set[int]) -> PairSimulator:
         """The same pairs, analysed only as far as the scales at these positions need."""
         fewer = copy.copy(self)
-        fewer.served = served
+        fewer.served, fewer._shared = served, self._shared  # noqa: SLF001 - a copy of this
         # Each pair keeps its own multipoles as far up as the mask brings much power down from.
         near = [2 * self.scales[i].top for i in served]
         fewer.reach = min(self.reach, max(near + [4 * self.sky_lmax(k) for k in self.levels]))
@@ -135,7 +140,7 @@ class PairSimulator:
 
     def observe_low(self, alm: Array, level: int, nthreads: int) -> Array:
         """The same for the low multipoles of one sky's alms, or of many skies'."""
-        weighting, spin = self.weightings[level], self._null.model.spin
+        weighting, spin = self.weightings[level], self._null.model.field.spin
         maps = synthesis(truncate_alm(alm, self.sky_lmax(level)), weighting.grid, nthreads, spin)
         masked = adjoint(weighting.apply(maps), weighting.grid, level, nthreads, spin)
         masked = masked if spin else weighting.alms_without_dipole(masked)
@@ -199,7 +204,7 @@ class PairSimulator:
         else:
             alm = random_alm(model.isotropic[:, : self.reach + 1], rng, 1)[0]
             maps, old = image(shared[0], truncate_alm(shared[1], self.reach), grid, which)
-            maps += synthesis(alm - old, grid, nthreads, model.spin)
+            maps += synthesis(alm - old, grid, nthreads, model.field.spin)
         return self._full_pair(maps, alm, rng, nthreads, rough=False)
 
     def _turned_pair(self, sky: Sky, which: int, rng: np.random.Generator, nthreads: int) -> Pair:
@@ -238,29 +243,19 @@ class PairSimulator:
         }
         return {k: int(np.clip(budget // n, least, budget // 64)) for k, n in size.items()}
 
-    def run(
-        self,
-        stream: Stream,
-        level: int,
-        indices: range,
-        measure: Callable[[Scale, Array, int], Array],
-    ) -> Iterator[dict[int, Array]]:
-        """For each pair, ``measure(scale, alms, nthreads)`` by scale."""
+    def _measured(self, measure: Measure, pair: Callable[[int], Pair], threads: int) -> Pair:
+        return {i: measure(self.scales[i], alms, threads) for i, alms in pair(threads).items()}
 
-        def task(pair: Callable[[int], Pair], threads: int) -> dict[int, Array]:
-            return {i: measure(self.scales[i], alms, threads) for i, alms in pair(threads).items()}
-
-        field = self._null.field
+    def run(self, stream: Stream, level: int, indices: range, measure: Measure) -> Iterator[Pair]:
+        """For each pair, what `measure` gives by scale."""
         stage = "mask bias" if stream == Stream.BIAS else "mask discrepancy"
         stage += f", l <= {level}" if level else ""
-        size, pairs = level or field.pixels.exact_lmax // 2, self.pairs(stream, level, indices)
+        size = 2 * level or self._null.field.pixels.exact_lmax
         self.weightings  # noqa: B018 - made once, before the threads start
-        results = ordered_map(
-            task, pairs, field.nthreads, small=size <= 256, overlap=2 * size <= OVERLAPPED_LMAX
+        task, pairs = functools.partial(self._measured, measure), self.pairs(stream, level, indices)
+        return self.engine.run(
+            task, pairs, stage, indices, small=size <= 512, overlap=size <= OVERLAPPED_LMAX
         )
-        for done, result in enumerate(results, 1):
-            self._progress(stage, done, len(indices))
-            yield result
 
 
 def _discrepancy_plan(scale: Scale) -> tuple[Scale, Array]:
@@ -276,15 +271,16 @@ def _discrepancy_plan(scale: Scale) -> tuple[Scale, Array]:
     return scale, gaussian_beam(3.3 / ell, lmax)
 
 
+def _squared_gap(plans: Mapping[int, Any], scale: Scale, alms: Array, threads: int) -> Array:
+    gap = plans[scale.j][0].standardised(alms[:1] - alms[1:], threads)[0]
+    return np.square(gap, out=gap)
+
+
 def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
     """The alms of each scale's D_jk (equation 17), smoothed over a needlet's width."""
 
     plans = {scale.j: _discrepancy_plan(scale) for scale in simulator.scales}
-
-    def squared_gap(scale: Scale, alms: Array, threads: int) -> Array:
-        gap = plans[scale.j][0].standardised(alms[:1] - alms[1:], threads)[0]
-        return np.square(gap, out=gap)
-
+    squared_gap = functools.partial(_squared_gap, plans)
     totals: dict[int, Array] = {}
     for level, count in simulator.counts(4096, _IMAGES).items():
         count += -count % simulator.images(level)
@@ -300,17 +296,15 @@ def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
     return smoothed
 
 
+def _shift(order: int, scale: Scale, alms: Array, threads: int) -> Array:
+    masked, reference = (bias_coordinates(scale.moments(a[None], order, threads)[0]) for a in alms)
+    return masked - reference
+
+
 def measure_bias(simulator: PairSimulator, cov: Covariances, order: int) -> tuple[Array, Array]:
     """The mask's shift of each scale's moments, and its largest error in units of the statistics'
     scatter. The part that the coarsest level sees is left to `draw_moments`."""
-
-    def shift(scale: Scale, alms: Array, threads: int) -> Array:
-        masked, reference = (
-            bias_coordinates(scale.moments(a[None], order, threads)[0]) for a in alms
-        )
-        return masked - reference
-
-    n = len(simulator.scales)
+    n, shift = len(simulator.scales), functools.partial(_shift, order)
     variances = np.c_[
         np.einsum("iaia->ia", cov.dipole), np.diag(cov.hermite[1]), np.diag(cov.hermite[3]) / 9
     ]

@@ -27,7 +27,7 @@ def notes_on(ensemble: Ensemble, seen: Observation, *, of_shape: bool) -> tuple[
             f"At j = {uncertain} the mask's bias is uncertain by over 0.25 in z: "
             "lower max_discrepancy, or calibrate on full simulations.",
         )
-    as_dl = ensemble.keep("power as D_l", lambda: _power_as_dl(ensemble.tested))
+    as_dl = ensemble.cache(_power_as_dl, ensemble.tested)
     if problem := convention_problem(ratio, np.ones(len(ratio)), as_dl):
         warn(problem)
         return (*notes, f"Warning: {problem}.")

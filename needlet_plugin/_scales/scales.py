@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.bank import whole_windows, window_tops
+from .._model.noise import local_variance
 from .._sphere.alm import filter_alm, mode_density
 from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import synthesis
@@ -107,9 +108,9 @@ class Scale:
 
 
 def gain_on(null: NullHypothesis, window: Array, spectrum: Array, grid: Grid) -> Array | None:
-    if null.model.pixel_variance is None:
+    if null.model.noise.white is None:
         return None
-    variance = null.model.local_noise(window, grid, null.field.nthreads)
+    variance = local_variance(null.model.noise, null.field, window, grid)
     variance += spectrum @ mode_density(len(window) - 1)
     return (variance**-0.5).astype(np.float32)
 
@@ -132,8 +133,8 @@ def usable_windows(
             left_out[j] = f"its window is cut short at lmax = {bank.lmax}"
         elif weights[2 : model.lmin].sum() > 1e-3 * weights.sum():
             left_out[j] = f"the model or its noise is not given below l = {model.lmin}"
-        elif top > model.lmax:
-            left_out[j] = f"the model ends at l = {model.lmax}, inside its window"
+        elif top > model.known:
+            left_out[j] = f"the model ends at l = {model.known}, inside its window"
         else:
             variance = weights @ model.total()[null.component, : top + 1]
             if not variance > (_FAINTEST * model.rms()) ** 2:

@@ -10,22 +10,24 @@ from typing import TypeAlias
 
 from .._core.observation import Observation
 from .._laws.distributions import Law
-from .._simulation.campaign import Campaign, ModelSkies
-from .._simulation.engine import Measured
+from .._model.stored import earlier_model
+from .._simulation.campaign import Campaign
+from .._simulation.checkpoint import Measured
+from .._simulation.engine import Engine
 from .._support.types import Array
 from .calibration import BASE_ORDER, calibrate_on_simulations
 from .stored import hypothesis_parts
-from .tested import TestedScales
+from .tested import TestedScales, build
 
 
 @dataclass(frozen=True, eq=False)
 class Statistic:
     """One number for each scale of a sky.
 
-    It is a function of a measurement: the corrected moments, or one that `declare` has named.
+    It is a function of a measurement: the corrected moments, or another that simulations measure.
     """
 
-    name: str  # the ensemble keeps the laws under it
+    name: str  # no two statistics of an ensemble may share one
     value: Callable[[Array, int], Array]  # from the measurement at one scale, and its position
     #: The law and scatter at a scale that has no draws; None if only simulations are used.
     analytic: Callable[[int], tuple[Law, float]] | None
@@ -34,26 +36,16 @@ class Statistic:
     correlation: Array | None = None  # between scales; None if they are independent
     stream: int = 0  # which random numbers stand in for the scales that are not drawn
 
+    @property
+    def fingerprint(self) -> bytes:
+        return self.name.encode()
+
 
 #: From a state, one sky's alms and a number of threads, to an array with a row for each scale.
 Measure: TypeAlias = Callable[[TestedScales, Array, int], Array]
 
-#: All that a full simulation has to measure.
-MEASUREMENTS: dict[str, Measure] = {}
 
-
-def declare(name: str) -> Callable[[Measure], Measure]:
-    """Have `NeedletEstimator.calibrate` make this measurement on every simulation."""
-
-    def register(measure: Measure) -> Measure:
-        MEASUREMENTS[name] = measure
-        return measure
-
-    return register
-
-
-@declare("moments")
-def measure_moments(tested: TestedScales, alm: Array, nthreads: int) -> Array:
+def _moments(tested: TestedScales, alm: Array, nthreads: int) -> Array:
     return tested.moments(alm, BASE_ORDER, nthreads)
 
 
@@ -64,8 +56,17 @@ def _measure_all(
     return {name: measure(tested, alm, seen.nthreads) for name, measure in measures.items()}
 
 
-def calibrated_on(campaign: Campaign, tested: TestedScales) -> TestedScales:
-    """The state whose null laws all come from the campaign's simulations."""
+def calibrated_on(
+    campaign: Campaign, engine: Engine, tested: TestedScales, measures: Mapping[str, Measure]
+) -> TestedScales:
+    """The same scales, with null laws from the campaign's moments and other `measures`."""
+    model = tested.null.model
+    if (
+        campaign.resumes_earlier_release
+        and (model := earlier_model(model, goes_on=False)) is not tested.null.model
+    ):
+        null = dataclasses.replace(tested.null, model=model)
+        tested = build(null, None, dataclasses.replace(engine, seed=null.seed))
     null, (values, arrays) = tested.null, hypothesis_parts(tested.null)
     del values["n_draws"]
     values["scales"], arrays["BANK"] = [scale.j for scale in tested.scales], null.bank.windows
@@ -74,7 +75,7 @@ def calibrated_on(campaign: Campaign, tested: TestedScales) -> TestedScales:
         tested.calibration, draws=tested.calibration.draws[:0], simulated={}
     )
     bare = dataclasses.replace(tested, calibration=light, discrepancy={})
-    measure = functools.partial(_measure_all, bare, dict(MEASUREMENTS))
-    measured = campaign.run(ModelSkies(null.model, null.field, null.seed), measure, values, arrays)
+    measure = functools.partial(_measure_all, bare, {"moments": _moments, **measures})
+    measured = campaign.run(engine, model, measure, values, arrays)
     calibration = calibrate_on_simulations(tested.calibration.cov, measured.pop("moments"))
     return tested.with_calibration(dataclasses.replace(calibration, simulated=measured))

@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._core.bank import load_bank, store_bank
-from .._core.observation import load_observation
 from .._io.container import Stored, opening, writing
-from .._model.sky import SkyModel
+from .._model.stored import load_model, model_parts
 from .._sphere.grids import Grid
-from .._sphere.threads import thread_count
 from .._support.types import Array, PathLike
 from .calibration import Calibration
 from .covariance import Covariances
@@ -23,10 +21,8 @@ _OPTIONS = ("mode", "own_spectrum", "uses_footprint", "max_discrepancy", "n_draw
 
 def hypothesis_parts(null: NullHypothesis) -> tuple[dict[str, Any], dict[str, Array | None]]:
     """What an estimator was built from, but for its bank: plain values, and arrays."""
-    field, model = null.field, null.model
-    values = {name: getattr(null, name) for name in _OPTIONS} | field.settings()
-    arrays = field.arrays() | {"SIGNAL": model.signal}
-    return values, arrays | {"NOISE": model.noise, "NOISE_VARIANCE": model.pixel_variance}
+    values, arrays = model_parts(null.model)
+    return {name: getattr(null, name) for name in _OPTIONS} | values, arrays
 
 
 def write_estimator(path: PathLike, tested: TestedScales, overwrite: bool) -> None:
@@ -64,13 +60,6 @@ def write_estimator(path: PathLike, tested: TestedScales, overwrite: bool) -> No
         )
 
 
-def _null(stored: Stored, nthreads: int | None) -> NullHypothesis:
-    s = stored.settings
-    field = load_observation(stored, s, thread_count(nthreads))
-    model = SkyModel(stored["SIGNAL"], stored["NOISE"], stored.get("NOISE_VARIANCE"), field.pixels)
-    return NullHypothesis(field, load_bank(stored), model, **{name: s[name] for name in _OPTIONS})
-
-
 def _scale(stored: Stored, j: int, kept_fraction: float) -> Scale:
     theta, nphi, phi0, area = stored[f"RINGS{j}"]
     grid = Grid(theta, nphi.astype(np.int64), phi0, area)
@@ -85,7 +74,9 @@ def read_estimator(path: PathLike, nthreads: int | None) -> TestedScales:
         arrays = stored["BIAS"], stored["BIAS_ERROR"], stored["DRAWN"], stored["DRAWS"]
         simulated = {name: stored[f"SIMULATED{k}"] for k, name in enumerate(s.get("simulated", ()))}
         return TestedScales(
-            _null(stored, nthreads),
+            NullHypothesis(
+                load_bank(stored), load_model(stored, nthreads), *(s[k] for k in _OPTIONS)
+            ),
             tuple(_scale(stored, int(j), kept) for j, kept in s["kept_fraction"].items()),
             {j: stored[f"DISCREPANCY{j}"] for j in s["discrepancy"]},
             {int(j): reason for j, reason in s["left_out"].items()},

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.types import Array, Progress
+from .._simulation.engine import Engine
+from .._support.cache import Fingerprinted
+from .._support.types import Array
 from .calibration import BASE_ORDER, MAX_DRAWN_TOP, Calibration, calibrate
 from .covariance import covariances
 from .hypothesis import NullHypothesis
@@ -20,7 +22,7 @@ _MIN_UNDRAWN_MODES = 1000  # for a scale too fine to draw
 
 
 @dataclass(frozen=True, eq=False)
-class TestedScales:
+class TestedScales(Fingerprinted):
     """All that an estimator holds."""
 
     null: NullHypothesis
@@ -49,19 +51,19 @@ def measure(scales: tuple[Scale, ...], alm: Array, order: int, nthreads: int) ->
     return moments
 
 
-def build(null: NullHypothesis, masked_spectrum: Array | None, progress: Progress) -> TestedScales:
+def build(null: NullHypothesis, masked_spectrum: Array | None, engine: Engine) -> TestedScales:
     threads = null.field.nthreads
     windows, left_out = usable_windows(null, masked_spectrum)
     require_some(windows, left_out)
     scales = [whole_sky_scale(null, j, window) for j, window in windows.items()]
     discrepancy = {j: np.zeros(1, np.complex64) for j in windows}
     floors = least_weights(null, scales)
-    if (simulator := PairSimulator(null, scales, progress)).is_needed:
+    if (simulator := PairSimulator(null, scales, engine)).is_needed:
         discrepancy = dict(zip(windows, measure_discrepancy(simulator, threads), strict=True))
         scales = keep_clean_points(null, scales, discrepancy, floors, left_out)
     require_some(scales, left_out)
 
-    cov = covariances(scales, BASE_ORDER, threads, progress)
+    cov = covariances(scales, BASE_ORDER, threads, engine.report)
     for scale, n_modes in zip(scales, cov.n_modes, strict=True):
         if n_modes < (_MIN_MODES if scale.top <= MAX_DRAWN_TOP else _MIN_UNDRAWN_MODES):
             left_out[scale.j] = f"{mask_effect(null)} leaves too few modes ({n_modes:.0f})"
@@ -69,7 +71,7 @@ def build(null: NullHypothesis, masked_spectrum: Array | None, progress: Progres
     scales = [scale for scale in scales if scale.j not in left_out]
     require_some(scales, left_out)
     simulator.serve(scales)
-    calibration = calibrate(null, simulator, cov, progress)
+    calibration = calibrate(null, simulator, cov)
     left_out = dict(sorted(left_out.items()))
     return TestedScales(
         null, tuple(scales), discrepancy, left_out, calibration, _notes(null), floors
@@ -83,7 +85,9 @@ def _notes(null: NullHypothesis) -> tuple[str, ...]:
     if null.uses_footprint:
         notes.append("The mask is a weight map with no plateau, so the tests use its footprint.")
     last = model.isotropic[:, -1].max() * model.lmax**2 / (2 * np.pi)
-    ends_early = model.lmax < 1.25 * model.pixels.exact_lmax and last > 1e-3 * model.rms() ** 2
+    ends_early = (
+        model.lmax < 1.25 * model.field.pixels.exact_lmax and last > 1e-3 * model.rms() ** 2
+    )
     if ends_early and not (null.mask.is_uniform or null.own_spectrum):
         notes.append(
             f"The model or the beam ends at l = {model.lmax}, so power that the mask moves "

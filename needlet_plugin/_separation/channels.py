@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from .._sphere.alm import filter_alm, resized_alm, to_length
 from .._sphere.harmonics import analysis
 from .._sphere.healpix_pixels import load_pixels
 from .._sphere.pixelisation import Pixelisation
+from .._support.cache import Cache, Fingerprinted
 from .._support.matrices import correlation_of
 from .._support.types import Array
 from .responses import Passband, modified_black_body, power_law
@@ -29,7 +30,7 @@ _UNIT_MARGIN = 100  # neighbouring channels may differ by this much more than an
 
 
 @dataclass(frozen=True, eq=False)
-class Channels:
+class Channels(Fingerprinted):
     """What stays the same for every set of maps that the weights are applied to."""
 
     centres: Array  # frequencies in GHz
@@ -39,6 +40,7 @@ class Channels:
     pixels: Pixelisation  # the finest channel's, in the first one's layout
     spin: int
     coordinates: str | None
+    cache: Cache = dataclasses.field(default_factory=lambda: Cache(8), init=False, compare=False)
 
     def name(self, k: Any) -> str:
         return f"channel {k} ({self.centres[k]:g} GHz)"
@@ -50,24 +52,21 @@ class Channels:
     def common_mask(self, nthreads: int) -> Mask:
         return Mask(self.mask, self.pixels, self.pixels.lmax, 3, nthreads)
 
-    @functools.cached_property
-    def _masks(self) -> dict[int, Mask]:
-        return {}
-
-    def _observed(self, seen: Observation) -> Mask:
+    def _observed(self, pixels: Pixelisation, nthreads: int) -> Mask:
         """The common mask's footprint, at a channel's own resolution."""
-        if seen.npix not in self._masks:
-            kept = (
-                None
-                if self.mask is None
-                else 1.0 * (self.pixels.resample(self.mask > 0, seen.pixels) > 1 - 1e-9)
-            )
-            self._masks[seen.npix] = Mask(kept, seen.pixels, seen.pixels.lmax, 3, seen.nthreads)
-        return self._masks[seen.npix]
+        kept = (
+            None
+            if self.mask is None
+            else 1.0 * (self.pixels.resample(self.mask > 0, pixels) > 1 - 1e-9)
+        )
+        return Mask(kept, pixels, pixels.lmax, 3, nthreads)
 
     def alms(self, k: int, seen: Observation) -> Array:
         """A channel's alms in µK at the common beam, with the common mask filled."""
-        top, mask = int(np.flatnonzero(self.gains[k])[-1]), self._observed(seen)
+        top, mask = (
+            int(np.flatnonzero(self.gains[k])[-1]),
+            self.cache(self._observed, seen.pixels, seen.nthreads),
+        )
         if seen.spin != self.spin or top > seen.pixels.lmax:
             raise ValueError(
                 f"{self.name(k)} must have spin {self.spin} and an NSIDE above {top / 3:.0f}"
@@ -86,7 +85,9 @@ class Channels:
         else:
             maps = mask.fill(seen.unweighted_maps(self.name(k)))
             alm = analysis(maps, mask.grid, top, seen.n_iter, seen.nthreads, seen.spin)
-        return resized_alm(filter_alm(alm, self.gains[k, : top + 1]), self.lmax)
+        return resized_alm(filter_alm(alm, self.gains[k, : top + 1]), self.lmax).astype(
+            complex, copy=False
+        )
 
 
 def _common_mask(fields: Sequence[Observation], pixels: Pixelisation) -> Array | None:
@@ -153,10 +154,11 @@ def channels_of(
     return Channels(centres, gains, common[: gains.shape[1]], mask, pixels, first.spin, frame)
 
 
-def check_channels(channels: Channels, alms: Array) -> None:
+def check_channels(channels: Channels, alms: Sequence[Array]) -> None:
     """Refuse channels in another unit than their neighbours', or that add nothing to the others."""
     top = int(min(100, (channels.gains != 0).all(axis=0).sum() - 1))
-    low = filter_alm(alms, np.arange(top + 1.0) * (np.arange(top + 1) >= 2)).reshape(len(alms), -1)
+    window = np.arange(top + 1.0) * (np.arange(top + 1) >= 2)
+    low = np.array([filter_alm(alm, window).ravel() for alm in alms])
     gram = (low @ low.conj().T).real
     sizes, order = np.sqrt(np.diag(gram)), np.argsort(channels.centres)
     if not sizes.all():

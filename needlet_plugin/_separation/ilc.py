@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import uuid
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +23,7 @@ from .._core.field import NeedletField, field_of, observation_of
 from .._core.observation import Observation
 from .._drawing.sky import draw_sky
 from .._io.container import opening, writing
-from .._sphere.alm import add_alm, alm_size, filter_alm, to_length, truncate_alm
+from .._sphere.alm import add_alm, filter_alm, to_length, truncate_alm
 from .._sphere.coupling import Polarisation
 from .._sphere.harmonics import synthesis
 from .._sphere.healpix_pixels import Healpix, load_pixels
@@ -95,7 +94,6 @@ class NeedletILC:
         self._channels, self._bank, self._responses = channels, bank, responses
         self._names, self._tolerance, self._weights = tuple(names), tolerance, weights
         self._modes = Polarisation(channels.spin).modes
-        self._key = uuid.uuid4().hex
 
     @classmethod
     def from_fields(
@@ -199,21 +197,18 @@ class NeedletILC:
         for m, mode in enumerate(ilc._modes):
             weights.append([])
             for window, some in zip(windows, used, strict=True):
-                low = np.array([truncate_alm(alms[k, m], len(window) - 1) for k in some])
+                low = np.array([truncate_alm(alms[k][m], len(window) - 1) for k in some])
                 weights[m].append(
                     scale_weights(low, some, window, responses[some], mask, tolerance)
                 )
                 report(f"weights of {mode}", len(weights[m]), len(windows))
         return ilc
 
-    def _alms(self, fields: Sequence[Observation], progress: Progress) -> Array:
-        """Shape (n_channels, n_modes, n_alm). The fields keep theirs, for `apply`."""
-        alms = np.empty((len(fields), len(self._modes), alm_size(self._channels.lmax)), complex)
+    def _alms(self, fields: Sequence[Observation], progress: Progress) -> list[Array]:
+        """Each channel's, shape (n_modes, n_alm). The fields keep theirs, for `apply`."""
+        alms = []
         for k, seen in enumerate(fields):
-            known = seen.cache.pop(key := f"{self._key} {k}", None)
-            alms[k] = self._channels.alms(k, seen) if known is None else known
-            if not self._weights:
-                seen.cache[key] = alms[k]
+            alms.append(seen.cache(self._channels.alms, k, seen))
             progress("channels", k + 1, len(fields))
         return alms
 
@@ -291,12 +286,12 @@ class NeedletILC:
             for one in fields
         ]
         alms, threads, duals = self._alms(seen, report), seen[0].nthreads, dual_windows(self._bank)
-        cleaned = np.zeros(alms.shape[1:], complex)
+        cleaned = np.zeros(alms[0].shape, complex)
         for m, mode in enumerate(self._modes):
             for done, (window, dual, weights) in enumerate(
                 zip(_windows(self._bank), duals, self._weights[m], strict=True), 1
             ):
-                low = [truncate_alm(alms[k, m], len(window) - 1) for k in weights.used]
+                low = [truncate_alm(alms[k][m], len(window) - 1) for k in weights.used]
                 add_alm(
                     cleaned[m],
                     filter_alm(
@@ -308,7 +303,10 @@ class NeedletILC:
         if not channels.spin:
             # The monopole and dipole take the mean weights, so that offsets do not become
             # structure.
-            add_alm(cleaned, np.tensordot(self.summary.mean_weights[0], truncate_alm(alms, 1), 1))
+            add_alm(
+                cleaned,
+                np.tensordot(self.summary.mean_weights[0], [truncate_alm(a, 1) for a in alms], 1),
+            )
         mask = channels.common_mask(threads)
         beam = to_length(channels.beam, max(channels.lmax, channels.pixels.lmax))
         result = Observation(

@@ -5,17 +5,22 @@ import hashlib
 import json
 import os
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._io.atomic import atomic_write
 from .._support.types import Array, PathLike
-from .engine import Key, Measured
 
-_FORMAT, _VERSION = "needlet_plugin checkpoint", 2
+_FORMAT, _VERSION = "needlet_plugin checkpoint", 3
+_UNCHECKED = ("dtype", "coordinates", "fills", "lmin", "known", "noise_level")
+
+#: A simulation's seed, or its files.
+Label: TypeAlias = int | tuple[str, ...]
+#: What is measured on a sky, by name.
+Measured: TypeAlias = dict[str, Array]
 
 
 def _digest(array: Array | None) -> str | None:
@@ -25,12 +30,23 @@ def _digest(array: Array | None) -> str | None:
     return hashlib.sha256(np.ascontiguousarray(array, "<f4").data).hexdigest()[:16]
 
 
-def _label(key: Key) -> str:
+def _label(key: Label) -> str:
     """A file's label changes when the file does, so that it is measured again."""
     if isinstance(key, int):
         return str(key)
-    status = os.stat(key)
-    return f"{key}|{status.st_size}|{status.st_mtime_ns}"
+    return "|".join(f"{path}|{os.stat(path).st_size}|{os.stat(path).st_mtime_ns}" for path in key)
+
+
+def _header(path: Path) -> dict[str, Any]:
+    """Empty if there is none."""
+    with contextlib.suppress(OSError, ValueError), path.open("rb") as file:
+        header = json.loads(file.readline(2**16))
+        return header if isinstance(header, dict) and header.get("format") == _FORMAT else {}
+    return {}
+
+
+def is_earlier(path: PathLike) -> bool:
+    return _header(Path(path).expanduser()).get("version") in (1, 2)
 
 
 class Checkpoint:
@@ -41,39 +57,38 @@ class Checkpoint:
     ) -> None:
         """The values and arrays are all that the measurements depend on."""
         self._path, self._version = Path(path).expanduser(), _VERSION
-        settings = {k: v for k, v in values.items() if k not in ("dtype", "coordinates", "fills")}
+        settings = {k: v for k, v in values.items() if k not in _UNCHECKED}
         if values.get("fills") and (values["purify_e"] or values["purify_b"]):
             settings["fills"] = True
         settings |= {name.lower(): _digest(array) for name, array in arrays.items()}
         self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
 
-    def refuse(self, difference: str) -> ValueError:
+    def _refuse(self, difference: str) -> ValueError:
         return ValueError(
             f"the checkpoint {self._path} was made with other settings ({difference}): "
             "go back to those, or give another checkpoint file"
         )
 
-    def _check_header(self, line: bytes) -> None:
-        header = None
-        with contextlib.suppress(ValueError):
-            header = json.loads(line)
-        if not isinstance(header, dict) or header.get("format") != _FORMAT:
+    def _check_header(self) -> None:
+        if not (header := _header(self._path)):
             raise ValueError(f"{self._path} exists and is not a checkpoint: give another name")
         self._version = header.get("version", 0)
-        if self._version not in (1, _VERSION):
+        if self._version not in (1, 2, _VERSION):
             raise ValueError(f"{self._path} is a checkpoint of a newer release: upgrade to read it")
         ours, theirs = self._header["settings"], header.get("settings", {})
         assert isinstance(ours, dict)
         if differing := [name for name, value in ours.items() if theirs.get(name) != value]:
-            raise self.refuse(", ".join(differing))
+            raise self._refuse(", ".join(differing))
 
-    def finished(self, keys: Sequence[Key]) -> dict[Key, Measured]:
+    def finished(
+        self, keys: Sequence[Label], measure: Callable[[Label], Measured]
+    ) -> dict[Label, Measured]:
         if not self._path.exists() or not self._path.stat().st_size:
             with atomic_write(self._path, overwrite=True) as new:
                 new.write(json.dumps(self._header).encode())
         wanted, done = {_label(key): key for key in keys}, {}
+        self._check_header()
         with self._path.open("rb") as file:
-            self._check_header(file.readline(2**16))
             for line in file:
                 checksum, _, record = line.rstrip().partition(b" ")
                 if checksum == b"%08x" % zlib.crc32(record) and record:  # else a kill cut it short
@@ -81,13 +96,17 @@ class Checkpoint:
                     if label in wanted:
                         named = measured if self._version > 1 else {"moments": measured}
                         done[wanted[label]] = {k: np.array(v) for k, v in named.items()}
+        # No name or digest sees all that a function depends on, but its output does.
+        for key in list(done)[:1]:
+            name, known = next(iter(done[key].items()))
+            if not np.allclose(
+                measure(key)[name], known, rtol=1e-4, atol=1e-4 * np.abs(known).mean()
+            ):
+                raise self._refuse(f"simulation {key} now gives another sky")
         return done
 
-    def add(self, results: dict[Key, Measured]) -> None:
+    def add(self, key: Label, measured: Measured) -> None:
+        named = {name: values.tolist() for name, values in measured.items()}
+        record = json.dumps([_label(key), named if self._version > 1 else named["moments"]])
         with self._path.open("ab") as file:
-            for key, measured in results.items():
-                named = {name: values.tolist() for name, values in measured.items()}
-                record = json.dumps(
-                    [_label(key), named if self._version > 1 else named["moments"]]
-                ).encode()
-                file.write(b"\n%08x %s" % (zlib.crc32(record), record))
+            file.write(b"\n%08x %s" % (zlib.crc32(record.encode()), record.encode()))

@@ -1,112 +1,113 @@
-"""Running full simulations through an estimator, on any executor."""
+"""The engine that runs every batch of skies, on this process's threads or on any executor."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, as_completed
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._core.observation import Observation
-from .._support.types import Array, Progress
+from .._sphere.threads import ordered_map
+from .._support.limits import check_seed
+from .._support.streams import Stream, generator
+from .._support.types import Progress
 
-MIN_SIMULATIONS = 40
-
-#: A simulation's seed, or its file.
-Key: TypeAlias = int | str
-#: What is measured on a sky, by name.
-Measured: TypeAlias = dict[str, Array]
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 class SimulationError(RuntimeError):
     """A simulation failed. The message names its seed or its file."""
 
 
-class Store(Protocol):
-    """Where finished simulations are kept."""
+@dataclass(frozen=True)
+class Engine:
+    """Only the seed can change a result, so only it is part of a fingerprint."""
 
-    def finished(self, keys: Sequence[Key]) -> dict[Key, Measured]: ...
+    seed: int
+    nthreads: int = dataclasses.field(compare=False)
+    progress: Progress | None = dataclasses.field(default=None, compare=False)
+    executor: Executor | None = dataclasses.field(default=None, compare=False)
 
-    def add(self, results: dict[Key, Measured]) -> None: ...
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", check_seed(self.seed))
+        if not (self.executor is None or hasattr(self.executor, "submit")):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, not {self.executor!r}"
+            )
 
-    def refuse(self, difference: str) -> ValueError: ...
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, (self.seed, self.nthreads)
 
+    def report(self, stage: str, done: int, total: int) -> None:
+        if self.progress is not None:
+            self.progress(stage, done, total)
 
-@dataclass(frozen=True, eq=False)
-class Worker:
-    """Measures simulations. It is sent to the executor, so its parts must pickle."""
+    def streams(
+        self, stream: Stream, indices: Iterable[int], *kind: int
+    ) -> list[np.random.Generator]:
+        """A generator for each sky, as keys for `run`."""
+        return [generator(self.seed, stream, *kind, index) for index in indices]
 
-    field: Observation
-    measure: Callable[[Observation], Measured]
-    source: Callable[[Any], Any]  # from a key to maps in the field's ordering
+    def run(
+        self,
+        measure: Callable[[Key, int], Value],
+        keys: Iterable[Key],
+        stage: str,
+        steps: range | None = None,
+        *,
+        small: bool = False,
+        overlap: bool = False,
+    ) -> Iterator[Value]:
+        """``measure(key, nthreads)`` for each sky in turn, however they are shared out.
 
-    def __call__(self, keys: Sequence[Key]) -> tuple[dict[Key, Measured], str | None]:
-        """These simulations' measurements, up to the first that fails; and how that failed."""
-        results = {}
-        for key in keys:
-            try:
-                results[key] = self.measure(self.field.with_maps(self.source(key)))
-            except (Exception, SystemExit) as error:
-                which = f"with seed {key}" if isinstance(key, int) else f"in {key}"
-                return results, f"the simulation {which} failed: {type(error).__name__}: {error}"
-        return results, None
-
-
-def run_simulations(
-    worker: Worker,
-    keys: Sequence[Key],
-    executor: Executor | None,
-    store: Store | None,
-    progress: Progress,
-) -> Measured:
-    """The measurements of every simulation, in the order of `keys`, however they were shared
-    out."""
-    done = {} if store is None else store.finished(keys)
-    if store is not None and done:
-        # No name or digest sees all that a function depends on, but its output does.
-        key, known = next(iter(done.items()))
-        again, failure = worker([key])
-        if failure:
-            raise SimulationError(failure)
-        first = next(iter(known))
-        if not np.allclose(
-            again[key][first], known[first], rtol=1e-4, atol=1e-4 * np.abs(known[first]).mean()
-        ):
-            raise store.refuse(f"simulation {key} now gives another sky")
-    progress("simulations", len(done), len(keys))
-    for results, failure in _batches(worker, [k for k in keys if k not in done], executor):
-        if store is not None:
-            store.add(results)
-        if failure:
-            raise SimulationError(failure)
-        done |= results
-        progress("simulations", len(done), len(keys))
-    # A checkpoint from an earlier release may lack some of them.
-    shared = [name for name in done[keys[0]] if all(name in done[key] for key in keys)]
-    measured = {name: np.array([done[key][name] for key in keys]) for name in shared}
-    if len(np.unique(measured[shared[0]], axis=0)) < len(keys):
-        raise ValueError(
-            "some simulations repeat one another: each seed or file must give another sky"
-        )
-    return measured
+        For an executor, `measure` and the keys must pickle. `steps` are the skies' places in the
+        progress of this stage. `small` and `overlap` are those of `ordered_map`.
+        """
+        if steps is None:
+            steps = range(len(keys := list(keys)))
+        if self.executor is None:
+            results = ordered_map(measure, keys, self.nthreads, small=small, overlap=overlap)
+        else:
+            results = _shared_out(self.executor, measure, list(keys), 1 if small else self.nthreads)
+        for done, result in enumerate(results, steps.start + 1):
+            yield result
+            self.report(stage, done, steps.stop)
 
 
-def _batches(
-    worker: Worker, keys: list[Key], executor: Executor | None
-) -> Iterator[tuple[dict[Key, Measured], str | None]]:
-    if executor is None:
-        yield from (worker([key]) for key in keys)
-        return
-    size = int(np.clip(len(keys) // 200, 1, 25))  # each task carries a copy of the worker
-    futures = []
+def _task(
+    measure: Any, keys: Sequence[Any], nthreads: int
+) -> tuple[list[Any], SimulationError | None]:
+    """The results up to the first simulation that fails, and its error."""
+    results = []
     try:
-        futures += [executor.submit(worker, keys[i : i + size]) for i in range(0, len(keys), size)]
-        yield from (future.result() for future in as_completed(futures))
+        for key in keys:
+            results.append(measure(key, nthreads))
+    except SimulationError as error:
+        return results, error
+    return results, None
+
+
+def _shared_out(executor: Executor, measure: Any, keys: list[Any], nthreads: int) -> Iterator[Any]:
+    size = int(np.clip(len(keys) // 64, 1, 25))  # each task carries a copy of what it needs
+    waiting: collections.deque[Any] = collections.deque()
+    try:
+        for start in range(0, len(keys), size):
+            waiting.append(executor.submit(_task, measure, keys[start : start + size], nthreads))
+        while waiting:
+            results, error = waiting.popleft().result()
+            yield from results
+            if error:
+                raise error
     except BrokenExecutor as error:
         raise SimulationError(
             "a worker process died, most often for lack of memory or by a crash in the simulator: "
             "use fewer workers, and a checkpoint to keep what has finished"
         ) from error
     finally:
-        for future in futures:
+        for future in waiting:
             future.cancel()

@@ -1,7 +1,9 @@
 """Simulations that are kept as files."""
 
+import itertools
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from .._core.field_files import read_in_microkelvin
@@ -12,25 +14,42 @@ from .._io.maps import require_same_frame
 from .._support.types import Array, PathLike
 
 
+@dataclass(frozen=True, eq=False)
 class MapFiles:
-    """Reads a simulation's file into maps for a field."""
+    """Reads a simulation's maps for some fields: from one file, or from one for each field."""
 
-    def __init__(self, field: Observation, unit: str | None, options: Mapping[str, Any]) -> None:
-        self.field, self.unit = field, unit
-        self.options = MapOptions("simulation", nside=field.pixels.settings()["nside"], **options)
+    fields: Sequence[Observation]
+    unit: str | None
+    options: Mapping[str, Any]
 
-    def keys(self, files: Sequence[PathLike]) -> list[str]:
+    def keys(self, files: Sequence[Any]) -> list[tuple[str, ...]]:
         if isinstance(files, str | os.PathLike):
             raise ValueError("files must be a list of paths, such as sorted(glob.glob(...))")
-        paths = []
-        for path in files:
-            with reading(path) as file:
-                paths.append(str(file.resolve()))
-        if len(set(paths)) < len(paths):
+        keys = [
+            tuple(map(_found, one if isinstance(one, list | tuple) else [one])) for one in files
+        ]
+        if {len(key) for key in keys} - {
+            len(self.fields),
+            len({f.spin for f in self.fields}) // len(self.fields),
+        }:
+            raise ValueError(
+                f"each simulation needs a file for each of the {len(self.fields)} fields"
+            )
+        if len(set(keys)) < len(keys):
             raise ValueError("a file is listed twice among the simulations: list each once")
-        return paths
+        return keys
 
-    def __call__(self, path: Any) -> list[Array]:
-        file = read_in_microkelvin(path, self.unit, self.options, self.field.spin)[0]
-        require_same_frame(self.field.coordinates, file, "this simulation")
-        return [self.field.pixels.to_user(values) for values in file.maps]
+    def _read(self, field: Observation, path: str) -> list[Array]:
+        options = MapOptions("simulation", nside=field.settings()["nside"], **self.options)
+        file = read_in_microkelvin(path, self.unit, options, field.spin)[0]
+        require_same_frame(field.coordinates, file, "this simulation")
+        return [field.pixels.to_user(values) for values in file.maps]
+
+    def __call__(self, paths: Sequence[str]) -> list[Any]:
+        maps = list(map(self._read, self.fields, itertools.cycle(paths)))
+        return maps if len(maps) > 1 else maps[0]
+
+
+def _found(path: PathLike) -> str:
+    with reading(path) as file:
+        return str(file.resolve())

@@ -150,6 +150,16 @@ def continued(cl: Array, lmax: int) -> Array:
     return np.c_[cl, cl[:, -1:] * (np.arange(last + 1, lmax + 1) / last) ** slope]
 
 
+def continued_beam(beam: Array, lmax: int) -> Array:
+    """A beam up to `lmax`. A short one goes on as the Gaussian that it ends in."""
+    if (last := len(beam) - 1) >= lmax:
+        return beam[: lmax + 1]
+    start, squares = last * 4 // 5, np.arange(lmax + 1.0) * np.arange(1, lmax + 2)
+    fall = math.log(beam[start] / beam[last]) if beam[start] > beam[last] > 0 else 0.0
+    steps = (squares[last + 1 :] - squares[last]) / (squares[last] - squares[start])
+    return np.r_[beam, beam[last] * np.exp(-fall * steps)]
+
+
 def resized_alm(alm: Array, lmax: int) -> Array:
     """Cut, or padded with zeros, to end at `lmax`."""
     if alm_lmax(alm) >= lmax:

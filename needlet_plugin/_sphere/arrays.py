@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._support.limits import check_memory
 from .._support.types import Array
@@ -100,3 +100,12 @@ def float_type(dtype: DTypeLike) -> np.dtype[Any]:
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, not {np.dtype(dtype)}")
     return np.dtype(dtype)
+
+
+def finite_array(values: ArrayLike, shape: tuple[int, ...], what: str, maker: str) -> Array:
+    array = np.atleast_2d(real_array(values, what)).astype(np.float64)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(
+            f"{what} must be finite and of shape {shape}, as {maker} gives it, not {array.shape}"
+        )
+    return array

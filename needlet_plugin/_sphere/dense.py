@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -53,7 +54,7 @@ class DenseTransform:
 
     def __init__(self, grid: Grid, window: Array) -> None:
         assert not grid.phi0.any()
-        self.grid, self._size = grid, len(window)
+        self.grid, self._window, self._size = grid, window, len(window)
         table = _legendre(grid, len(window) - 1) * window.astype(np.float32)
         # A block of orders needs no multipole below its first, nor below the window's.
         self._blocks = []
@@ -73,6 +74,9 @@ class DenseTransform:
             cos, sin = waves.astype(np.float32)
             self._waves.append((rings, cos, sin))
             self.longitudes.append(np.r_[:half, n_phi - 1 : half - 1 : -1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DenseTransform, (self.grid, self._window)
 
     def per_point(self, values: Array) -> list[Array]:
         """Values at the grid's points, for each tile in the shape (..., ring, longitude)."""

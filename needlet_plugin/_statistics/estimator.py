@@ -22,16 +22,17 @@ from .._scales.statistic import calibrated_on
 from .._scales.stored import read_estimator, write_estimator
 from .._scales.tested import TestedScales, build
 from .._simulation.campaign import Campaign
+from .._simulation.engine import Engine
 from .._sphere.healpix import UNSEEN
 from .._sphere.healpix_pixels import even_cells, load_pixels
 from .._support.limits import check_nside
-from .._support.types import Array, PathLike, Progress, frozen, no_progress
+from .._support.types import Array, PathLike, Progress, frozen
 from . import pixel_maps
 from .functional import FunctionalTest, functional_result
 from .gaussianity import GaussianityResult, gaussianity_result
 from .goodness_of_fit import FitResult, fit_result
 from .isotropy import IsotropyResult, isotropy_result
-from .peaks import PeakResult, peak_result
+from .peaks import PeakResult, highest_peaks, peak_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,6 +67,7 @@ class NeedletEstimator:
         max_discrepancy: float = 0.1,
         n_draws: int = 10_000,
         seed: int = 0,
+        executor: Executor | None = None,
         progress: Progress | None = None,
     ) -> NeedletEstimator:
         """Build the estimator for a field's mask, beam and NSIDE.
@@ -91,6 +93,8 @@ class NeedletEstimator:
             Draws for the null laws of scales with few modes.
         seed : int
             One seed always gives one answer.
+        executor : concurrent.futures.Executor, optional
+            Where the skies are simulated. The result does not depend on it.
         progress : callable, optional
             Called as ``progress(stage, done, total)``.
 
@@ -102,7 +106,7 @@ class NeedletEstimator:
         null, masked = prepare(
             observation_of(field), bank, cl, noise, noise_variance, mode, *options
         )
-        return cls(build(null, masked, progress or no_progress))
+        return cls(build(null, masked, Engine(seed, null.field.nthreads, progress, executor)))
 
     @property
     def j(self) -> Array:
@@ -251,7 +255,11 @@ class NeedletEstimator:
         return isotropy_result(self._ensemble, observation_of(field))
 
     def functional_test(
-        self, field: NeedletField | Any, weights: ArrayLike | None = None
+        self,
+        field: NeedletField | Any,
+        weights: ArrayLike | None = None,
+        *,
+        executor: Executor | None = None,
     ) -> FunctionalTest:
         """The paper's process W_J and its sup tests, for `weights` as in `hermite`.
 
@@ -263,13 +271,15 @@ class NeedletEstimator:
             The map, with its mask and beam.
         weights : array of shape (U, Q), optional
             Row u holds the weights of the Hermite polynomials H_1 ... H_Q.
+        executor : concurrent.futures.Executor, optional
 
         Returns
         -------
         FunctionalTest
         """
-        w = pixel_maps.hermite_weights(weights)
-        return functional_result(self._ensemble, observation_of(field), w)
+        w, null = pixel_maps.hermite_weights(weights), self._scales.null
+        engine = Engine(null.seed, null.field.nthreads, None, executor)
+        return functional_result(self._ensemble, observation_of(field), w, engine)
 
     def peaks(
         self, field: NeedletField | Any, fdr: float = 0.05, *, max_pvalue: float = 0.0
@@ -404,15 +414,12 @@ class NeedletEstimator:
         SimulationError
             If a simulation fails.
         """
-        reading = {
-            "unit": unit,
-            "column": column,
-            "hdu": hdu,
-            "ordering": ordering,
-            "flip_u": flip_u,
-        }
-        campaign = Campaign(n_sims, simulator, files, reading, seed, executor, checkpoint, progress)
-        return NeedletEstimator(calibrated_on(campaign, self._scales))
+        campaign = Campaign(
+            n_sims, simulator, files, checkpoint, unit, column, hdu, ordering, flip_u
+        )
+        engine = Engine(seed, self._scales.null.field.nthreads, progress, executor)
+        measures = {"highest peak": highest_peaks}
+        return NeedletEstimator(calibrated_on(campaign, engine, self._scales, measures))
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the estimator as FITS.

@@ -28,9 +28,10 @@ from .._scales.notes import notes_on
 from .._scales.result import ScaleResult
 from .._scales.statistic import Statistic
 from .._scales.tested import TestedScales
+from .._simulation.engine import Engine
 from .._support.matrices import correlation_of
 from .._support.result import state_p
-from .._support.types import Array, no_progress
+from .._support.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -120,15 +121,21 @@ def _whitened_statistics(cov: Covariances, weights: Array) -> list[Statistic]:
     ]
 
 
-def _at_order(tested: TestedScales, order: int) -> Ensemble:
+def _at_order(tested: TestedScales, order: int, engine: Engine) -> Ensemble:
     if tested.calibration.from_simulations:
         raise ValueError(
             f"simulations calibrate Hermite orders up to {BASE_ORDER}, not {order}: "
             "use the estimator from before calibrate"
         )
-    cov = covariances(tested.scales, order, tested.null.field.nthreads, no_progress)
-    simulator = PairSimulator(tested.null, tested.scales, no_progress)
-    return Ensemble(tested.with_calibration(calibrate(tested.null, simulator, cov, no_progress)))
+    cov = covariances(tested.scales, order, engine.nthreads, engine.report)
+    simulator = PairSimulator(tested.null, tested.scales, engine)
+    return Ensemble(tested.with_calibration(calibrate(tested.null, simulator, cov)))
+
+
+def _laws_of_walks(ensemble: Ensemble, statistics: Sequence[Statistic]) -> tuple[list[Law], Law]:
+    squares = [ensemble.walks(statistic) ** 2 for statistic in statistics]
+    z = np.column_stack([held_out_scores(s, GammaTail.of(s)) for s in squares])
+    return [positive_law(s) for s in squares], law_of_largest(z)
 
 
 def _overall(
@@ -137,25 +144,21 @@ def _overall(
     if not ensemble.calibration.from_simulations:
         return min(1.0, len(tests) * min(test.pvalue for test in tests))
 
-    def laws() -> tuple[list[Law], Law]:
-        squares = [ensemble.walks(statistic) ** 2 for statistic in statistics]
-        z = np.column_stack([held_out_scores(s, GammaTail.of(s)) for s in squares])
-        return [positive_law(s) for s in squares], law_of_largest(z)
-
-    each, of_worst = ensemble.keep(("worst walk", *(s.name for s in statistics)), laws)
+    each, of_worst = ensemble.cache(_laws_of_walks, ensemble, statistics)
     worst = np.max([law(np.array(t.statistic**2)) for law, t in zip(each, tests, strict=True)])
     return float(upper_tail(of_worst(worst)))
 
 
-def functional_result(base: Ensemble, seen: Observation, weights: Array) -> FunctionalTest:
+def functional_result(
+    base: Ensemble, seen: Observation, weights: Array, engine: Engine
+) -> FunctionalTest:
     base.tested.null.require_model()
     base.tested.null.alm_of(seen)  # a wrong field is refused before any costly work
     ensemble, order = base, weights.shape[1]
     if order > BASE_ORDER:
-        ensemble = base.keep(("order", order), lambda: _at_order(base.tested, order))
+        ensemble = base.cache(_at_order, base.tested, order, engine)
     calibration, moments = ensemble.calibration, ensemble.moments(seen)
-    key = "functional", weights.shape, weights.tobytes()
-    statistics = ensemble.keep(key, lambda: _whitened_statistics(calibration.cov, weights))
+    statistics = ensemble.cache(_whitened_statistics, calibration.cov, weights)
     whitened, z = np.transpose([ensemble.marginals(s)(moments) for s in statistics], (1, 2, 0))
     tests = tuple(map(ensemble.sup_test, statistics, z.T))
     notes = notes_on(ensemble, seen, of_shape=False)

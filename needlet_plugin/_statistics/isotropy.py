@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,13 +11,12 @@ from scipy.linalg import block_diag
 from .._core.observation import Observation
 from .._laws.distributions import Law, QuadraticTest, complete_ensemble, precision_of, upper_tail
 from .._laws.sup_test import SupTest
-from .._scales.calibration import Calibration
 from .._scales.ensemble import Ensemble
 from .._scales.moments import DIPOLE
 from .._scales.notes import notes_on
 from .._scales.result import ScaleResult, plot_z
-from .._scales.scales import Scale
 from .._scales.statistic import Statistic
+from .._scales.tested import TestedScales
 from .._sphere.directions import lonlat_of
 from .._support.matrices import matrix_power
 from .._support.result import state_p
@@ -105,9 +103,12 @@ class IsotropyResult(ScaleResult):
 class DipoleModel:
     """The dipole of each scale's local power: its size, its law, and tests across scales."""
 
-    def __init__(
-        self, scales: Sequence[Scale], calibration: Calibration, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, tested: TestedScales) -> None:
+        scales, calibration, rng = (
+            tested.scales,
+            tested.calibration,
+            tested.null.rng(Stream.ENSEMBLE, 0),
+        )
         n, drawn, cov = len(scales), calibration.drawn, calibration.cov.dipole
         self._whiten = np.array([matrix_power(cov[i, :, i], -0.5, 1e-300) for i in range(n)])
         whitener = block_diag(*self._whiten)
@@ -148,11 +149,7 @@ def _chi_square_3(scale: int) -> tuple[Law, float]:
 
 
 def isotropy_result(ensemble: Ensemble, seen: Observation) -> IsotropyResult:
-    tested, moments = ensemble.tested, ensemble.moments(seen)
-    dipoles = ensemble.keep(
-        "dipoles",
-        lambda: DipoleModel(tested.scales, tested.calibration, tested.null.rng(Stream.ENSEMBLE, 0)),
-    )
+    moments, dipoles = ensemble.moments(seen), ensemble.cache(DipoleModel, ensemble.tested)
     z, vectors = ensemble.marginals(dipoles.statistic)(moments)[1], dipoles.vectors(moments)
     pvalue, common, common_pvalue = dipoles.combine(moments)
     amplitude = np.linalg.norm(vectors, axis=1)

@@ -17,13 +17,13 @@ from .._drawing.axes import COLOURS
 from .._drawing.sky import draw_footprint, footprint_of, label_places, mark_places
 from .._laws.discoveries import adjusted
 from .._laws.distributions import upper_tail
-from .._laws.peak_heights import PeakLaw
+from .._laws.peak_heights import PeakLaw, simulated_counts
 from .._scales.covariance import cross_correlation
 from .._scales.ensemble import Ensemble
 from .._scales.moments import power
 from .._scales.notes import notes_on
 from .._scales.scales import Scale
-from .._scales.statistic import Statistic, declare
+from .._scales.statistic import Statistic
 from .._scales.tested import TestedScales
 from .._sphere.alm import filter_alm, mode_density
 from .._sphere.directions import lonlat_of
@@ -190,8 +190,7 @@ def _search(
     return vectors[good], (starts[:, 3] * heights)[good]
 
 
-@declare("highest peak")
-def _highest(tested: TestedScales, alm: Array, nthreads: int) -> Array:
+def highest_peaks(tested: TestedScales, alm: Array, nthreads: int) -> Array:
     peaks = (_search(s, alm, nthreads, np.inf, lambda h: h > np.inf)[1] for s in tested.scales)
     return np.array([np.abs(heights).max(initial=0) for heights in peaks])
 
@@ -201,6 +200,9 @@ class _Counts:
 
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble, scales = ensemble, ensemble.tested.scales
+        self.footprint = footprint_of(
+            ensemble.tested.null.mask.weights, ensemble.tested.null.mask.pixels
+        )
         self.laws = [PeakLaw(scale.correlation) for scale in scales]
         self.totals = [
             2 * law.count * s.kept_fraction for law, s in zip(self.laws, scales, strict=True)
@@ -229,19 +231,15 @@ class _Counts:
     def above(self, i: int, heights: Array) -> Array:
         if not self.simulated:
             return self._formula(i, heights)
-        # The simulations' highest peaks give the count where it is small; the formula goes on.
-        median = (
-            np.median(self._ensemble.calibration.simulated["highest peak"][:, i]) / self.unit[i]
-        )
+        highest = self._ensemble.calibration.simulated["highest peak"][:, i] / self.unit[i]
         z = self._ensemble.marginals(self.statistic).laws[i](heights * self.unit[i])
-        lower = math.log(2) * self._formula(i, heights) / self._formula(i, median)
-        return np.where(heights > median, -special.log_ndtr(z), lower)
+        return simulated_counts(heights, z, highest, functools.partial(self._formula, i))
 
     def search_pvalues(self, expected: Array) -> Array:
         """The chance of any peak, at any scale, whose count is as low as `expected`."""
         if self.simulated:
             return upper_tail(
-                self._ensemble.largest(self.statistic)(
+                self._ensemble.cache(self._ensemble.largest, self.statistic)(
                     -special.ndtri(-np.expm1(-expected)).clip(-37, 8)
                 )
             )
@@ -279,7 +277,7 @@ class _Counts:
 
 
 def peak_result(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: float) -> PeakResult:
-    tested, counts = ensemble.tested, ensemble.keep("peaks", lambda: _Counts(ensemble))
+    tested, counts = ensemble.tested, ensemble.cache(_Counts, ensemble)
     notes, n_scales = notes_on(ensemble, seen, of_shape=True), len(tested.scales)
     # Heights are in the model's sigma, unless the map plainly has another.
     ratio = power(ensemble.moments(seen))
@@ -348,7 +346,5 @@ def peak_result(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: f
         mode=tested.null.mode,
         methods=("simulations" if counts.simulated else "formula",),
         notes=notes,
-        _footprint=ensemble.keep(
-            "footprint", lambda: footprint_of(tested.null.mask.weights, seen.pixels)
-        ),
+        _footprint=counts.footprint,
     )

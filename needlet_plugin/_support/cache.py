@@ -1,26 +1,79 @@
-"""Keeping the last few costly results."""
+"""The one cache for costly results, and the fingerprints by which it knows them."""
 
+from __future__ import annotations
+
+import dataclasses
+import functools
 import hashlib
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
-_REMEMBERED = 16
+Kept = TypeVar("Kept")
 
 
-def digest(*arrays: Any) -> bytes:
+def _feed(update: Callable[[Any], None], thing: Any) -> None:
+    if own := getattr(thing, "fingerprint", None) or getattr(thing, "_fingerprint", None):
+        update(own)
+    elif isinstance(thing, np.ndarray):
+        update(f"{thing.dtype.str}{thing.shape}".encode())
+        repeated = thing.strides == (0,)  # one number that stands for a map
+        update(np.ascontiguousarray(thing[:1] if repeated else thing).data)
+    elif isinstance(thing, Mapping | list | tuple):
+        update(b"[")
+        for part in thing.items() if isinstance(thing, Mapping) else thing:
+            _feed(update, part)
+        update(b"]")
+    elif dataclasses.is_dataclass(thing):
+        _feed(update, _parts(thing))
+    elif thing is None or isinstance(thing, str | int | float | np.generic | np.dtype):
+        update(f"{thing!r},".encode())
+    else:
+        raise TypeError(f"{type(thing).__name__} has no fingerprint")
+
+
+def _parts(thing: Any) -> list[Any]:
+    return [getattr(thing, field.name) for field in dataclasses.fields(thing) if field.compare]
+
+
+def fingerprint(*things: Any) -> bytes:
+    """A digest of arrays, plain values, and any containers or dataclasses of them."""
     found = hashlib.sha256()
-    for array in arrays:
-        found.update(repr(np.shape(array)).encode())
-        found.update(b"" if array is None else np.ascontiguousarray(array, float).data)
+    _feed(found.update, things)
     return found.digest()
 
 
-class Memory(dict[bytes, Any]):
-    """The last few results, by a digest of what they came from."""
+class Fingerprinted:
+    """A frozen dataclass whose fingerprint, of all its fields, is computed once."""
 
-    def keep(self, key: bytes, value: Any) -> Any:
-        self[key] = value
-        for old in list(self)[:-_REMEMBERED]:
-            self.pop(old, None)
+    @functools.cached_property
+    def fingerprint(self) -> bytes:
+        return fingerprint(*_parts(self))
+
+
+class Cache:
+    """``cache(function, *arguments)`` keeps the last `size` results of each function.
+
+    The key is the fingerprint of every argument but the object that owns the cache. So nothing
+    can be left out of a key, and no result depends on what was asked for before.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size, self._kept = size, dict[str, dict[bytes, Any]]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, (self._size,)
+
+    def __call__(self, function: Callable[..., Kept], *arguments: Any) -> Kept:
+        name = f"{function.__module__}.{function.__qualname__}"
+        assert "<" not in name, "what a closure holds would not be in the key"
+        given = getattr(function, "__self__", None), *arguments
+        key = fingerprint(*(one for one in given if getattr(one, "cache", None) is not self))
+        kept = self._kept.setdefault(name, {})
+        if (value := kept.pop(key, None)) is None:
+            value = function(*arguments)
+        kept[key] = value
+        for old in list(kept)[: -self._size]:
+            kept.pop(old, None)
         return value

@@ -100,11 +100,13 @@ def html_columns(columns: Mapping[str, Any]) -> str:
 
 def format_p(pvalue: float) -> str:
     """A p-value as text; one that underflowed is never shown as 0."""
-    return f"{pvalue:.3g}" if pvalue > 1e-300 else "<1e-300"
+    return "<1e-300" if pvalue <= 1e-300 else f"{pvalue:.3g}"
 
 
 def state_p(pvalue: float, floor: float = 1e-300) -> str:
     """A p-value as it can be quoted: below `floor`, only as that bound."""
+    if np.isnan(pvalue):
+        return "no p-value"
     return f"p = {pvalue:.3g}" if pvalue >= floor else f"p < {floor:.2g}"
 
 

@@ -12,7 +12,7 @@ import re
 import numpy as np
 
 import needlet_plugin as ndl
-from needlet_plugin._bandpowers.covariance.analytic import observed_spectra
+from needlet_plugin._bandpowers.covariance.analytic import observed_spectra, quick_covariance
 from validation.false_alarms import all_pvalues
 
 
@@ -35,7 +35,9 @@ class BandPowers:
         if setup.variance is None and not setup.has_templates:
             level = 0 if setup.noise is None else setup.noise
             total = {name: cl + level for name, cl in seen.items()}
-            quick = workspace._judge.formula(observed_spectra(workspace._pair, total, None, None))
+            quick = quick_covariance(
+                workspace._pair, observed_spectra(workspace._pair, total, None, None)
+            )
             self.quick = np.sqrt(np.diag(quick.cov)).reshape(-1, len(first.spectra)).T
             self.quick[quick.poor | ~workspace._pair.sound] = np.nan
         below = first.flags[(first.flags != "above 2 NSIDE") & (first.flags != "empty")]

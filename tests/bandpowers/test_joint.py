@@ -48,7 +48,7 @@ def test_every_pair_of_skies_is_a_sample_of_its_own(seed):
     modes = 2 * np.arange(33) + 1
     weights = BANK.windows**2 * modes / (BANK.windows**2 @ modes)[:, None]
     expected = (2 * weights / modes) @ weights.T
-    assert len(counts) <= 160  # 128 skies are 6,144 pairs, which give a sigma to 1%
+    assert len(counts) <= 5  # four groups of 32 skies are 6,144 pairs, which give a sigma to 1%
     np.testing.assert_allclose(sigma(cov), sigma(expected), rtol=0.025)
     np.testing.assert_allclose(correlation(cov), correlation(expected), atol=0.04)
 

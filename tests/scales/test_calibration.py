@@ -14,8 +14,8 @@ import needlet_plugin as ndl
 from needlet_plugin._scales.draws import draw_moments
 from needlet_plugin._scales.mask_effects import PairSimulator
 from needlet_plugin._scales.moments import kurtosis, skewness
+from needlet_plugin._simulation.engine import Engine
 from needlet_plugin._statistics.gaussianity import _kurtosis_law, _skewness_law
-from needlet_plugin._support.types import no_progress
 
 N_SKIES = 300
 
@@ -124,8 +124,8 @@ def test_the_laws_of_fine_scales_match_draws():
     tested, i = built._scales, built.j.tolist().index(2)
     assert built.gaussianity(field).methods[i] == "cumulants"
     null = dataclasses.replace(tested.null, n_draws=12_000)
-    simulator = PairSimulator(null, tested.scales, no_progress)
-    moments = draw_moments(null, simulator, np.array([i]), 4, no_progress)[0][:, 0]
+    simulator = PairSimulator(null, tested.scales, Engine(0, 2))
+    moments = draw_moments(null, simulator, np.array([i]), 4)[0][:, 0]
     for statistic, make_law in ((skewness, _skewness_law), (kurtosis, _kurtosis_law)):
         law, sigma = make_law(tested.calibration.cov, i)
         z = law(statistic(moments))

@@ -10,8 +10,8 @@ import needlet_plugin as ndl
 from needlet_plugin._scales import mask_effects as pairs
 from needlet_plugin._scales.draws import mask_matrix
 from needlet_plugin._scales.mask_effects import COARSEST, PairSimulator
+from needlet_plugin._simulation.engine import Engine
 from needlet_plugin._support.streams import Stream
-from needlet_plugin._support.types import no_progress
 
 
 def simulator_for(mode, nside):
@@ -20,7 +20,7 @@ def simulator_for(mode, nside):
     cl = tt(nside) if mode == "T" else planck_spectra(3 * nside - 1)[[1, 1]]
     bank = ndl.NeedletBank(field.lmax)
     tested = ndl.NeedletEstimator.from_field(field, bank, cl, mode=mode, n_draws=100)._scales
-    return PairSimulator(tested.null, tested.scales, no_progress), tested.null
+    return PairSimulator(tested.null, tested.scales, Engine(0, 1)), tested.null
 
 
 @pytest.mark.parametrize(("mode", "nside"), [("T", 32), ("B", 16)])
@@ -63,7 +63,7 @@ def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, 
             rows = alm[0] if mode == "T" else [0 * alm[0], *alm]
             yield maps[0] - np.atleast_2d(hp.alm2map(np.array(rows, complex), nside))[len(alm) - 1]
 
-    first, alone = (PairSimulator(null, built.scales, no_progress) for _ in range(2))
+    first, alone = (PairSimulator(null, built.scales, Engine(0, 1)) for _ in range(2))
     before = list(beyond_the_alms(first, Stream.DISCREPANCY))
     first.serve(first.scales)
     after = list(beyond_the_alms(first, Stream.BIAS))

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._core.field import NeedletField
-from ..._core.observation import LOST_TEMPLATES, Observation
+from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra, spectra_named
 from ..._sphere.alm import all_spectra, filter_alm
 from ..._sphere.coupling import spectrum_names
@@ -110,8 +110,8 @@ def deprojection_bias(
     Alonso, Sanchez and Slosar (2019), MNRAS 484, 4127.
     """
     first, second = two_fields(f1, f2)
-    if first.lost_templates or second.lost_templates:
-        raise ValueError(LOST_TEMPLATES)
+    first.require_templates()
+    second.require_templates()
     names = spectrum_names(first.polarisation, second.polarisation)
     guess = spectra_named(cl_guess, names, "cl_guess", first.lmax, min(first.reach, second.reach))
     if first.templates is None and second.templates is None:

@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.field import NeedletField, observation_of
-from ..._core.observation import LOST_TEMPLATES, Observation
-from ..._model.sky import plain_variance
+from ..._core.observation import Observation
+from ..._model.noise import white_power
 from ..._sphere.coupling import purification_factor
 from ..._support.types import Array
 from .deprojection import projection_bias
 
 
-def pixel_noise_bias(seen: Observation, variance: Array) -> Array:
+def pixel_noise_bias(seen: Observation, white: Array) -> Array:
+    """For noise whose power in each pixel, its variance times its area, is `white`."""
     n_modes, weights = len(seen.polarisation.modes), seen.mask.weights
     squares = 1.0 if weights is None else weights**2
-    white, mean = variance * seen.pixels.areas, seen.pixels.mean
+    variance, mean = white / seen.pixels.areas, seen.pixels.mean
     levels = np.full((n_modes, seen.lmax + 1), mean(white * squares))
     if seen.is_pure and weights is not None:
         for order, derivative in enumerate(seen.mask.weighting(pure=True).derivatives, start=1):
@@ -57,11 +58,5 @@ def noise_bias(field: NeedletField | Any, noise_variance: ArrayLike) -> Array:
         For `cl_noise` in `NeedletWorkspace.decouple_cell`.
     """
     seen = observation_of(field)
-    if seen.lost_templates:
-        raise ValueError(LOST_TEMPLATES)
-    return pixel_noise_bias(seen, plain_variance(seen, noise_variance, allow_zero=True))
-
-
-def white_floor(noise: Array) -> float:
-    """The part of an auto-spectrum's noise, shape (n_cls, n), that is taken as pixel noise."""
-    return max(0.0, float(noise[[0, -1], 2:].min()))
+    seen.require_templates()
+    return pixel_noise_bias(seen, white_power(seen, noise_variance))

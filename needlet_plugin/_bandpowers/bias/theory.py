@@ -8,18 +8,21 @@ it; removing the dipole takes some sky with it; and pure modes keep a trace of t
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 
 import numpy as np
 
 from ..._core.mask import Mask
+from ..._model.groups import SkyGroups
+from ..._model.sky import model_of
+from ..._simulation.engine import Engine
 from ..._sphere.alm import all_spectra, continued, cross_spectrum, to_length
 from ..._sphere.coupling import Coupling, Polarisation
 from ..._sphere.harmonics import adjoint
-from ..._support.streams import Stream, generator
+from ..._support.streams import Stream
 from ..._support.types import Array
 from ..coupling.field_pair import FieldPair
-from ..covariance.skies import joint_sky
 from .deprojection import isotropic_carry, projection_bias
 
 _UNSURE = 0.5  # the share of an approximate correction that is taken as its error
@@ -57,7 +60,7 @@ def pixel_excess(pair: FieldPair, cl: Array) -> Array:
 class Theory:
     """Spectra here have the beams in them, and may go on beyond lmax."""
 
-    def __init__(self, pair: FieldPair, *, exact: bool) -> None:
+    def __init__(self, pair: FieldPair, exact: bool) -> None:
         """Unless it is `exact`, this does no transform of a map."""
         self._pair, known = pair, pair.mask_spectrum
         spectrum = _pixel_spectrum(pair) if exact else None
@@ -121,7 +124,13 @@ def fitted_loss(pair: FieldPair, cl: Array) -> Array:
     return projection_bias(first, second, isotropic_carry(first, second, cl), True)
 
 
-def pure_leak(pair: FieldPair, cl: Array, *, sigma: Array | None, fills: bool = True) -> Array:
+def _leaked(groups: SkyGroups, size: int, rng: np.random.Generator, _: int) -> list[Array]:
+    return [all_spectra(alms[0], alms[-1]) for alms in groups.draw(size, rng)]
+
+
+def pure_leak(
+    pair: FieldPair, cl: Array, sigma: Array | None, fills: bool, engine: Engine | None = None
+) -> Array:
     """The pseudo-spectra that one mode gives the pure other mode, and EB, by simulation.
 
     With `sigma`, skies are added until the leak is known beside that scatter. Otherwise there
@@ -131,28 +140,24 @@ def pure_leak(pair: FieldPair, cl: Array, *, sigma: Array | None, fills: bool = 
     if pair.fields is None or len(cl) != 4 or not pair.is_pure:
         return leak
     fields = [
-        dataclasses.replace(seen, templates=None, fills=fills) for seen in pair.distinct_fields
+        dataclasses.replace(seen, templates=None, lost_templates=0, fills=fills)
+        for seen in pair.distinct_fields
     ]
+    engine = engine or Engine(0, fields[0].nthreads)
     for source, target in ((0, 3), (3, 0)):
         if not any(p.pure[target == 3] for p in pair.polarisations) or not cl[source].any():
             continue
-        alone = np.abs(cl) * (np.arange(4) == source)[:, None]
-        spectra = dict.fromkeys(
-            itertools.combinations_with_replacement(range(len(fields)), 2), alone
+        alone, places = np.abs(cl) * (np.arange(4) == source)[:, None], range(len(fields))
+        model = model_of(
+            fields, dict.fromkeys(itertools.combinations_with_replacement(places, 2), alone)
         )
-        sky, found = joint_sky(fields, spectra, {}, {}), []
         wanted = np.isin(np.arange(4), [target] if sigma is None else [target, 1, 2])[:, None]
-        for k in range(16):
-            rng = generator(0, Stream.PURE_LEAK, source, k)
-            for alms in sky.group(2 if sigma is None else 16, rng):
-                found.append(wanted * all_spectra(alms[0], alms[-1]))
-            bands = np.array([pair.decouple(pcl) for pcl in found])
-            if (
-                sigma is None
-                or (bands.var(axis=0) <= len(bands) * (_LEAK_GOAL * sigma) ** 2)[
-                    :, pair.sound
-                ].all()
-            ):
+        task, found = functools.partial(_leaked, SkyGroups(model), 2 if sigma is None else 16), []
+        keys = engine.streams(Stream.PURE_LEAK, range(1 if sigma is None else 16), source)
+        for group in engine.run(task, keys, "skies for the leak into pure modes"):
+            found += [wanted * pcl for pcl in group]
+            error2 = np.var([pair.decouple(pcl) for pcl in found], axis=0) / len(found)
+            if sigma is None or (error2 <= (_LEAK_GOAL * sigma) ** 2)[:, pair.sound].all():
                 break
         # The theory has the aliased part of it already.
         expected = Theory(pair, exact=False).pseudo(alone)[:, : pair.lmax + 1]

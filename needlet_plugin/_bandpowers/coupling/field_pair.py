@@ -18,7 +18,9 @@ from ..._core.spectra import GivenSpectra, spectra_named
 from ..._sphere.alm import mode_density, to_length
 from ..._sphere.coupling import Coupling, Polarisation, spectrum_names
 from ..._sphere.pixelisation import Pixelisation
+from ..._support.cache import Cache
 from ..._support.types import Array, frozen
+from ..origins import Crossed
 from .decoupling import Decoupling, decoupling
 from .masks import CovarianceSpectra, deferred_spectra, kept_share, mask_spectrum, require_overlap
 
@@ -60,6 +62,7 @@ class FieldPair:
     stored_solution: Decoupling | None = None
     #: Without maps; one object twice for an auto-spectrum. Files of version 1 do not have them.
     fields: tuple[Observation, Observation] | None = None
+    cache: Cache = dataclasses.field(default_factory=lambda: Cache(16), init=False)
 
     @classmethod
     def of(cls, first: Observation, second: Observation, bank: Any) -> FieldPair:
@@ -85,10 +88,21 @@ class FieldPair:
             )
         return list(self.fields[: 1 if self.fields[0] is self.fields[1] else 2])
 
+    def fields_of(self, crossed: Crossed | None) -> list[Observation]:
+        """The distinct fields behind band powers, which may be of other maps than these."""
+        fields = self.distinct_fields
+        if crossed is None:
+            return fields
+        return fields[:1] if crossed.one_map else [fields[0], fields[-1]]
+
     @property
     def reach(self) -> int:
         """The highest multipole of a model that is used."""
         return max(self.lmax, self.pixels.lmax)
+
+    @property
+    def nthreads(self) -> int:
+        return self.fields[0].nthreads if self.fields else 1
 
     @property
     def n_iter(self) -> int:

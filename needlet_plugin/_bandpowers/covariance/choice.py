@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..._support.cache import Memory
+from ..._model.noise import is_uneven
+from ..._model.sky import SkyModel, model_of
+from ..._simulation.campaign import Campaign
+from ..._simulation.engine import Engine
+from ..._sphere.arrays import finite_array
+from ..._support.cache import fingerprint
 from ..._support.types import Array
 from ..coupling.field_pair import FieldPair
-from .analytic import QuickCovariance
-from .simulated import Simulated
-from .skies import JointSky
+from ..flags import name_bands
+from ..origins import origin_of
+from .analytic import QuickCovariance, quick_covariance
+from .simulated import Simulated, simulate_covariance
 
 _CHEAP_LMAX = 256  # up to here, simulations are worth running for bands that are not tested
+ACCURACY = 0.03
 _EVEN_NOISE = 0.03  # uneven noise may add this share to a band's variance, for the formula
 
 
@@ -27,6 +35,7 @@ class Errors:
     rough: Array  # (n_cls, n_bands), or one value for all
     n_modes: Array  # of the same shape: how close to normal each band power is
     total: Array | None = None  # the pair's spectra with their noise, where they are known
+    n_skies: int | None = None  # if it is the plain scatter of a user's simulations
 
     def sigma(self, n_cls: int) -> Array:
         return np.sqrt(np.maximum(np.diag(self.cov), 0)).reshape(-1, n_cls).T
@@ -37,18 +46,22 @@ def formula_errors(pair: FieldPair, quick: QuickCovariance) -> Errors:
     return Errors(quick.cov, "formula", note, quick.poor, pair.n_modes, quick.observed[1])
 
 
-def simulated_errors(simulated: Simulated, part: slice, total: Array, accuracy: float) -> Errors:
-    error, n_modes = (
-        values[part].reshape(-1, len(total)).T for values in (simulated.error, simulated.n_modes)
+def simulated_errors(found: Simulated, part: slice, total: Array, accuracy: float) -> Errors:
+    error, n_modes = (v[part].reshape(-1, len(total)).T for v in (found.error, found.n_modes))
+    note, count = (
+        f"The errors are from joint_covariance, with {found.n_skies} simulated skies.",
+        None,
     )
-    note = f"The errors are from joint_covariance, with {simulated.n_skies} simulated skies."
+    if found.is_plain:
+        count, doubt = found.n_skies, (2 * found.n_skies) ** -0.5
+        note = f"The errors are the scatter of {count} simulations, and uncertain by {doubt:.0%}."
     return Errors(
-        simulated.cov[part, part], "simulated", note, error > 1.5 * accuracy, n_modes, total
+        found.cov[part, part], "simulated", note, error > 1.5 * accuracy, n_modes, total, count
     )
 
 
 def formula_holds(
-    pair: FieldPair, quick: QuickCovariance, tested: Array, sky: JointSky | None, *, for_all: bool
+    pair: FieldPair, quick: QuickCovariance, tested: Array, sky: SkyModel | None, *, for_all: bool
 ) -> bool:
     """Whether the formula serves the tested bands; with `for_all`, on a small map, every band."""
     needed = tested | (pair.sound & (for_all and pair.pixels.exact_lmax <= _CHEAP_LMAX))
@@ -56,14 +69,83 @@ def formula_holds(
         return False
     if any(seen.templates for seen in pair.fields or ()):
         return False
-    for seen, variance in zip(sky.fields, sky.variances, strict=True) if sky else ():
-        if variance is not None and variance.ndim:
-            white, squares = variance * seen.pixels.areas, seen.mask.values**2
+    for seen, noise in zip(sky.fields, sky.in_pixels().noises, strict=True) if sky else ():
+        if (white := noise.white) is not None and is_uneven(noise):
+            squares = seen.mask.values**2
             means = [seen.pixels.mean(white**n, squares**k) for n, k in ((1, 1), (1, 2), (2, 2))]
             if max(abs(means[1] / means[0] - 1), abs(means[2] / means[0] ** 2 - 1)) > _EVEN_NOISE:
                 return False
     return True
 
 
-#: What `joint_covariance` knew about the arrays that it returned.
-SIMULATED = Memory()
+def total_spectra(sky: SkyModel) -> list[Array]:
+    """The spectra 11, 12 and 22 of a model's first and last fields, with their noise."""
+    last = len(sky.fields) - 1
+    return [sky.spectra(0, 0), sky.spectra(0, last), sky.spectra(last, last)]
+
+
+def _simulated(
+    pair: FieldPair, sky: SkyModel, engine: Engine, campaign: Campaign | None = None
+) -> Errors:
+    last = len(sky.fields) - 1
+    found = simulate_covariance(sky, [pair.binning(0, last)], ACCURACY, engine, campaign)
+    return simulated_errors(found, slice(None), sky.spectra(0, last), ACCURACY)
+
+
+def _of_model(pair: FieldPair, sky: SkyModel, tested: Array, engine: Engine) -> Errors:
+    quick = quick_covariance(pair, total_spectra(sky))
+    if formula_holds(pair, quick, tested, sky, for_all=True):
+        return formula_errors(pair, quick)
+    return pair.cache(_simulated, pair, sky, engine)
+
+
+def model_errors(
+    pair: FieldPair, sky: SkyModel, tested: Array, engine: Engine, campaign: Campaign | None
+) -> Errors:
+    """The covariance for a model: from the user's skies, or else by formula if that holds."""
+    if campaign is not None:
+        return _simulated(pair, sky, engine, campaign)
+    return pair.cache(_of_model, pair, sky, tested, engine)
+
+
+def given_errors(pair: FieldPair, cov: Any, model: Array, tested: Array, engine: Engine) -> Errors:
+    """A user's covariance. One from the quick formula is replaced where that is poor.
+
+    It is known by its origin. A bare array is set against the formula for the `model` alone.
+    """
+    matrix, origin = (
+        finite_array(cov, (tested.size,) * 2, "cov", "gaussian_covariance"),
+        origin_of(cov),
+    )
+    if isinstance(origin, dict) and (known := origin.get(fingerprint(matrix).hex())):
+        return known
+    note, alike = "The errors are as given.", len({p.spin for p in pair.polarisations}) == 1
+    observed = origin if isinstance(origin, list) else [model] * 3 * (alike and bool(model.any()))
+    if observed and observed[1].shape[0] == len(pair.names) and observed[0].shape[1] > pair.lmax:
+        quick = pair.cache(quick_covariance, pair, observed)
+        if np.allclose(
+            matrix,
+            quick.cov,
+            rtol=1e-9,
+            atol=1e-12 * np.sqrt(np.abs(np.outer(*[np.diag(matrix)] * 2))),
+        ):
+            return _of_formula(pair, quick, tested, engine)
+        if (poor := quick.poor & tested).any() and not isinstance(origin, dict):
+            bands = name_bands(poor, pair.names, pair.bank.j)
+            note += f" A narrow-kernel formula would be poor for {bands}: if they are from one, "
+            note += "leave cov out."
+    return Errors(matrix, "given", note, np.array(False), pair.n_modes)
+
+
+def _of_formula(pair: FieldPair, quick: QuickCovariance, tested: Array, engine: Engine) -> Errors:
+    can_simulate = pair.fields and not any(seen.lost_templates for seen in pair.fields)
+    if not can_simulate or formula_holds(pair, quick, tested, None, for_all=False):
+        return formula_errors(pair, quick)
+    fields, observed = pair.distinct_fields, quick.observed
+    if len(fields) == 1 and all(np.array_equal(observed[0], other) for other in observed[1:]):
+        sky = model_of(fields, {(0, 0): observed[0]})
+    else:
+        sky = model_of(
+            [fields[0], fields[-1]], dict(zip([(0, 0), (0, 1), (1, 1)], observed, strict=True))
+        )
+    return pair.cache(_simulated, pair, sky, engine)

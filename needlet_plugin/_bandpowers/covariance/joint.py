@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 from ..._core.bank import NeedletBank
 from ..._core.field import observation_of
 from ..._core.observation import Observation
-from ..._model.sky import plain_variance
-from ..._support.cache import digest
-from ..._support.limits import check_seed
-from ..._support.types import Array, Progress, no_progress
+from ..._model.arguments import sky_model
+from ..._model.sky import SkyModel
+from ..._simulation.campaign import Campaign
+from ..._simulation.engine import Engine
+from ..._support.cache import fingerprint
+from ..._support.types import Array, Progress
 from ..._support.warn import ValidityWarning, warn
 from ..coupling.field_pair import FieldPair, two_fields
 from ..flags import name_bands
-from .choice import SIMULATED, simulated_errors
+from ..origins import traced
+from .choice import simulated_errors
 from .simulated import simulate_covariance
-from .skies import JointSky, beamed, joint_sky, noise_spectra
 
 
 def _by_field(given: Any, fields: Sequence[Any], what: str) -> dict[int, Any]:
@@ -37,21 +40,22 @@ def _by_field(given: Any, fields: Sequence[Any], what: str) -> dict[int, Any]:
     return {places[id(key)]: value for key, value in given.items()}
 
 
-def sky_spectra(
+def _by_pair(
     cl: Any, fields: Sequence[Any], seen: Sequence[Observation]
-) -> dict[tuple[int, int], Array]:
-    """The spectra of pairs of fields, by position, with their beams."""
+) -> dict[tuple[int, int], Any]:
+    """The spectra of every pair of fields, by position."""
+    pairs = list(itertools.combinations_with_replacement(range(len(seen)), 2))
     if not (isinstance(cl, Mapping) and any(isinstance(key, tuple) for key in cl)):
         if len({one.spin for one in seen}) > 1 and not isinstance(cl, Mapping):
             raise ValueError("for T and polarisation together, give cl by name: TT, TE, EE and BB")
-        pairs = itertools.combinations_with_replacement(range(len(seen)), 2)
-        return {(a, b): beamed(cl, seen[a], seen[b]) for a, b in pairs}
-    places, spectra = {id(field): k for k, field in enumerate(fields)}, {}
-    for key, values in cl.items():
-        a, b = (places.get(id(field)) for field in key)
-        if a is not None and b is not None:
-            spectra[a, b] = beamed(values, seen[a], seen[b])
-    for a, b in itertools.combinations_with_replacement(range(len(seen)), 2):
+        return dict.fromkeys(pairs, cl)
+    places = {id(field): k for k, field in enumerate(fields)}
+    spectra = {
+        (places[id(a)], places[id(b)]): v
+        for (a, b), v in cl.items()
+        if {id(a), id(b)} <= set(places)
+    }
+    for a, b in pairs:
         if (a, b) not in spectra and (b, a) not in spectra:
             raise ValueError(
                 f"cl has no spectra for fields {a} and {b}, counted from 0 as they first appear: "
@@ -60,15 +64,11 @@ def sky_spectra(
     return spectra
 
 
-def modelled_sky(
-    cl: Any, noise: Any, noise_variance: Any, fields: Sequence[Any], seen: Sequence[Observation]
-) -> JointSky:
-    noises = {k: noise_spectra(n, seen[k]) for k, n in _by_field(noise, fields, "noise").items()}
-    variances = {
-        k: plain_variance(seen[k], v, allow_zero=True)
-        for k, v in _by_field(noise_variance, fields, "noise_variance").items()
-    }
-    return joint_sky(seen, sky_spectra(cl, fields, seen), noises, variances)
+def modelled_sky(cl: Any, noise: Any, variance: Any, fields: Sequence[Any]) -> SkyModel:
+    """The model for the arguments of `joint_covariance`."""
+    seen = [observation_of(field) for field in fields]
+    noises = _by_field(noise, fields, "noise"), _by_field(variance, fields, "noise_variance")
+    return sky_model(seen, _by_pair(cl, fields, seen), *noises, min(one.lmax for one in seen))
 
 
 def joint_covariance(
@@ -80,7 +80,9 @@ def joint_covariance(
     noise_variance: Any = None,
     accuracy: float = 0.03,
     seed: int = 0,
+    executor: Executor | None = None,
     progress: Progress | None = None,
+    **simulations: Any,
 ) -> Array:
     r"""The covariance of the band powers of any pairs of fields, for a Gaussian sky.
 
@@ -109,8 +111,13 @@ def joint_covariance(
     accuracy : float
         The relative error allowed in each sigma. Their standard errors are 2/3 of it, at most.
     seed : int
+    executor : concurrent.futures.Executor, optional
     progress : callable, optional
         Called as ``progress(stage, done, total)``.
+    **simulations
+        `simulator` and `n_sims`, or `files`, with the other options of
+        `NeedletEstimator.calibrate`. The covariance is then those skies' plain scatter. With
+        several fields, a simulation is a list: a map or a file for each, as they first appear.
 
     Returns
     -------
@@ -121,24 +128,21 @@ def joint_covariance(
     if not len(pairs) or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
         raise ValueError("pairs must be a list of pairs of fields, such as [(f1, f1), (f1, f2)]")
     fields = list({id(field): field for pair in pairs for field in pair}.values())
-    seen = [observation_of(field) for field in fields]
     places = [[list(map(id, fields)).index(id(field)) for field in pair] for pair in pairs]
-    sky = modelled_sky(cl, noise, noise_variance, fields, seen)
-    coupled = [FieldPair.of(*two_fields(seen[a], seen[b]), bank) for a, b in places]
+    sky, campaign = modelled_sky(cl, noise, noise_variance, fields), Campaign.of(simulations)
+    coupled = [FieldPair.of(*two_fields(sky.fields[a], sky.fields[b]), bank) for a, b in places]
     binnings = [pair.binning(*place) for pair, place in zip(coupled, places, strict=True)]
-    simulated = simulate_covariance(
-        sky, binnings, accuracy, check_seed(seed), progress or no_progress
-    )
-    start = 0
+    engine = Engine(seed, sky.fields[0].nthreads, progress, executor)
+    found, start, blocks = simulate_covariance(sky, binnings, accuracy, engine, campaign), 0, {}
     for pair, place in zip(coupled, places, strict=True):
         part = slice(start, start := start + len(pair.names) * len(bank))
-        errors = simulated_errors(simulated, part, sky.total(*place), accuracy)
-        SIMULATED.keep(digest(errors.cov), errors)
+        errors = simulated_errors(found, part, sky.spectra(*place), accuracy)
+        blocks[fingerprint(errors.cov).hex()] = errors
         if errors.rough.any():
             bands = name_bands(errors.rough, pair.names, bank.j)
             warn(
-                f"after {simulated.n_skies} skies, the errors of {bands} are less accurate than "
+                f"after {found.n_skies} skies, the errors of {bands} are still less accurate than "
                 "asked, because those bands have few modes: use bank.merge_coarse",
                 ValidityWarning,
             )
-    return simulated.cov.copy()
+    return traced(found.cov.copy(), blocks)

@@ -11,21 +11,26 @@ So n skies give about n**2 / 2 samples, not n, for any linear analysis.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..._sphere.alm import alm_size, resized_alm, to_length
+from ..._core.observation import Observation
+from ..._model.groups import SkyGroups
+from ..._model.sky import SkyModel
+from ..._simulation.campaign import Campaign
+from ..._simulation.checkpoint import Measured
+from ..._simulation.engine import Engine
+from ..._sphere.alm import all_spectra, alm_size, resized_alm, to_length
 from ..._sphere.healpix import power_of_two
 from ..._sphere.threads import matrix_threads
 from ..._support.limits import check_memory
 from ..._support.matrices import matrix_power
-from ..._support.streams import Stream, generator
-from ..._support.types import Array, Progress
+from ..._support.streams import Stream
+from ..._support.types import Array
 from ..coupling.field_pair import Binning
-from .skies import JointSky
 
 _MEMORY = 2e9  # bytes of alms that are kept, to be crossed with later skies
 _GROUP = 32  # skies in a group, if four groups fit
@@ -34,7 +39,7 @@ _MOST_SKIES = 2048  # at an accuracy of 0.03
 _COARSE = 0.4  # bands that end below this share of lmax are worth a quicker analysis
 _FAR = 1.5  # ... if their errors are this far above the goal, since it starts from the first sky
 _ALIKE = 0.1  # it may change their variances and correlations by this much
-_COARSE_STAGE = "skies for the coarse bands"
+_COARSE_STAGE = "groups of skies for the coarse bands"
 _PAIRS_PER_ENTRY = 100  # so that the matrix's noise does not show in its inverse
 
 
@@ -46,18 +51,22 @@ class Simulated:
     error: Array  # the relative standard error of each sigma
     n_modes: Array  # each band power is as far from normal as a mean of this many squares
     n_skies: int
+    is_plain: bool = False  # whether it is the plain scatter of a user's simulations
 
 
 class _Group:
     """The alms of some skies, sorted by multipole: shape (n_skies * n_modes, 2 n_alm), real."""
 
-    def __init__(self, skies: Iterable[list[Array]], size: int, n_modes: int, lmax: int) -> None:
+    def __init__(
+        self, groups: SkyGroups, size: int, lmax: int, rng: np.random.Generator, _: int
+    ) -> None:
+        n_modes = len(groups.model.covariance)
         m, ell = np.triu_indices(lmax + 1)
         order = np.argsort(ell, kind="stable")
         factor = np.sqrt(np.where(m, 2, 1) / (2 * ell + 1))[order]
         values = np.empty((size, n_modes, len(order)), np.complex64)
         self.unit = np.ones(n_modes)  # keeps single precision in range
-        for k, alms in enumerate(skies):
+        for k, alms in enumerate(groups.draw(size, rng)):
             rows = np.array([resized_alm(row, lmax)[order] for alm in alms for row in alm]) * factor
             if not k:
                 self.unit = np.maximum(np.abs(rows).max(axis=1), 1e-300)
@@ -65,7 +74,7 @@ class _Group:
         self.size, self.values = size, values.view(np.float32).reshape(size * n_modes, -1)
 
 
-def _crossed(a: _Group, b: _Group, sky: JointSky, binnings: Sequence[Binning], lmax: int) -> Array:
+def _crossed(a: _Group, b: _Group, sky: SkyModel, binnings: Sequence[Binning], lmax: int) -> Array:
     """x for every sky of one group with every sky of another: shape (n_entries, size, size)."""
     weights = np.vstack([to_length(one.weights, lmax) for one in binnings])
     binned = np.zeros((len(weights), len(a.values) ** 2))
@@ -77,7 +86,7 @@ def _crossed(a: _Group, b: _Group, sky: JointSky, binnings: Sequence[Binning], l
     binned = (binned + binned.swapaxes(2, 4)) / 2
     out, row = [], 0
     for one in binnings:
-        left, right = (slice(*sky.starts[k : k + 2]) for k in (one.first, one.second))
+        left, right = sky.modes_of(one.first), sky.modes_of(one.second)
         part = binned[row : (row := row + len(one.weights)), :, left, :, right]
         part = part.transpose(2, 4, 0, 1, 3).reshape(-1, a.size * b.size)
         matrix = one.matrix.swapaxes(0, 1).reshape(len(part), -1)
@@ -97,20 +106,25 @@ def _modes(blocks: Mapping[tuple[int, int], Array], variance: Array) -> Array:
 class _Run:
     """Groups of skies, each crossed with the few before it."""
 
-    def __init__(self, sky: JointSky, binnings: Sequence[Binning], size: int, seed: int) -> None:
-        self._sky, self._binnings, self.size, self._seed = sky, binnings, size, seed
-        self.lmax = _top(binnings)
+    def __init__(
+        self, sky: SkyModel, binnings: Sequence[Binning], size: int, engine: Engine
+    ) -> None:
+        self._sky, self._binnings, self.size, self._engine = sky, binnings, size, engine
+        self.lmax, self._groups = _top(binnings), SkyGroups(sky)
         self._room = int(np.clip(_room(sky, self.lmax) / size - 1, 3, _MOST_GROUPS))
         self._kept: dict[int, _Group] = {}
         self.blocks: dict[tuple[int, int], Array] = {}
         self.variances: dict[tuple[int, int], Array] = {}
         self._total, self.count = np.zeros(()), 0
 
-    def add_group(self, progress: Progress, stage: str) -> None:
+    def add_groups(self, count: int, stage: str) -> None:
+        more, engine = range(self.count, self.count + count), self._engine
+        task = functools.partial(_Group, self._groups, self.size, self.lmax)
+        for group in engine.run(task, engine.streams(Stream.COVARIANCE, more), stage, more):
+            self._add(group)
+
+    def _add(self, group: _Group) -> None:
         k, size = self.count, self.size
-        skies = self._sky.group(size, generator(self._seed, Stream.COVARIANCE, k))
-        reported = _reported(skies, progress, stage, k * size, max(4, k + 1) * size)
-        group = _Group(reported, size, int(self._sky.starts[-1]), self.lmax)
         for other, earlier in self._kept.items():
             x = _crossed(group, earlier, self._sky, self._binnings, self.lmax)
             if k < 4:
@@ -139,9 +153,9 @@ def _top(binnings: Sequence[Binning]) -> int:
     return max(int(np.flatnonzero(one.weights.any(axis=0))[-1]) for one in binnings)
 
 
-def _room(sky: JointSky, lmax: int) -> float:
+def _room(sky: SkyModel, lmax: int) -> float:
     """How many skies' alms may be kept."""
-    return _MEMORY / (8 * int(sky.starts[-1]) * alm_size(lmax))
+    return _MEMORY / (8 * len(sky.covariance) * alm_size(lmax))
 
 
 def _by_entry(binnings: Sequence[Binning], by_band: Callable[[Binning], Array]) -> Array:
@@ -155,12 +169,12 @@ def _band_tops(binning: Binning) -> Array:
 
 
 def _coarse_run(
-    run: _Run, sky: JointSky, binnings: Sequence[Binning], lmax: int, seed: int
+    run: _Run, sky: SkyModel, binnings: Sequence[Binning], lmax: int, engine: Engine
 ) -> _Run:
     """The same skies under a far quicker analysis, which ends at `lmax`."""
     fields = [dataclasses.replace(seen, lmax=lmax, n_iter=0) for seen in sky.fields]
     cut = [dataclasses.replace(one, weights=to_length(one.weights, lmax)) for one in binnings]
-    return _Run(dataclasses.replace(sky, fields=fields), cut, run.size, seed)
+    return _Run(dataclasses.replace(sky, fields=tuple(fields)), cut, run.size, engine)
 
 
 def _alike(cov: Array, quick: Array, entries: Array) -> bool:
@@ -185,29 +199,24 @@ def _improved(cov: Array, coarse: Array, before: Array, after: Array) -> Array:
     return (improved + improved.T) / 2
 
 
-def simulate_covariance(
-    sky: JointSky, binnings: Sequence[Binning], accuracy: float, seed: int, progress: Progress
+def _from_model(
+    sky: SkyModel, binnings: Sequence[Binning], accuracy: float, engine: Engine
 ) -> Simulated:
     """Add groups of skies until every sigma has a standard error of 2/3 of `accuracy`.
 
     Bands of few modes need many more skies than the rest, and get them from a quick analysis.
     """
-    if not 0.002 <= accuracy <= 0.5:
-        raise ValueError(f"accuracy must lie from 0.002 to 0.5 (0.03 is usual), not {accuracy!r}")
     lmax, goal, effort = _top(binnings), 2 / 3 * accuracy, (0.03 / accuracy) ** 2
     largest = _GROUP if accuracy < 0.04 else _GROUP // 2
     size = int(np.clip(power_of_two(_room(sky, lmax) / 4 + 1) // 2, 4, largest))
     remedy = "lower the bank's lmax, or use fewer fields"
-    check_memory(48 * size * sky.starts[-1] * alm_size(lmax), "a simulated covariance", remedy)
+    check_memory(48 * size * len(sky.covariance) * alm_size(lmax), "a simulated covariance", remedy)
     sound, tops = _by_entry(binnings, lambda one: one.sound), _by_entry(binnings, _band_tops)
-    run, most = _Run(sky, binnings, size, seed), max(4, round(_MOST_SKIES * effort / size))
+    run, most = _Run(sky, binnings, size, engine), max(4, round(_MOST_SKIES * effort / size))
     with matrix_threads(sky.fields[0].nthreads):
         while run.count < most:
-            run.add_group(progress, "skies for the covariance")
-            if (
-                run.count >= 4
-                and len(run.variances) * size**2 >= _PAIRS_PER_ENTRY * len(tops) * effort
-            ):
+            run.add_groups(1 if run.count else 4, "groups of skies for the covariance")
+            if len(run.variances) * size**2 >= _PAIRS_PER_ENTRY * len(tops) * effort:
                 excess = np.where(sound, run.error() / goal, 0)
                 reach = tops.max(where=excess > 1, initial=-1)
                 if reach < 0 or (reach < _COARSE * lmax and excess.max() > _FAR):
@@ -215,24 +224,46 @@ def simulate_covariance(
         cov, error, count = run.cov, run.error(), run.count
         if count < most and reach >= 0:
             coarse = (tops <= reach) & (np.diag(cov) > 0)
-            quick = _coarse_run(run, sky, binnings, min(lmax, 2 * reach + 8), seed)
-            while quick.count < count:
-                quick.add_group(progress, _COARSE_STAGE)
+            quick = _coarse_run(run, sky, binnings, min(lmax, 2 * reach + 8), engine)
+            quick.add_groups(count, _COARSE_STAGE)
             before, wanted = quick.cov, coarse & sound
             # On a small patch, decoupling can make a coarse band rest on the fine ones.
             longer = quick if _alike(cov, before, wanted) else run
             while longer.count < most and (
                 longer.count <= count or longer.error()[wanted].max() > goal
             ):
-                longer.add_group(progress, _COARSE_STAGE)
+                longer.add_groups(1, _COARSE_STAGE)
             cov = _improved(cov, coarse, before, quick.cov) if longer is quick else run.cov
             error, count = np.where(coarse, longer.error(), run.error()), longer.count
     return Simulated(cov, error, _modes(run.blocks, np.diag(run.cov)), count * size)
 
 
-def _reported(
-    skies: Iterable[Any], progress: Progress, stage: str, done: int, total: int
-) -> Iterator[Any]:
-    for count, sky in enumerate(skies, done + 1):
-        yield sky
-        progress(stage, count, total)
+def _band_powers(binnings: Sequence[Binning], *fields: Observation) -> Measured:
+    rows = []
+    for one in binnings:
+        pcl = all_spectra(fields[one.first].alms(), fields[one.second].alms())
+        rows.append(np.einsum("aibk,bk->ia", one.matrix, pcl @ one.weights.T).ravel())
+    return {"band powers": np.concatenate(rows)}
+
+
+def simulate_covariance(
+    sky: SkyModel,
+    binnings: Sequence[Binning],
+    accuracy: float,
+    engine: Engine,
+    campaign: Campaign | None,
+) -> Simulated:
+    """From the model's skies; or, from a user's, their plain scatter, since they need not be
+    Gaussian."""
+    if not 0.002 <= accuracy <= 0.5:
+        raise ValueError(f"accuracy must lie from 0.002 to 0.5 (0.03 is usual), not {accuracy!r}")
+    if campaign is None:
+        return _from_model(sky.in_pixels(), binnings, accuracy, engine)
+    values = {"statistic": "band powers", "fields": [seen.settings() for seen in sky.fields]}
+    arrays = {
+        name: v for k, seen in enumerate(sky.fields) for name, v in seen.arrays(str(k)).items()
+    }
+    measure = functools.partial(_band_powers, binnings)
+    powers = campaign.run(engine, sky.in_pixels(), measure, values, arrays)["band powers"]
+    none = np.zeros(powers.shape[1])
+    return Simulated(np.atleast_2d(np.cov(powers.T)), none, none + np.inf, len(powers), True)

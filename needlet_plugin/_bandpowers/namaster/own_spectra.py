@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..._core.observation import Observation
-from ..._model.own_spectrum import own_model
+from ..._model.own_spectrum import own_spectra
 from ..._support.types import Array
 
 
 def without_leak(seen: Observation) -> Array:
     """Smooth auto-spectra, shape (n_cls, lmax+1), that the mask would turn into the map's own."""
-    autos = own_model(seen, seen.mask, seen.alms() / seen.mask.peak, None)[0].signal
+    autos = own_spectra(seen, seen.mask, seen.alms() / seen.mask.peak)[0]
     return np.einsum("ab,al->abl", np.eye(len(autos)), autos).reshape(len(autos) ** 2, -1)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import time
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,44 @@ from numpy.typing import ArrayLike
 from ..._core.bank import NeedletBank, require_bank
 from ..._core.field import NeedletField
 from ..._core.observation import Observation
-from ..._core.spectra import GivenSpectra, first_multipole, spectra_named
-from ..._model.sky import plain_variance
+from ..._core.spectra import GivenSpectra
+from ..._model.arguments import beamed, first_multipole, given_spectra, read_noise
+from ..._model.noise import gaussian_noise
+from ..._model.sky import SkyModel, model_of
+from ..._simulation.campaign import Campaign
+from ..._simulation.engine import Engine
 from ..._sphere.alm import continued, smoothed, to_length
 from ..._sphere.healpix_pixels import Healpix
-from ..._support.limits import check_seed
-from ..._support.types import Array, Progress, no_progress
+from ..._support.types import Array, Progress
 from ..._support.warn import ValidityWarning, warn
 from ..bias.deprojection import deprojection_bias
-from ..bias.noise import pixel_noise_bias, white_floor
-from ..bias.theory import dipole_loss
+from ..bias.noise import pixel_noise_bias
+from ..bias.theory import Theory, dipole_loss
 from ..chi_square import MIN_ELL, tested_band_powers
 from ..coupling.decoupling import small_mask_message
 from ..coupling.field_pair import FieldPair, two_fields
-from ..covariance.analytic import QuickCovariance
-from ..covariance.choice import Errors, formula_errors, formula_holds, simulated_errors
+from ..covariance.analytic import QuickCovariance, quick_covariance
+from ..covariance.choice import (
+    ACCURACY,
+    Errors,
+    formula_errors,
+    formula_holds,
+    simulated_errors,
+    total_spectra,
+)
 from ..covariance.joint import modelled_sky
 from ..covariance.simulated import simulate_covariance
-from ..covariance.skies import JointSky, beamed, joint_sky, noise_spectra
-from ..flags import TOLERANCE, BareFlags, Flags, describe_flags, reaches_below, standing_flags
-from ..model_test import ACCURACY, NORMAL_MODES, ModelTest, settle_range, total_spectra
+from ..flags import TOLERANCE, BareFlags, Flags, describe_flags
+from ..model_test import (
+    NORMAL_MODES,
+    MeanSpectra,
+    chosen_bands,
+    mean_spectra,
+    model_test,
+    settle_range,
+    sky_spectra,
+)
+from ..origins import is_one_map
 from ..result import BandPowers
 from ..workspace import compute_coupled_cell
 from .own_spectra import nearest_valid, without_leak
@@ -51,7 +70,9 @@ def compare_pseudo_cl(
     noise_variance: ArrayLike | None = None,
     cl_bias: GivenSpectra | None = None,
     seed: int = 0,
+    executor: Executor | None = None,
     progress: Progress | None = None,
+    **simulations: Any,
 ) -> Comparison:
     """Needlet and NaMaster band powers of the same fields, with errors, fits and timings.
 
@@ -76,8 +97,12 @@ def compare_pseudo_cl(
     cl_bias : array, optional
         The deprojection bias. By default it is computed from `cl`.
     seed : int
+    executor : concurrent.futures.Executor, optional
     progress : callable, optional
         Called as ``progress(stage, done, total)``.
+    **simulations
+        `simulator` and `n_sims`, or `files`, with the other options of
+        `NeedletEstimator.calibrate`. Both sides' errors are then those skies' scatter.
 
     Returns
     -------
@@ -95,7 +120,8 @@ def compare_pseudo_cl(
     for seen in (first, second):
         if isinstance(seen.pixels, Healpix) and not seen.pixels.can_nest:
             raise ValueError(f"NaMaster needs an NSIDE that is a power of 2, not {seen.pixels}")
-    is_auto = np.array_equal(first.alms(), second.alms())
+    engine, campaign = Engine(seed, first.nthreads, progress, executor), Campaign.of(simulations)
+    is_auto = is_one_map(first, second)
     if noise_variance is not None and not is_auto:
         raise ValueError("two different maps share no pixel noise: drop noise_variance")
     theirs = namaster_fields(nmt, f1, f2, (first, second))
@@ -103,14 +129,14 @@ def compare_pseudo_cl(
         field.get_mask_alms(), seen.mask.alm  # computed now, so neither side is timed for them
 
     start = time.perf_counter()
-    judge = ModelTest(pair := FieldPair.of(first, first if is_auto else second, bank))
+    pair = FieldPair.of(first, first if is_auto else second, bank)
     if pair.solved.n_weak:
         warn(small_mask_message(bank, pair.solved.n_weak))
-    pcl = compute_coupled_cell(first, second)
-    bias = _bias(judge, cl, noise, noise_variance, cl_bias)
+    pcl, model = compute_coupled_cell(first, second), None if cl is None else sky_spectra(pair, cl)
+    bias = _bias(pair, model, noise, noise_variance, cl_bias)
     values = pair.decouple(pcl - bias)
     sky = _sky(pair, (first, second), cl, noise, noise_variance)
-    quick = judge.formula(total_spectra(sky))
+    quick = quick_covariance(pair, total_spectra(sky))
     middle = time.perf_counter()
     other = PseudoCl(nmt, theirs, bins, len(pair.names))
     # With fewer of the mask's multipoles than ours, NaMaster's own pure modes would leak more.
@@ -118,47 +144,42 @@ def compare_pseudo_cl(
     other_cov = other.formula(quick.effective)
     end = time.perf_counter()
 
-    chosen = judge.chosen(None, MIN_ELL, None)
-    errors, other_errors = _errors(
-        pair, other, other_cov, quick, sky, chosen, seed, progress or no_progress
+    chosen = chosen_bands(pair, None, MIN_ELL, None)
+    errors, other_errors = _errors(pair, other, other_cov, quick, sky, chosen, engine, campaign)
+    flags = BareFlags(pair)(pcl) if model is None else None
+    stated = [v for v in (model, read_noise(first, noise, 2) if is_auto else None) if v is not None]
+    needlet = model_test(
+        pair, values, errors, chosen, model, engine, lmin=first_multipole(*stated), flags=flags
     )
-    flags = BareFlags(pair)(pcl) if cl is None else standing_flags(pair)
-    flags.add("no model", reaches_below(pair.weights, first_multipole(cl, noise)))
-    needlet = judge.judge(values, errors, chosen, cl, flags=flags)
+    mean = None if model is None else mean_spectra(pair, model, errors, engine)
     return Comparison(
         needlet=needlet,
-        pseudo_cl=_judge_other(judge, other, other_values, other_errors, errors, cl, needlet.flags),
+        pseudo_cl=_test_other(pair, other, other_values, other_errors, mean, needlet.flags),
         needlet_seconds=middle - start,
         pseudo_cl_seconds=end - middle,
     )
 
 
-def _bias(judge: ModelTest, cl: Any, noise: Any, variance: Any, cl_bias: Any) -> Array:
+def _bias(pair: FieldPair, cl: Array | None, noise: Any, variance: Any, cl_bias: Any) -> Array:
     """The pseudo-spectra that both sides subtract."""
-    pair = judge.pair
     fields, lmax = pair.distinct_fields, pair.lmax
     first, second = fields[0], fields[-1]
-    bias = np.zeros((len(pair.names), lmax + 1))
-    pixels = np.zeros(first.npix) if variance is None else plain_variance(first, variance)
-    smooth = np.zeros((len(bias), pair.reach + 1))
-    if noise is not None:
-        given = (
-            noise_spectra(noise, first)
-            if second is first
-            else spectra_named(noise, pair.names, "noise", lmax, pair.reach)
-        )
-        smooth = continued(given, pair.reach)
-        if second is first:
-            floor = white_floor(smooth)
-            smooth[:: max(1, len(smooth) - 1)] -= floor
-            smooth[:, :2] = np.maximum(smooth[:, :2], 0)
-            pixels += floor * first.npix / (4 * np.pi)
-        if smooth.any():
-            bias += judge.theory.pseudo(smooth)[:, : lmax + 1] + dipole_loss(pair, smooth)
-    if pixels.any():
-        # A given cl_bias is NaMaster's, for the whole spectrum with its noise.
-        bias += pixel_noise_bias(
-            first if cl_bias is None else dataclasses.replace(first, templates=None), pixels
+    bias, smooth = (
+        np.zeros((len(pair.names), lmax + 1)),
+        np.zeros((len(pair.names), pair.reach + 1)),
+    )
+    if second is first:
+        own = gaussian_noise(first, read_noise(first, noise, lmax), variance).in_pixels()
+        smooth = own.spectra.reshape(smooth.shape)
+        if own.white is not None:
+            # A given cl_bias is NaMaster's, for the whole spectrum with its noise.
+            bare = first if cl_bias is None else dataclasses.replace(first, templates=None)
+            bias += pixel_noise_bias(bare, own.white)
+    elif noise is not None:
+        smooth = continued(given_spectra(noise, first, second, "noise", lmax), pair.reach)
+    if smooth.any():
+        bias += pair.cache(Theory, pair, True).pseudo(smooth)[:, : lmax + 1] + dipole_loss(
+            pair, smooth
         )
     if cl_bias is not None:
         return bias + pair.spectra(cl_bias, "cl_bias")
@@ -176,17 +197,17 @@ def _bias(judge: ModelTest, cl: Any, noise: Any, variance: Any, cl_bias: Any) ->
 
 def _sky(
     pair: FieldPair, fields: Sequence[Observation], cl: Any, noise: Any, variance: Any
-) -> JointSky:
+) -> SkyModel:
     """The sky for the covariance: the model's where it says what the maps hold."""
     bare = [dataclasses.replace(seen, lost_templates=0) for seen in pair.distinct_fields]
     if cl is not None and len(bare) == 1:
-        return modelled_sky(cl, noise, variance, bare, bare)
+        return modelled_sky(cl, noise, variance, bare)
     # A cross-spectrum's model is not used here: beside measured auto-spectra it could make a
     # correlation above 1.
     spectra = {(k, k): without_leak(fields[k]) for k in range(len(bare))}
     if len(bare) == 2:
         spectra[0, 1] = smoothed(compute_coupled_cell(*fields)) / pair.masks.means[1]
-    sky = joint_sky(bare, spectra, {}, {})
+    sky = model_of(bare, spectra)
     return dataclasses.replace(sky, covariance=nearest_valid(sky.covariance))
 
 
@@ -195,27 +216,22 @@ def _errors(
     other: PseudoCl,
     other_cov: Array,
     quick: QuickCovariance,
-    sky: JointSky,
+    sky: SkyModel,
     chosen: Array,
-    seed: int,
-    progress: Progress,
+    engine: Engine,
+    campaign: Campaign | None,
 ) -> tuple[Errors, Errors]:
     modes = pair.sky_fraction * (other.weights > 0) @ (2 * np.arange(pair.lmax + 1) + 1)
     narrow = (modes < NORMAL_MODES) & (other.ells >= MIN_ELL) & (pair.sky_fraction < 1)
-    if formula_holds(pair, quick, chosen, sky, for_all=True) and not narrow.any():
+    if formula_holds(pair, quick, chosen, sky, for_all=True) and not (narrow.any() or campaign):
         errors = formula_errors(pair, quick)
         rough = quick.poor[:, _nearest_band(pair, other)]
         return errors, dataclasses.replace(errors, cov=other_cov, rough=rough, n_modes=modes)
     places = 0, len(sky.fields) - 1
-    simulated = simulate_covariance(
-        sky,
-        [pair.binning(*places), other.binning(*places)],
-        ACCURACY,
-        check_seed(seed),
-        progress,
-    )
+    binnings = [pair.binning(*places), other.binning(*places)]
+    simulated = simulate_covariance(sky, binnings, ACCURACY, engine, campaign)
     ours, theirs = (
-        simulated_errors(simulated, part, sky.total(*places), ACCURACY)
+        simulated_errors(simulated, part, sky.spectra(*places), ACCURACY)
         for part in (slice(chosen.size), slice(chosen.size, None))
     )
     return ours, dataclasses.replace(theirs, n_modes=np.minimum(theirs.n_modes, modes))
@@ -226,27 +242,22 @@ def _nearest_band(pair: FieldPair, other: PseudoCl) -> Array:
     return (other.weights @ to_length(pair.bank.windows**2, pair.lmax).T).argmax(axis=1)
 
 
-def _judge_other(
-    judge: ModelTest,
+def _test_other(
+    pair: FieldPair,
     other: PseudoCl,
     values: Array,
     errors: Errors,
-    ours: Errors,
-    cl: Any,
+    model: MeanSpectra | None,
     our_flags: Array,
 ) -> BandPowers:
-    pair, theory = judge.pair, None
-    flags = Flags(*values.shape)
+    flags, theory = Flags(*values.shape), None
     flags.add("above 2 NSIDE", other.tops > pair.pixels.exact_lmax)
     shared = our_flags[:, _nearest_band(pair, other)]
-    for reason in (
-        "small mask",
-        "no model",
-        *(() if cl is not None else ("beyond windows", "dipole", "leak")),
-    ):
+    for reason in ("small mask", "no model", "beyond windows", "dipole", "leak")[
+        : 2 if model else 5
+    ]:
         flags.add(reason, shared == reason)
-    if cl is not None:
-        model = judge.model(cl, ours)
+    if model is not None:
         theory = other.decouple(model.pcl)
         for reason, doubt in model.doubts.items():
             flags.add(reason, np.abs(other.decouple(doubt)) > TOLERANCE * errors.sigma(len(values)))
@@ -257,17 +268,10 @@ def _judge_other(
     trusted = chosen & (flags.words == "")
     used = trusted & (errors.n_modes >= NORMAL_MODES)
     notes = [errors.note, *describe_flags(flags.words, pair.names, other.ells, "l")]
-    if cl is not None:
+    if model is not None:
         used, more = settle_range(chosen, trusted, used, pair.names, other.ells, "l")
         notes += more
     validity = {"flags": flags.words, "covariance": errors.method, "notes": tuple(notes)}
     return tested_band_powers(
-        pair.names,
-        other.ells,
-        values,
-        errors.cov,
-        used,
-        theory,
-        None,
-        **validity,
+        pair.names, other.ells, values, errors.cov, used, theory, None, errors.n_skies, **validity
     )

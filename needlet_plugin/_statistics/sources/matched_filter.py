@@ -10,10 +10,11 @@ import numpy as np
 from ..._drawing.sky import footprint_of
 from ..._laws.peak_heights import PeakLaw
 from ..._model.filled import FilledView, bright_limit, whitening
+from ..._model.noise import is_uneven, local_variance
 from ..._model.sky import SkyModel
+from ..._simulation.engine import Engine
 from ..._sphere.alm import (
     alm_lmax,
-    continued,
     cross_spectrum,
     filter_alm,
     gaussian_beam,
@@ -25,8 +26,8 @@ from ..._sphere.extrema import SampledField
 from ..._sphere.harmonics import adjoint, synthesis
 from ..._sphere.healpix_pixels import even_cells
 from ..._sphere.legendre import to_angle
-from ..._support.streams import Stream, generator
-from ..._support.types import Array, Progress
+from ..._support.streams import Stream
+from ..._support.types import Array
 
 _FLAT = 0.4  # the filter is tapered above this share of 3 NSIDE, which keeps its side lobes low
 _STEPS = np.array([1.2, 1.7, 2.3, 3, 4, 6, 8, 12])  # distances from the mask, in pixels
@@ -45,7 +46,7 @@ def _clipped_rms(values: Array) -> float:
     return float(rms)
 
 
-def own_filled_model(view: FilledView, alm: Array, variance: Array | None) -> SkyModel:
+def own_filled_spectrum(view: FilledView, alm: Array) -> Array:
     """The smooth spectrum of a filled map on the observed sky, little moved by bright points."""
     lmax, weights = alm_lmax(alm), view.weights
     total = smoothed(cross_spectrum(alm, alm)[None])[0]
@@ -56,25 +57,24 @@ def own_filled_model(view: FilledView, alm: Array, variance: Array | None) -> Sk
     limit = 4 * _clipped_rms(white[0, weights > 0][:: 1 + view.grid.size // _SAMPLE])
     cut = adjoint(np.clip(white, -limit, limit) * weights, view.grid, lmax, view.nthreads)[0]
     total *= smoothed(cross_spectrum(cut, cut)[None])[0] / view.field.pixels.mean(weights**2)
-    level = 0.0 if variance is None else view.field.pixels.mean(variance * view.field.pixels.areas)
-    signal = np.maximum(total - level, 1e-3 * total)[None]
-    return SkyModel(signal, 0 * signal, variance, view.field.pixels)
+    return total[None]
 
 
 class MatchedFilter:
     """Its output is a source's integral over the sky, in the map's unit times steradians."""
 
-    def __init__(self, view: FilledView, model: SkyModel, seed: int, progress: Progress) -> None:
-        self._view, total, field = view, model.total()[0], view.field
-        top = bright_limit(total)
-        beam = continued(field.beam[None], model.lmax)[0]
+    def __init__(self, model: SkyModel, end: int, engine: Engine) -> None:
+        """For maps that hold nothing above the multipole `end`."""
+        self._model, total, field = model, model.total()[0], model.field
+        self.view = view = FilledView(field)
+        top, beam = min(end, bright_limit(total)), field.whole_beam[: field.pixels.lmax + 1]
         density = mode_density(top)
         taper = whitening(np.ones(top + 1), int(_FLAT * top), top) * (
             np.arange(top + 1) >= model.lmin
         )
         window = taper * beam[: top + 1] / np.maximum(total[: top + 1], 1e-12 * total.max())
         self.window = window / (window * beam[: top + 1] @ density)
-        self.peak = float(beam @ mode_density(model.lmax))  # of a source whose integral is 1
+        self.peak = float(beam @ mode_density(len(beam) - 1))  # of a source whose integral is 1
         self.beam_end = float(beam[-1] / beam.max())
         self.fwhm = math.sqrt(4 * math.log(2) / (np.pi * self.peak))
         self.law = PeakLaw(filtered := self.window**2 * total[: top + 1])
@@ -82,13 +82,11 @@ class MatchedFilter:
         self._response = self.window * beam[: top + 1]
         self.footprint = footprint_of(view.cut.weights, field.pixels)
         variance = np.full(view.grid.size, self.window**2 * total[: top + 1] @ density, np.float32)
-        if model.pixel_variance is not None and np.ptp(model.pixel_variance) > 0:
-            variance += (
-                model.local_noise(self.window, view.grid, view.nthreads)
-                - model.white * self.window**2 @ density
-            )
+        if is_uneven(model.noise):
+            variance += local_variance(model.noise, field, self.window, view.grid)
+            variance -= model.noise.level * self.window**2 @ density
         self._zone = self._zones()
-        factors, self._disturbed = self._edge_effects(model, variance, seed, progress)
+        factors, self._disturbed = self._edge_effects(variance, engine)
         self._errors = np.where(view.weights > 0, np.sqrt(variance * factors), np.inf)
         self.least_error = float(self._errors.min())
         #: The share of the observed sky where the errors are on the safe side.
@@ -97,7 +95,7 @@ class MatchedFilter:
 
     def _zones(self) -> Array:
         """For each pixel, the step of `_STEPS` that its distance from the mask falls in."""
-        view = self._view
+        view = self.view
         zone, pixel = np.full(view.grid.size, len(_STEPS), np.int8), view.grid.area.max() ** 0.5
         for pixels, chords in view.field.pixels.near_edge(
             view.weights > 0, _STEPS[-1] * pixel, view.nthreads
@@ -105,9 +103,15 @@ class MatchedFilter:
             zone[pixels] = np.searchsorted(_STEPS * pixel, chords)
         return zone
 
-    def _edge_effects(
-        self, model: SkyModel, variance: Array, seed: int, progress: Progress
-    ) -> tuple[Array, Array]:
+    def _pair(self, rng: np.random.Generator, nthreads: int) -> Array:
+        """One filtered sky on the observed pixels: as it is analysed, and as it truly is."""
+        view, top = self.view, len(self.window) - 1
+        maps, alm = self._model.draw_isotropic(rng, nthreads, top)
+        self._model.add_pixel_noise(maps, alm, rng, nthreads)
+        pair = filter_alm(np.array([view.simulated(maps, top), alm]), self.window)
+        return synthesis(pair, view.grid, nthreads)[:, 0, view.weights > 0]
+
+    def _edge_effects(self, variance: Array, engine: Engine) -> tuple[Array, Array]:
         """By pixel, a factor on the variance; and by zone, whether the mask disturbs the filter.
 
         The factor is the zone's measured one, and near the mask on the safe side: there the
@@ -115,24 +119,18 @@ class MatchedFilter:
         detections. On a coarse grid such places, and the poles, are a large part of the sky. Skies
         are cheap there, so a pixel that is disturbed more than its zone gets its own factor.
         """
-        view, top = self._view, len(self.window) - 1
+        view = self.view
         count, observed = int(np.clip(4e5 // view.grid.size, 1, 64)), view.weights > 0
         sums, zone = np.zeros((3, len(_STEPS) + 1)), self._zone[observed]
         areas = np.broadcast_to(view.field.pixels.areas, len(observed))[observed]
         own_gap = np.zeros(len(zone)) if count >= _SKIES_FOR_PIXELS else None
-        for k in range(count):
-            rng = generator(seed, Stream.SOURCES, k)
-            maps, alm = model.draw_isotropic(rng, view.nthreads, top)
-            model.add_pixel_noise(maps, alm, rng, view.nthreads)
-            pair = filter_alm(np.array([view.simulated(maps, top), alm]), self.window)
-            seen, true = synthesis(pair, view.grid, view.nthreads)[:, 0, observed] / np.sqrt(
-                variance[observed]
-            )
+        keys = engine.streams(Stream.SOURCES, range(count))
+        for pair in engine.run(self._pair, keys, "skies for the filter"):
+            seen, true = pair / np.sqrt(variance[observed])
             for row, values in zip(sums, (true, seen, seen - true), strict=True):
                 row += np.bincount(zone, np.square(values) * areas, len(row))
             if own_gap is not None:
                 own_gap += np.square(seen - true) / count
-            progress("skies for the filter", k + 1, count)
         ratio, gap = sums[1:] / np.maximum(sums[0], 1e-300)
         excess = np.maximum(gap - (gap[-1] if sums[0, -1] else 0), 0)
         factors = np.where(excess > 0.02, np.maximum(ratio, 1) + excess / 2, ratio)[self._zone]
@@ -146,15 +144,19 @@ class MatchedFilter:
             factors = np.sqrt(factors * np.maximum(around.max(axis=1), factors * observed))
         return factors, excess > 0.03
 
+    def expected(self, snr: Array) -> Array:
+        """How many maxima a sky of the model has above these heights."""
+        return self.count * self.law.pvalue(snr)
+
     def errors(self, vectors: Array) -> tuple[Array, Array]:
         """The scatter in these directions, infinite under the mask; and whether it is near."""
-        pixels = self._view.field.pixels.pixels_at(vectors)
+        pixels = self.view.field.pixels.pixels_at(vectors)
         return self._errors[pixels], self._disturbed[self._zone[pixels]]
 
     @functools.cached_property
     def _sample(self) -> tuple[Array, Array]:
         """Even directions away from the mask, and the errors there."""
-        count = min(_SAMPLE, self._view.grid.size)
+        count = min(_SAMPLE, self.view.grid.size)
         places = np.arange(count) + 0.5  # a Fibonacci lattice, which fits no grid
         vectors = vectors_of(np.arccos(1 - 2 * places / count), places * np.pi * (3 - 5**0.5))
         errors, near = self.errors(vectors)
@@ -167,7 +169,7 @@ class MatchedFilter:
         over the sky, as under unmodelled noise or foregrounds, also a coarse map of it."""
         vectors, errors = self._sample
         values = sampled.at(vectors) / errors
-        rms, share = _clipped_rms(values), len(values) / min(_SAMPLE, self._view.grid.size)
+        rms, share = _clipped_rms(values), len(values) / min(_SAMPLE, self.view.grid.size)
         n_modes = 1 / (1 / len(values) + 1 / (self._modes * share))
         uncertainty, width = math.sqrt(0.5 / n_modes), math.sqrt(_LOCAL_MODES * share / n_modes)
         if n_modes < 4 * _LOCAL_MODES:

@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.field import NeedletField, observation_of
+from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra
 from ..._laws.discoveries import adjusted, check_fdr
-from ..._model.filled import FilledView, pixel_model
-from ..._model.sky import plain_variance
+from ..._laws.distributions import HeavyTail, Law
+from ..._laws.peak_heights import simulated_counts
+from ..._model.arguments import tested_model
+from ..._model.filled import FilledView
+from ..._model.own_spectrum import model_from_total
+from ..._model.stored import model_parts
+from ..._simulation.campaign import Campaign
+from ..._simulation.checkpoint import Measured
+from ..._simulation.engine import Engine
 from ..._sphere.alm import filter_alm
 from ..._sphere.directions import lonlat_of
 from ..._sphere.extrema import GRID_SHARE, ROUGH_SHARE, SampledField
-from ..._support.limits import check_seed
-from ..._support.types import Array, Progress, no_progress
+from ..._support.types import Array, Progress
 from ..._support.units import jansky_per_microkelvin
 from .catalogue import SourceCatalogue
-from .matched_filter import CELLS, MatchedFilter, own_filled_model
+from .matched_filter import CELLS, MatchedFilter, own_filled_spectrum
 
 _LOBE_ERROR = 0.03
 _CROWDED = 1.7  # by chance, under 1 source in 100 has so much more scatter around it
@@ -56,6 +65,61 @@ def _without_side_lobes(
     return fluxes, np.sqrt(variances)
 
 
+def _candidates(
+    matched: MatchedFilter, alm: Array, has_model: bool, fdr: float
+) -> tuple[Array, Array, Array, Array, list[str]]:
+    """The directions, fluxes and errors of all that may be sources; which are near the mask; and
+    what there is to say of the errors."""
+    sampled, notes = SampledField(filter_alm(alm, matched.window), matched.view.nthreads), []
+    # The errors are the model's, unless there is none or the map plainly has another scatter.
+    scatter, uncertainty, local = matched.scatter(sampled)
+    if not has_model:
+        notes.append("The filter and the errors are from the map's own spectrum.")
+    elif abs(scatter - 1) > 0.03 + 4 * uncertainty:
+        notes.append(
+            f"The filtered map scatters {scatter:.3g} times as much as the model says, and "
+            "the errors are scaled to that."
+        )
+    else:
+        scatter = 1.0
+    if local is None:
+        local = np.full(CELLS.grid.size, scatter)
+    else:
+        notes.append(
+            "The filtered map scatters more in some regions than in others, and the errors "
+            "follow that."
+        )
+
+    def errors_at(vectors: Array) -> tuple[Array, Array]:
+        errors, near_mask = matched.errors(vectors)
+        return errors * local[CELLS.pixels_at(vectors)], near_mask
+
+    level = matched.law.height(fdr)
+    vectors, heights = sampled.rough_maxima(
+        1, GRID_SHARE * level * local.min() * matched.least_error
+    )
+    highest = heights / ROUGH_SHARE / errors_at(vectors)[0]
+    chosen = (adjusted(matched.expected(highest)) < fdr) & (highest > level)
+    chosen[np.argsort(-highest)[:10]] = True
+    vectors, fluxes, good = sampled.refined(vectors[chosen], np.ones(chosen.sum()))
+    errors, near_mask = errors_at(vectors)
+    good &= np.isfinite(errors)
+    vectors, fluxes, errors, near_mask = (
+        values[good] for values in (vectors, fluxes, errors, near_mask)
+    )
+    # Extended emission has many bumps, and a source within it has to stand out from those.
+    around = matched.scatter_around(sampled, vectors, fluxes)
+    errors = np.where(around > _CROWDED * errors, around, errors)
+    fluxes, errors = _without_side_lobes(matched, vectors, fluxes, errors, level + 1)
+    return vectors, fluxes, errors, near_mask, notes
+
+
+def _highest(matched: MatchedFilter, has_model: bool, seen: Observation) -> Measured:
+    alm = matched.view.alms(seen, seen.pixels.lmax, "find_sources")[0]
+    fluxes, errors = _candidates(matched, alm, has_model, 0.05)[1:3]
+    return {"highest": np.array([(fluxes / errors).max(initial=0)])}
+
+
 def find_sources(
     field: NeedletField | Any,
     cl: GivenSpectra | None = None,
@@ -65,7 +129,9 @@ def find_sources(
     fdr: float = 0.05,
     frequency_ghz: float | None = None,
     seed: int = 0,
+    executor: Executor | None = None,
     progress: Progress | None = None,
+    **simulations: Any,
 ) -> SourceCatalogue:
     r"""Find point sources in a temperature map, with a matched needlet filter.
 
@@ -89,77 +155,49 @@ def find_sources(
         The map's frequency, for fluxes in Jy. The map must then be in µK.
     seed : int
         Of the few skies that measure what the mask's edges do.
+    executor : concurrent.futures.Executor, optional
     progress : callable, optional
         Called as ``progress(stage, done, total)``.
+    **simulations
+        `simulator` and `n_sims`, or `files`, with the other options of
+        `NeedletEstimator.calibrate`. The highest peaks of those skies, which hold no source,
+        then say what chance gives.
 
     Returns
     -------
     SourceCatalogue
     """
-    seen, fdr, run = (
-        observation_of(field),
-        check_fdr(fdr),
-        (check_seed(seed), progress or no_progress),
+    seen, fdr, campaign = observation_of(field), check_fdr(fdr), Campaign.of(simulations)
+    engine, view, lmax = (
+        Engine(seed, seen.nthreads, progress, executor),
+        FilledView(seen),
+        seen.pixels.lmax,
     )
     if seen.spin:
         raise ValueError("sources are found in temperature: pass a field of one map")
     to_jy = None if frequency_ghz is None else jansky_per_microkelvin(frequency_ghz)
-    view = FilledView(seen)
-    alm = view.alms(seen, seen.pixels.lmax, "find_sources")[0]
+    alm = view.alms(seen, lmax, "find_sources")[0]
+    end = min(seen.end, view.end_of(seen, lmax, "find_sources") or lmax)
     if cl is None:
-        if noise is not None:
-            raise ValueError("with cl=None the noise is part of the map's own spectrum: drop noise")
-        variance = None if noise_variance is None else plain_variance(seen, noise_variance)
-        matched = MatchedFilter(view, own_filled_model(view, alm, variance), *run)
+        model = model_from_total(seen, own_filled_spectrum(view, alm), noise, noise_variance)
     else:
-        model = pixel_model(seen, cl, noise, noise_variance)[0]
-        matched = seen.mask.keep(
-            "sources", view.key(model, seed), lambda: MatchedFilter(view, model, *run)
+        model = tested_model(seen, cl, noise, noise_variance)
+    model = (model.ending_at(end) if end < lmax else model).in_pixels()
+    matched = seen.mask.cache(MatchedFilter, model, end, engine)
+    vectors, fluxes, errors, near_mask, notes = _candidates(matched, alm, cl is not None, fdr)
+    snr, level, floor = fluxes / errors, matched.law.height(fdr), 1e-3
+    expected = matched.expected(snr)
+    if campaign is not None:
+        values, arrays = model_parts(model)
+        values |= {"statistic": "sources", "seed": seed}
+        measure = functools.partial(_highest, matched, cl is not None)
+        highest = campaign.run(engine, model, measure, values, arrays)["highest"][:, 0]
+        law = Law.from_draws(highest, HeavyTail(np.median(highest), 2 * highest.std()))
+        expected, floor = (
+            simulated_counts(snr, law(snr), highest, matched.expected),
+            10 / len(highest),
         )
-    sampled, notes = SampledField(filter_alm(alm, matched.window), seen.nthreads), []
-    # The errors are the model's, unless there is none or the map plainly has another scatter.
-    scatter, uncertainty, local = matched.scatter(sampled)
-    if cl is None:
-        notes.append("The filter and the errors are from the map's own spectrum.")
-    elif abs(scatter - 1) > 0.03 + 4 * uncertainty:
-        notes.append(
-            f"The filtered map scatters {scatter:.3g} times as much as the model says, and "
-            "the errors are scaled to that."
-        )
-    else:
-        scatter = 1.0
-    if local is None:
-        local = np.full(CELLS.grid.size, scatter)
-    else:
-        notes.append(
-            "The filtered map scatters more in some regions than in others, and the errors "
-            "follow that."
-        )
-
-    def errors_at(vectors: Array) -> tuple[Array, Array]:
-        errors, near_mask = matched.errors(vectors)
-        return errors * local[CELLS.pixels_at(vectors)], near_mask
-
-    def expected(snr: Array) -> Array:
-        return matched.count * matched.law.pvalue(snr)
-
-    level = matched.law.height(fdr)
-    vectors, heights = sampled.rough_maxima(
-        1, GRID_SHARE * level * local.min() * matched.least_error
-    )
-    highest = heights / ROUGH_SHARE / errors_at(vectors)[0]
-    chosen = (adjusted(expected(highest)) < fdr) & (highest > level)
-    chosen[np.argsort(-highest)[:10]] = True
-    vectors, fluxes, good = sampled.refined(vectors[chosen], np.ones(chosen.sum()))
-    errors, near_mask = errors_at(vectors)
-    good &= np.isfinite(errors)
-    vectors, fluxes, errors, near_mask = (
-        values[good] for values in (vectors, fluxes, errors, near_mask)
-    )
-    # Extended emission has many bumps, and a source within it has to stand out from those.
-    around = matched.scatter_around(sampled, vectors, fluxes)
-    errors = np.where(around > _CROWDED * errors, around, errors)
-    fluxes, errors = _without_side_lobes(matched, vectors, fluxes, errors, level + 1)
+        notes.append(f"What chance gives is from {len(highest)} simulations.")
     if matched.edge_share > 0.3:
         notes.append(
             f"Warning: {matched.edge_share:.0%} of the observed sky is near the mask, where the "
@@ -171,7 +209,7 @@ def find_sources(
             "highest multipole. Amplitudes count the multipoles below that only, so a source's "
             "true peak is higher. Fluxes are not affected."
         )
-    rates = adjusted(expected(snr := fluxes / errors))
+    rates = adjusted(expected)
     order = np.argsort(-snr)[: ((rates <= fdr) & (snr > level)).sum()]
     lon, lat = lonlat_of(vectors[order]).T
     return SourceCatalogue(
@@ -184,6 +222,7 @@ def find_sources(
         flux_error_jy=None if to_jy is None else errors[order] * to_jy,
         near_mask=near_mask[order],
         pvalue=float(rates.min(initial=1)),
+        pvalue_floor=floor,
         fdr=fdr,
         notes=tuple(notes),
         _geometry=(seen.pixels, matched.fwhm),

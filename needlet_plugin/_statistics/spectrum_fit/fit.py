@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from numpy.typing import ArrayLike
 from ..._core.field import NeedletField, observation_of
 from ..._core.observation import Observation, tested_mode
 from ..._core.spectra import GivenSpectra, by_multipole
-from ..._model.filled import FilledView, bright_limit, pixel_model
+from ..._model.arguments import tested_model
+from ..._model.filled import FilledView, bright_limit
+from ..._model.stored import model_parts
+from ..._simulation.campaign import Campaign
+from ..._simulation.engine import Engine
 from ..._sphere.alm import continued
-from ..._support.limits import check_seed
-from ..._support.types import Array, Progress, no_progress
+from ..._support.types import Array, Progress
 from .quadratic import QuadraticFit
 from .result import SpectrumFit, amplitude_and_tilt, reported_mixes, solved_fit
 from .slips import find_slip, slip_notes
@@ -37,7 +41,7 @@ def _changes(
     if any(row.ndim != 1 for row in rows):
         raise ValueError("each template is one array: the change in C_l of the mode that is fitted")
     changes = np.array([continued(row[None], lmax)[0] for row in rows])
-    return changes * continued(seen.beam[None] ** 2, lmax) * (np.arange(lmax + 1) >= 2)
+    return changes * seen.whole_beam**2 * (np.arange(lmax + 1) >= 2)
 
 
 def fit_spectrum(
@@ -49,7 +53,9 @@ def fit_spectrum(
     templates: Mapping[str, ArrayLike] | None = None,
     mode: str | None = None,
     seed: int = 0,
+    executor: Executor | None = None,
     progress: Progress | None = None,
+    **simulations: Any,
 ) -> SpectrumFit:
     r"""Fit the amplitude and tilt of a model, or the amplitudes of other changes to it.
 
@@ -75,68 +81,78 @@ def fit_spectrum(
     mode : {"E", "B"}
         Which to fit, for spin 2. The other is taken to follow the model.
     seed : int
+    executor : concurrent.futures.Executor, optional
     progress : callable, optional
         Called as ``progress(stage, done, total)``.
+    **simulations
+        `simulator` and `n_sims`, or `files`, with the other options of
+        `NeedletEstimator.calibrate`. Those skies then give the zero and the errors.
 
     Returns
     -------
     SpectrumFit
     """
-    seen = observation_of(field)
-    mode, view = tested_mode(seen, mode), FilledView(seen)
+    seen, campaign = observation_of(field), Campaign.of(simulations)
+    mode, engine = tested_mode(seen, mode), Engine(seed, seen.nthreads, progress, executor)
     if cl is None:
         raise ValueError("a fit needs a model: pass cl")
-    if seen.maps is None:
-        seen.unweighted_maps("fit_spectrum")  # raises the error that says so
-    (model, known), component = pixel_model(seen, cl, noise, noise_variance), int(mode == "B")
-    total = model.total()[component]
-    if not model.isotropic[component].any() and not model.white:
+    model, component = tested_model(seen, cl, noise, noise_variance), int(mode == "B")
+    if not model.total()[component].any():
         raise ValueError(
             f"the model has no power in {mode}, so nothing gives the errors: add its noise"
         )
-    # The mask brings power down from above, so the end of a short model is left alone.
-    top = min(
-        seen.lmax,
-        seen.pixels.exact_lmax,
-        bright_limit(total),
-        known if seen.mask.is_uniform else known * 5 // 6,
-    )
+    top = min(seen.lmax, seen.pixels.exact_lmax, seen.end, bright_limit(model.total()[component]))
+    if model.known < top:  # the mask brings power down from above, so the end is left alone
+        top = model.known if seen.mask.is_uniform else model.known * 5 // 6
+    end, notes = min(seen.pixels.lmax, top + max(4, top // 4)), []
+    if (last := FilledView(seen).end_of(seen, end, "fit_spectrum")) is not None:
+        notes += [f"The map holds nothing above l = {last}."] * (last < top)
+        model, top = model.ending_at(last), min(top, last)
+    model = model.in_pixels()
     changes = _changes(templates, seen, model.signal[component], top)
-    key, run = view.key(model, changes, top, check_seed(seed)), (seed, progress or no_progress)
-    fitter = seen.mask.keep(
-        f"fit of {mode}", key, lambda: QuadraticFit(view, model, component, changes, top, *run)
+    fitter = seen.mask.cache(QuadraticFit, model, component, changes, top, end, engine)
+    pcl, total = fitter.pseudo_spectrum(seen), model.total()[component, : top + 1]
+    (bands, ratio, error), estimate, cov, count = (
+        fitter.bands(pcl),
+        fitter.estimate(pcl),
+        fitter.cov,
+        None,
     )
-    pcl = fitter.pseudo_spectrum(seen)
-    notes = []
-    if fitter.n_modes < 60:
-        notes.append(
-            f"Warning: with about {fitter.n_modes:.0f} modes, the p-values are only indicative."
-        )
-    elif fitter.has_heavy_tails(reported_mixes(fitter.cov, templates is None)).any():
-        notes.append(
-            "Warning: a few modes that leak through the mask give the fit heavy tails, so p-values "
-            "below 0.05 are too small. Use a wider taper, or test the band powers."
-        )
-    if not fitter.converged:
-        notes.append(
-            "Warning: the mask disturbs so much that the calibration is rough, and the "
-            "errors are too."
-        )
-    bands, ratio, error = fitter.bands(pcl)
-    estimate = fitter.estimate(pcl)
+    notes += _doubts(fitter, templates is None)
+    if campaign is not None:
+        values, arrays = model_parts(model)
+        values |= {"statistic": f"fit of {mode}", "seed": seed}
+        skies = campaign.run(engine, model, fitter.measured, values, arrays | {"CHANGES": changes})
+        count, ratio = len(skies["ratio"]), ratio / skies["ratio"].mean(axis=0)
+        estimate = estimate - skies["estimate"].mean(axis=0)
+        cov = np.atleast_2d(np.cov(skies["estimate"].T)) * (1 + 1 / count)
+        notes.append(f"The zero and the errors are those of {count} simulations.")
     slip = find_slip(seen, model, component, bands, ratio, error)
     return solved_fit(
         estimate,
-        fitter.cov,
+        cov,
         fitter.skewness,
         None if templates is None else [str(name) for name in templates],
         top,
+        count,
         ell_range=(max(2, model.lmin), top),
-        ell_eff=bands * total[: top + 1] @ np.arange(top + 1) / (bands @ total[: top + 1]),
+        ell_eff=bands * total @ np.arange(top + 1) / (bands @ total),
         ratio=ratio,
         ratio_error=error,
         mode=mode,
         notes=(*notes, *slip_notes(slip)),
         slip=slip,
-        _fitted=1 + bands @ (estimate @ changes)[: top + 1] / (bands @ total[: top + 1]),
+        _fitted=1 + bands @ (estimate @ changes)[: top + 1] / (bands @ total),
     )
+
+
+def _doubts(fitter: QuadraticFit, pivoted: bool) -> Iterator[str]:
+    if fitter.n_modes < 60:
+        yield f"Warning: with about {fitter.n_modes:.0f} modes, the p-values are only indicative."
+    elif fitter.has_heavy_tails(reported_mixes(fitter.cov, pivoted)).any():
+        yield (
+            "Warning: a few modes that leak through the mask give the fit heavy tails, so p-values "
+            "below 0.05 are too small. Use a wider taper, or test the band powers."
+        )
+    if not fitter.converged:
+        yield "Warning: the mask disturbs so much that the calibration is rough, as the errors are."

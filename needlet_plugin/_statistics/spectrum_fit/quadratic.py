@@ -16,6 +16,8 @@ import numpy as np
 from ..._core.observation import Observation
 from ..._model.filled import FilledView, whitening
 from ..._model.sky import SkyModel
+from ..._simulation.checkpoint import Measured
+from ..._simulation.engine import Engine
 from ..._sphere.alm import (
     alm_size,
     cross_spectrum,
@@ -28,10 +30,12 @@ from ..._sphere.alm import (
 )
 from ..._sphere.coupling import Coupling
 from ..._sphere.harmonics import adjoint, synthesis
+from ..._support.cache import Cache
 from ..._support.matrices import correlation_of, matrix_power
-from ..._support.streams import Stream, generator
-from ..._support.types import Array, Progress
+from ..._support.streams import Stream
+from ..._support.types import Array
 
+_STREAM, _STAGE = Stream.SPECTRUM_FIT, "skies for the fit"
 _BIAS_GOAL = 0.05  # in sigma
 _SIGMA_GOAL = 0.02
 _MOST_SKIES = 400
@@ -45,22 +49,15 @@ class QuadraticFit:
     """For changes of shape (n, lmax+1) in one mode's observed spectrum, fitted up to `top`."""
 
     def __init__(
-        self,
-        view: FilledView,
-        model: SkyModel,
-        component: int,
-        changes: Array,
-        top: int,
-        seed: int,
-        progress: Progress,
+        self, model: SkyModel, component: int, changes: Array, top: int, end: int, engine: Engine
     ) -> None:
-        self._view, self._model, self._component, self._top = view, model, component, top
-        self._total = total = model.total()[component]
-        self._end = min(model.lmax, top + max(4, top // 4))
-        self._filter = whitening(total, top, self._end) * (np.arange(self._end + 1) >= model.lmin)
-        self._rng = functools.partial(generator, seed, Stream.SPECTRUM_FIT)
+        """Multipoles above `top` are tapered away, up to `end`."""
+        self._view = view = FilledView(model.field)
+        self._model, self._component, self._top, self._end = model, component, top, end
+        self._total, self.cache = model.total()[component], Cache(4)
+        self._filter = whitening(self._total, top, end) * (np.arange(end + 1) >= model.lmin)
         self._modes = 2.0 * np.arange(top + 1) + 1
-        self._weights, leak = self._choose_weights(changes)
+        self._weights, leak = self._choose_weights(changes, engine)
         self._share = self._mean_square**2 / view.field.pixels.mean(self._weights**4)
         self._trust = (1 + leak) ** -2.0
         #: The weight of each multipole of the pseudo-spectrum, in each statistic.
@@ -77,7 +74,7 @@ class QuadraticFit:
                 "drop one, or give the model some power"
             )
         self._rows /= sizes[:, None]
-        self._calibrate(changes, progress)
+        self._calibrate(changes, engine)
 
     def _white(self, alm: Array) -> Array:
         white = filter_alm(alm[self._component], self._filter)
@@ -88,35 +85,29 @@ class QuadraticFit:
             (white * self._weights)[None], self._view.grid, self._top, self._view.nthreads
         )[0]
 
-    def _pair(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """One whitened sky as it is analysed, and its control, whose noise is made even."""
-        model, view = self._model, self._view
-        maps, alm = model.draw_isotropic(rng, view.nthreads, self._end)
-        alm = model.with_even_noise(maps, alm, rng, view.nthreads)
-        return self._white(view.simulated(maps, self._end)), self._white(alm)
+    def _pair(self, rng: np.random.Generator, nthreads: int) -> list[Array]:
+        """One weighted sky as it is analysed, and its control, whose noise is made even."""
+        maps, alm = self._model.draw_isotropic(rng, nthreads, self._end)
+        self._model.add_pixel_noise(maps, alm, rng, nthreads, even=True)
+        return [
+            self._weighted(self._white(a)) for a in (self._view.simulated(maps, self._end), alm)
+        ]
 
-    def _choose_weights(self, changes: Array) -> tuple[Array, Array]:
+    def _gap(self, rng: np.random.Generator, nthreads: int) -> Array:
+        """What filling changes in a whitened sky that has no pixel noise."""
+        maps, alm = self._model.draw_isotropic(rng, nthreads, self._end)
+        return self._white(self._view.simulated(maps, self._end) - alm)
+
+    def _choose_weights(self, changes: Array, engine: Engine) -> tuple[Array, Array]:
         """Less weight where the noise is high or the mask disturbs; and the leak that is left."""
         view, model, weights = self._view, self._model, self._view.weights.copy()
-        if model.pixel_variance is not None:
-            information = (
-                changes[0, : self._top + 1] * self._filter[: self._top + 1] ** 2
-            ) ** 2 * self._modes
-            noisy = (
-                model.white
-                * self._filter[: self._top + 1] ** 2
-                @ information
-                / max(information.sum(), 1e-300)
-            )
-            weights /= 1 + noisy * (model.pixel_variance / model.pixel_variance.mean() - 1) + 1e-3
-        count, quiet = (
-            int(np.clip(2e5 // view.grid.size, 1, 12)),
-            SkyModel(model.signal, model.noise, None, model.pixels),
-        )
-        gaps = []
-        for k in range(count):
-            maps, alm = quiet.draw_isotropic(self._rng(0, k), view.nthreads, self._end)
-            gaps.append(self._white(view.simulated(maps, self._end) - alm))
+        if (white := model.noise.white) is not None:
+            inverse = self._filter[: self._top + 1] ** 2
+            information = (changes[0, : self._top + 1] * inverse) ** 2 * self._modes
+            noisy = model.noise.level * inverse @ information / max(information.sum(), 1e-300)
+            weights /= 1 + noisy * (white / model.noise.level - 1) + 1e-3
+        count = int(np.clip(2e5 // view.grid.size, 1, 12))
+        gaps = list(engine.run(self._gap, engine.streams(_STREAM, range(count), 0), _STAGE))
         square = np.mean(np.square(gaps), axis=0) / (
             self._filter**2 * self._total[: self._end + 1] @ mode_density(self._end)
         )
@@ -154,7 +145,7 @@ class QuadraticFit:
         real = alms.astype(np.complex64, copy=False).view(np.float32)
         return np.array([(real * row.astype(np.float32)) @ real.T for row in weights], float)
 
-    def _response_shift(self, changes: Array, rng: np.random.Generator) -> Array:
+    def _response_shift(self, changes: Array, rng: np.random.Generator, _: int) -> Array:
         """The response, less the control's, from a sky crossed with itself times each change."""
         view, model = self._view, self._model
         spectra = np.zeros_like(model.signal)
@@ -162,14 +153,16 @@ class QuadraticFit:
         alm, found = random_alm(spectra, rng, 1)[0], []
         for factor in (np.ones(model.lmax + 1), *(changes / np.maximum(self._total, 1e-300))):
             sky = filter_alm(alm, factor)
-            seen = view.simulated(synthesis(sky, view.grid, view.nthreads, model.spin), self._end)
+            seen = view.simulated(
+                synthesis(sky, view.grid, view.nthreads, model.field.spin), self._end
+            )
             found.append([self._weighted(self._white(one)) for one in (seen, sky)])
         (seen, control), *others = found
         return self._rows @ np.transpose(
             [cross_spectrum(seen, a) - cross_spectrum(control, b) for a, b in others]
         )
 
-    def _calibrate(self, changes: Array, progress: Progress) -> None:
+    def _calibrate(self, changes: Array, engine: Engine) -> None:
         pcl, response, expected = self._expected(changes)
         self.n_modes = (
             self._share * float(self._rows[0].sum() ** 2 / (self._rows[0] ** 2 / self._modes).sum())
@@ -180,9 +173,8 @@ class QuadraticFit:
         skies: list[list[Array]] = []
         wanted = int(np.clip(8e5 // self._view.grid.size, 6, 32))
         while True:
-            for k in range(len(skies), wanted):
-                skies.append([self._weighted(white) for white in self._pair(self._rng(1, k))])
-                progress("skies for the fit", k + 1, wanted)
+            more = range(len(skies), wanted)
+            skies += engine.run(self._pair, engine.streams(_STREAM, more, 1), _STAGE, more)
             seen, control = (self._grams(np.array(side)) for side in zip(*skies, strict=True))
             cov, excess = _calibrated_covariance(seen, control, expected)
             self.converged = excess < 4
@@ -192,18 +184,20 @@ class QuadraticFit:
         self._mean = pcl + np.mean(
             [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies], axis=0
         )
-        count = int(np.clip(3e4 // self.n_modes, 1, 32))
-        response = response + np.mean(
-            [self._response_shift(changes, self._rng(2, k)) for k in range(count)], axis=0
-        )
+        keys = engine.streams(_STREAM, range(int(np.clip(3e4 // self.n_modes, 1, 32))), 2)
+        shifts = engine.run(functools.partial(self._response_shift, changes), keys, _STAGE)
+        response = response + np.mean(list(shifts), axis=0)
         self._solver = np.linalg.solve(response, self._rows)
         self.cov = np.linalg.solve(response, np.linalg.solve(response, cov).T)
         self._crossed = [np.tensordot(np.linalg.inv(response), x, 1) for x in (seen, control)]
-        self._added: dict[bytes, Array] = {}
 
     def pseudo_spectrum(self, seen: Observation) -> Array:
         alm = self._weighted(self._white(self._view.alms(seen, self._end, "fit_spectrum")))
         return cross_spectrum(alm, alm)
+
+    def measured(self, seen: Observation) -> Measured:
+        pcl = self.pseudo_spectrum(seen)
+        return {"estimate": self.estimate(pcl), "ratio": self.bands(pcl)[1]}
 
     def estimate(self, pcl: Array) -> Array:
         return self._solver @ (pcl - self._mean)
@@ -211,24 +205,21 @@ class QuadraticFit:
     def _added_cumulants(self, mix: Array) -> Array:
         """The skewness and kurtosis that the mask adds to the control's, by combination. What
         leaks through a mask, from E into B above all, may lie in a few large modes."""
-        if (key := mix.tobytes()) not in self._added:
-            seen, control = (
-                np.array([_cumulants(x) for x in np.tensordot(mix, crossed, 1)])
-                for crossed in self._crossed
-            )
-            self._added[key] = (seen - control).T
-        return self._added[key]
+        seen, control = (
+            [_cumulants(x) for x in np.tensordot(mix, one, 1)] for one in self._crossed
+        )
+        return np.subtract(seen, control).T
 
     def skewness(self, mix: Array) -> Array:
         """Of combinations of the estimates: from counting modes, and what the mask adds."""
         each, count = mix @ self._solver * self._mean / self._modes, self._share * self._modes
         counted = 8**0.5 * (each**3 @ count) / (each**2 @ count) ** 1.5
-        added = self._added_cumulants(mix)[0]
+        added = self.cache(self._added_cumulants, mix)[0]
         return counted + added * (np.abs(added) > _SKEW_NOISE)
 
     def has_heavy_tails(self, mix: Array) -> Array:
         """Which combinations have tails that a law with their skewness does not describe."""
-        return self._added_cumulants(mix)[1] > _MOST_KURTOSIS
+        return self.cache(self._added_cumulants, mix)[1] > _MOST_KURTOSIS
 
     def bands(self, pcl: Array) -> tuple[Array, Array, Array]:
         """The weights of C_l in a few bands, the power over the model's in them, and its error."""

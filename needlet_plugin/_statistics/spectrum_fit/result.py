@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from ..._drawing.axes import COLOURS, axes_or_new, legend_below
-from ..._laws.distributions import skewed_deviate, two_sided
+from ..._laws.distributions import chi_square_pvalue, skewed_deviate, student_deviate, two_sided
 from ..._support.matrices import correlation_of
 from ..._support.result import Result, state_p
 from ..._support.types import Array
@@ -151,15 +150,19 @@ def solved_fit(
     skew_of: Callable[[Array], Array],
     names: Sequence[str] | None,
     reference: float,
+    n_skies: int | None = None,
     **rest: Any,
 ) -> SpectrumFit:
     """The result for fitted `changes`. Without `names` they are an amplitude and a tilt about the
-    multipole `reference`. `skew_of` gives the skewness of any combinations of them."""
+    multipole `reference`. `skew_of` gives the skewness of any combinations of them. If `cov`
+    is that of simulations, `n_skies` is their number."""
     shift = reported_mixes(cov, names is None)
     pivot = reference * math.exp(shift[0, 1]) if names is None else None
     values, cov = shift @ changes, shift @ cov @ shift.T
     errors, correlation = np.sqrt(np.diag(cov)), correlation_of(cov)
     z = skewed_deviate(values / errors, skew_of(shift))
+    pvalue = chi_square_pvalue(float(z @ np.linalg.solve(correlation, z)), len(z), n_skies)
+    z = z if n_skies is None else student_deviate(z, n_skies - 1)
     if names is None:
         values[0] += 1
         if errors[0] < 0.05 and values[0] > 0.2:  # the fit is linear, and gave amplitude * tilt
@@ -176,7 +179,7 @@ def solved_fit(
         z=z,
         pvalues=two_sided(z),
         correlation=correlation,
-        pvalue=float(special.chdtrc(len(z), z @ np.linalg.solve(correlation, z))),
+        pvalue=pvalue,
         pivot=pivot,
         **rest,
     )

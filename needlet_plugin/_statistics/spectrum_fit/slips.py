@@ -91,7 +91,9 @@ def _candidates(
             "(beam, --fwhm)"
         ),
     )
-    levels = np.median((signal + rest)[2:]) * np.geomspace(1e-6, 1e3 * ratio.max(), 1500)
+    levels = np.median((signal + rest)[signal + rest > 0]) * np.geomspace(
+        1e-6, 1e3 * ratio.max(), 1500
+    )
     depths = np.degrees(np.sqrt(levels / (2 if seen.spin else 1))) * 60
     yield (
         1,
@@ -123,6 +125,8 @@ def find_slip(
     if _is_misordered(seen):
         return "the map seems to be in the other ordering: check nest, or ORDERING (--ordering)"
     total, signal = (cl[component, : bands.shape[1]] for cl in (model.total(), model.signal))
+    if not (bands @ total > 0).all():
+        return None
     trials = []
     for n_free, spectra, words in _candidates(seen, signal, total - signal, ratio):
         predicted = np.log(np.maximum(spectra @ bands.T / (bands @ total), 1e-300))

@@ -1,0 +1,77 @@
+"""Groups of skies whose modes follow orthogonal patterns, for quadratic statistics."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from .._sphere.alm import filter_alm, to_length
+from .._sphere.harmonics import synthesis
+from .._support.types import Array
+from .noise import autos
+from .sky import SkyModel
+
+
+@dataclass(frozen=True, eq=False)
+class SkyGroups:
+    """Draws any model's skies, and analyses them as its fields do."""
+
+    model: SkyModel
+
+    @functools.cached_property
+    def _root(self) -> Array:
+        """The weight of each independent source in each mode, by multipole."""
+        model, covariance = self.model, self.model.covariance.copy()
+        for k, noise in enumerate(model.noises):
+            covariance[model.modes_of(k), model.modes_of(k)] += to_length(noise.spectra, model.lmax)
+        sigma = np.sqrt(autos(covariance).T)
+        scale = np.where(sigma > 0, sigma, 1)
+        correlation = np.moveaxis(covariance, -1, 0) / scale[:, :, None] / scale[:, None]
+        values, vectors = np.linalg.eigh(correlation)
+        # Spectra are often rounded, and at multipoles with next to no power they may be anything.
+        matters = (sigma > 1e-4 * sigma.max(axis=0)).all(axis=1, where=sigma > 0)
+        if (bad := matters & (values[:, 0] < -0.02)).any():
+            raise ValueError(
+                f"at l = {bad.argmax()} a cross-spectrum is larger than its auto-spectra allow: "
+                "check the spectra's order, and that the auto-spectra include any noise"
+            )
+        root = sigma[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        return np.moveaxis(root[..., values.max(axis=0) > 1e-9], 0, -1)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        """For each of `size` skies, a power of 2, every field's alms.
+
+        Each mode is +1 or -1 times its rms, and across the group each run of `size` modes
+        follows orthogonal patterns. The skies have the right covariance, which is all that a
+        quadratic statistic's mean needs, and the few modes of coarse scales do not scatter.
+
+        Each run is dealt its patterns in a new order. A product of two patterns is a third, so
+        in one fixed order the cross-spectra of two groups would take `size` values, not size**2.
+        """
+        lmax, n_sources = self.model.lmax, self._root.shape[1]
+        m, ell = np.triu_indices(lmax + 1)
+        place = np.stack([ell**2 + np.maximum(2 * m - 1, 0), ell**2 + 2 * m], axis=-1)
+        runs = np.tile(np.arange(size, dtype=np.int8), ((lmax + 1) ** 2 // size + 1, 1))
+        place = rng.permuted(runs, axis=1).ravel()[place]
+        amplitude = np.where(m[:, None] == 0, [1.0, 0.0], 0.5**0.5).astype(np.float32)
+        signs = rng.choice(np.array([-1, 1], np.int8), (n_sources, *place.shape))
+        patterns = np.array([rng.permutation(hadamard(size, np.int8)) for _ in range(n_sources)])
+        for rows in patterns.reshape(n_sources, size, size).swapaxes(0, 1):
+            sources = (
+                (rows[:, place] * signs * amplitude).astype(float, order="C").view(complex)[..., 0]
+            )
+            yield [self._observe(k, sources, rng) for k in range(len(self.model.fields))]
+
+    def _observe(self, k: int, sources: Array, rng: np.random.Generator) -> Array:
+        seen, noise = self.model.fields[k], self.model.noises[k]
+        rows = self._root[self.model.modes_of(k)]
+        if len(sources):
+            alm = np.array([sum(map(filter_alm, sources, row)) for row in rows])
+            maps = synthesis(alm, seen.mask.grid, seen.nthreads, seen.spin)
+        else:
+            maps = np.zeros((len(rows), seen.npix))
+        if noise.white is not None:
+            maps += noise.draw(seen.pixels, rng, 1)[0]
+        return seen.observe(maps).alms()

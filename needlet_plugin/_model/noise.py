@@ -1,0 +1,141 @@
+"""Noise: what any kind has to offer, and the kind that a spectrum and a variance map describe."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._core.observation import Observation
+from .._sphere.alm import continued, filter_alm, to_length
+from .._sphere.arrays import plain_pixels, real_array
+from .._sphere.grids import Grid, gauss_nodes
+from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.legendre import to_angle, to_spectrum
+from .._sphere.pixelisation import Pixelisation
+from .._support.cache import Cache, Fingerprinted
+from .._support.types import Array
+from .._support.units import quantity_factor
+
+
+class Noise(Protocol):
+    """One field's noise: an isotropic part, and a rest that is drawn in the pixels."""
+
+    @property
+    def spectra(self) -> Array:
+        """Of the isotropic part: (n_modes, n_modes, reach+1), and zero above where it ends."""
+
+    @property
+    def white(self) -> Array | None:
+        """The power of the rest in each pixel, which is its variance times the pixel's area."""
+
+    @property
+    def level(self) -> float:
+        """The mean of `white` under the squared mask: the spectrum that the rest has."""
+
+    def draw(self, pixels: Pixelisation, rng: np.random.Generator, count: int) -> Array:
+        """Maps of the rest, shape (count, n_modes, npix), on these pixels or coarser ones."""
+
+    def in_pixels(self) -> Noise:
+        """The same noise, with all that has no band limit among the rest."""
+
+    def ending_at(self, lmax: int) -> Noise:
+        """The noise of a map that holds nothing above `lmax`."""
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianNoise(Fingerprinted):
+    pixels: Pixelisation
+    spectra: Array
+    white: Array | None = None
+    level: float = 0.0
+    cache: Cache = dataclasses.field(default_factory=lambda: Cache(4), init=False, compare=False)
+
+    def _sigma(self, pixels: Pixelisation) -> Array:
+        assert self.white is not None
+        return np.sqrt(self.pixels.resample(self.white, pixels) / pixels.areas).astype(np.float32)
+
+    def draw(self, pixels: Pixelisation, rng: np.random.Generator, count: int) -> Array:
+        maps = rng.standard_normal((count, len(self.spectra), pixels.grid.size), np.float32)
+        maps *= self.cache(self._sigma, pixels)
+        return maps
+
+    def in_pixels(self) -> GaussianNoise:
+        """The spectrum's lowest value is taken as noise in the pixels."""
+        if not (floor := white_floor(self.spectra)):
+            return self
+        diagonal = np.eye(len(self.spectra), dtype=bool)[..., None]
+        spectra = np.where(diagonal, np.maximum(self.spectra - floor, 0), self.spectra)
+        even = np.broadcast_to(floor, self.pixels.grid.size)
+        white = even if self.white is None else self.white + floor
+        return GaussianNoise(self.pixels, spectra, white, self.level + floor)
+
+    def ending_at(self, lmax: int) -> GaussianNoise:
+        below = np.arange(self.spectra.shape[-1]) <= lmax
+        return dataclasses.replace(self, spectra=self.spectra * below)
+
+
+def autos(spectra: Array) -> Array:
+    """A view of the auto-spectra in an array of shape (n_modes, n_modes, n)."""
+    return np.einsum("aal->al", spectra)
+
+
+def white_floor(spectra: Array) -> float:
+    return float(autos(spectra)[:, 2:].min())
+
+
+def is_uneven(noise: Noise) -> bool:
+    return noise.white is not None and bool(np.ptp(noise.white) > 1e-9 * noise.level)
+
+
+def local_variance(noise: Noise, field: Observation, window: Array, grid: Grid) -> Array:
+    """What the pixel noise adds to the variance of the map filtered by `window`, at each point."""
+    assert noise.white is not None
+    top, threads = 2 * (len(window) - 1), field.nthreads
+    theta, weights = gauss_nodes(2 * top)
+    kernel = to_spectrum(weights * to_angle(window, theta, field.spin, 0) ** 2, theta, top)
+    alm = adjoint(np.ascontiguousarray(noise.white[None]), field.pixels.grid, top, threads)
+    variance = synthesis(filter_alm(alm, kernel), grid, threads)[0]
+    return np.maximum(variance, 1e-12 * variance.max(), out=variance)
+
+
+def white_power(field: Observation, variance: Any) -> Array:
+    """A user's variance map times the pixels' areas. Unobserved pixels get the observed mean."""
+    factor = quantity_factor(variance, 2, "noise_variance")
+    if np.ndim(variance) == 0:
+        variance = np.full(field.npix, real_array(variance, "noise_variance"))
+    values = plain_pixels(variance, "noise_variance") * factor
+    if len(values) != field.npix:
+        raise ValueError(
+            f"noise_variance has {len(values)} pixels, but the field has {field.pixels}: "
+            "give the variance of each of the map's pixels"
+        )
+    observed = field.mask.values > 0
+    values = np.where(observed, field.pixels.from_user(values) * field.pixels.areas, 0)
+    if not (np.isfinite(values).all() and values.min() >= 0):
+        raise ValueError(
+            "noise_variance is missing, infinite or negative in observed pixels: "
+            "mask the pixels that have no variance"
+        )
+    values[~observed] = field.pixels.mean(values, observed)
+    return values
+
+
+def gaussian_noise(field: Observation, spectra: Array | None, variance: Any) -> GaussianNoise:
+    """From checked spectra and a user's variance map. Either may be None, or zero."""
+    count = len(field.polarisation.modes)
+    if spectra is None:
+        spectra = np.zeros((count**2, field.reach + 1))
+    identity = np.eye(count).reshape(-1, 1)
+    # Short spectra go on from their white floor, unless the map itself ends where they do.
+    floor = white_floor(spectra.reshape(count, count, -1)) * identity
+    end = spectra.shape[1] - 1 if field.end < spectra.shape[1] else field.end
+    spectra = np.c_[spectra, (floor + continued(spectra - floor, end))[:, spectra.shape[1] :]]
+    spectra = to_length(spectra, field.reach).reshape(count, count, -1)
+    if variance is None or not (white := white_power(field, variance)).any():
+        return GaussianNoise(field.pixels, spectra)
+    return GaussianNoise(
+        field.pixels, spectra, white, field.pixels.mean(white, field.mask.values**2)
+    )
