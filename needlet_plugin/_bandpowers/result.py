@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._drawing.axes import COLOURS, axes_or_new, legend_below
-from .._support.result import Result, state_p
-from .._support.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._drawing.axes import COLOURS, legend_below
+from .._support.result import Result, axes_or_new, state_p
+from .._support.types import Array, Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._drawing.axes import COLOURS, axes_or_new
-from .._support.result import Result, state_p
-from .._support.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._drawing.axes import COLOURS
+from .._support.result import Result, axes_or_new, state_p
+from .._support.types import Array, Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BispectrumResult(Result):
     """The needlet bispectrum: the integral of the product of three filtered maps.
+
+    `plot` draws each triple's z against its finest scale, coloured by its coarsest.
 
     Attributes
     ----------
@@ -64,18 +63,8 @@ class BispectrumResult(Result):
             *self.notes,
         ]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw each triple's z against its finest scale, coloured by its coarsest.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        ax, (coarse, middle, fine) = axes_or_new(ax), self.ell_eff.T
+    def _draw(self, ax: Axes) -> Axes:
+        coarse, middle, fine = self.ell_eff.T
         ax.axhspan(-2, 2, color="0.92")
         # Triples that share a finest scale are spread out by their middle one.
         dots = ax.scatter(fine + (middle - fine) / 6, self.z, 9, coarse, cmap="viridis", norm="log")
@@ -88,6 +77,8 @@ class BispectrumResult(Result):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BispectrumFit(Result):
     """The amplitudes of bispectra of known shape.
+
+    `plot` draws each amplitude in units of its error.
 
     Attributes
     ----------
@@ -144,17 +135,7 @@ class BispectrumFit(Result):
     def _footer(self) -> list[str]:
         return [f"Overall {state_p(self.pvalue, self.pvalue_floor)}.", *self.notes]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw each amplitude in units of its error.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+    def _draw(self, ax: Axes) -> Axes:
         return plot_fits([self], ax)
 
 

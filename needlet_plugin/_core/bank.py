@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._drawing.axes import COLOURS, axes_or_new, legend_below
+from .._drawing.axes import COLOURS, legend_below
 from .._io.container import Stored, Writer
 from .._sphere.alm import mode_density
 from .._sphere.arrays import real_array
 from .._sphere.legendre import to_angle
 from .._support.cache import fingerprint
 from .._support.limits import MAX_LMAX, MAX_SCALES, check_nside, whole_number
-from .._support.result import format_columns
-from .._support.types import Array, frozen
+from .._support.result import axes_or_new, format_columns
+from .._support.types import Array, Axes, frozen
 from . import windows as families
 from .spectra import by_multipole
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 NEGLIGIBLE = 1e-6  # a window has ended where it stays below this share of its peak
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -18,14 +18,11 @@ from .._sphere.harmonics import analysis, check_iterations, most_iterations, syn
 from .._sphere.healpix import nside_of, power_of_two, reorder
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory
-from .._support.types import Array, PathLike, Progress, no_progress
+from .._support.types import Array, Axes, PathLike, Progress, no_progress
 from .bank import NeedletBank, dual_windows, require_bank, scale_index
 from .coefficient_files import Frame, read_coefficients, write_coefficients
 from .field import NeedletField, observation_of
 from .observation import Observation
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _root_weight(nside: int) -> float:

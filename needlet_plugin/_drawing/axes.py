@@ -2,24 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._support.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
+from .._support.types import Array, Axes
 
 #: Colours that stay distinct for colour-blind readers: the palette of Okabe and Ito.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-
-
-def axes_or_new(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(layout="constrained")[1]
 
 
 def label_scales(ax: Axes, j: Array, ell_ranges: Array) -> None:

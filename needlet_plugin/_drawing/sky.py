@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._sphere.healpix_pixels import even_cells
 from .._sphere.pixelisation import Pixelisation
-from .._support.types import Array
-from .axes import axes_or_new
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._support.result import axes_or_new
+from .._support.types import Array, Axes
 
 
 def _project(values: Array, nest: bool) -> Array:

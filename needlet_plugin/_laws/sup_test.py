@@ -5,24 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._drawing.axes import COLOURS, axes_or_new, legend_below
-from .._support.result import Result, format_p, state_p
-from .._support.types import Array
+from .._drawing.axes import COLOURS, legend_below
+from .._support.result import Result, axes_or_new, format_p, state_p
+from .._support.types import Array, Axes
 from .distributions import Law, upper_tail
 from .excursions import brownian_pvalue, threshold, walk_pvalue
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SupTest(Result):
     """The largest excursion of the walk W that sums the z of independent scales.
+
+    `plot` draws the path and its thresholds.
 
     Attributes
     ----------
@@ -92,18 +91,7 @@ class SupTest(Result):
     def _footer(self) -> list[str]:
         return [self._summary()]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the path and its thresholds.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+    def _draw(self, ax: Axes) -> Axes:
         return plot_paths({"W": self}, ax)
 
 

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._drawing.axes import COLOURS, axes_or_new, label_scales, legend_below
-from .._support.result import Result, state_p
-from .._support.types import Array
+from .._drawing.axes import COLOURS, label_scales, legend_below
+from .._support.result import Result, axes_or_new, state_p
+from .._support.types import Array, Axes
 from .kept_points import describe_left_out
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class FrozenReasons(dict[int, str]):

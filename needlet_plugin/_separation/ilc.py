@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,14 +29,11 @@ from .._sphere.harmonics import synthesis
 from .._sphere.healpix_pixels import Healpix, load_pixels
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside, whole_number
-from .._support.types import Array, PathLike, Progress, frozen, no_progress
+from .._support.types import Array, Axes, PathLike, Progress, frozen, no_progress
 from .channels import MAX_CHANNELS, Channels, channels_of, check_channels
 from .responses import component_column, passband_of
 from .summary import ILCSummary
 from .weights import ScaleWeights, combine, scale_weights
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _PEAKS = (0, 40, 80, 150, 256, 400, 600, 900, 1300, 1800, 2400, 3200, 4400, 6000, 8000, 11000)
 _KIND = "ilc"

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._drawing.axes import COLOURS, axes_or_new, label_scales, legend_below
-from .._support.result import Result
-from .._support.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._drawing.axes import COLOURS, label_scales, legend_below
+from .._support.result import Result, axes_or_new
+from .._support.types import Array, Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,16 +26,13 @@ from .._simulation.engine import Engine
 from .._sphere.healpix import UNSEEN
 from .._sphere.healpix_pixels import even_cells, load_pixels
 from .._support.limits import check_nside
-from .._support.types import Array, PathLike, Progress, frozen
+from .._support.types import Array, Axes, PathLike, Progress, frozen
 from . import pixel_maps
 from .functional import FunctionalTest, functional_result
 from .gaussianity import GaussianityResult, gaussianity_result
 from .goodness_of_fit import FitResult, fit_result
 from .isotropy import IsotropyResult, isotropy_result
 from .peaks import PeakResult, highest_peaks, peak_result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class NeedletEstimator:

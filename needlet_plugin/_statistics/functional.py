@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -31,15 +31,14 @@ from .._scales.tested import TestedScales
 from .._simulation.engine import Engine
 from .._support.matrices import correlation_of
 from .._support.result import state_p
-from .._support.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._support.types import Array, Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FunctionalTest(ScaleResult):
     """The paper's process W_J, for U Hermite statistics.
+
+    `plot` draws the paths and their thresholds.
 
     Attributes
     ----------
@@ -78,18 +77,7 @@ class FunctionalTest(ScaleResult):
             *self._provenance(),
         ]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the paths and their thresholds.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+    def _draw(self, ax: Axes) -> Axes:
         return plot_paths({f"$W_{{{u}}}$": t for u, t in enumerate(self.sup_tests, 1)}, ax)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +15,8 @@ from .._scales.moments import kurtosis, skewness
 from .._scales.notes import notes_on
 from .._scales.result import ScaleResult, plot_z
 from .._support.result import state_p
+from .._support.types import Axes
 from .moment_test import MomentTest, moment_statistic, moment_test
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 # The excess kurtosis of the skewness and kurtosis statistics, over the squared skewness of the
 # latter, as full-sky draws show it.
@@ -28,7 +25,10 @@ _SKEWNESS_EXCESS, _KURTOSIS_EXCESS = 0.1, 2.5
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GaussianityResult(ScaleResult):
-    """The tests of `skewness` and `kurtosis`; `pvalue` is that of both together."""
+    """The tests of `skewness` and `kurtosis`; `pvalue` is that of both together.
+
+    `plot` draws both statistics' z by scale.
+    """
 
     skewness: MomentTest
     kurtosis: MomentTest
@@ -59,18 +59,7 @@ class GaussianityResult(ScaleResult):
             *self._provenance(),
         ]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw both statistics' z by scale.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+    def _draw(self, ax: Axes) -> Axes:
         return plot_z(self, {"skewness": self.skewness.z, "kurtosis": self.kurtosis.z}, ax)
 
 

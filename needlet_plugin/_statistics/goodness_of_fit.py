@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._core.observation import Observation
-from .._drawing.axes import COLOURS, axes_or_new
+from .._drawing.axes import COLOURS
 from .._laws.distributions import Law
 from .._scales.covariance import Covariances
 from .._scales.ensemble import Ensemble
@@ -18,18 +18,17 @@ from .._scales.result import finish_axes
 from .._scales.statistic import Statistic
 from .._scales.tested import TestedScales
 from .._sphere.alm import mode_density, to_length
-from .._support.types import Array
+from .._support.types import Array, Axes
 from .moment_test import MomentTest, moment_statistic, moment_test
 from .spectrum_fit.result import SpectrumFit, amplitude_and_tilt, solved_fit
 from .spectrum_fit.slips import find_slip, slip_notes
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FitResult(MomentTest):
     """The test of the spectrum: a `MomentTest` whose value is `ratio`.
+
+    `plot` draws power over model, with error bars.
 
     Attributes
     ----------
@@ -50,19 +49,7 @@ class FitResult(MomentTest):
     def _title(self) -> str:
         return f"Goodness of fit ({self.mode}): power over model"
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw power over model, with error bars.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        ax = axes_or_new(ax)
+    def _draw(self, ax: Axes) -> Axes:
         ax.axhline(1, color="0.4", linewidth=1)
         ax.errorbar(
             self.j, self.ratio, self.error, fmt="o", color=COLOURS[0], markersize=4, capsize=3

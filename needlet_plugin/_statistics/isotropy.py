@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,15 +21,14 @@ from .._sphere.directions import lonlat_of
 from .._support.matrices import matrix_power
 from .._support.result import state_p
 from .._support.streams import Stream
-from .._support.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._support.types import Array, Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class IsotropyResult(ScaleResult):
     """A dipole in each scale's local power, which goes as 1 + amplitude * (direction . n).
+
+    `plot` draws z by scale.
 
     A field modulated by 1 + A (p . n) has an amplitude of 2 A.
 
@@ -85,18 +84,7 @@ class IsotropyResult(ScaleResult):
             *self._provenance(),
         ]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw z by scale.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+    def _draw(self, ax: Axes) -> Axes:
         return plot_z(self, {"dipole": self.z}, ax)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._laws.distributions import Law, two_sided
 from .._laws.sup_test import SupTest
@@ -15,15 +15,14 @@ from .._scales.result import ScaleResult, plot_z
 from .._scales.statistic import Statistic
 from .._support.matrices import correlation_of
 from .._support.result import state_p
-from .._support.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._support.types import Array, Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MomentTest(ScaleResult):
     """The test of one statistic by scale: the skewness or the kurtosis.
+
+    `plot` draws z by scale.
 
     Attributes
     ----------
@@ -57,18 +56,7 @@ class MomentTest(ScaleResult):
     def _footer(self) -> list[str]:
         return [f"Overall {self._summary()}", *self._provenance()]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw z by scale.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+    def _draw(self, ax: Axes) -> Axes:
         return plot_z(self, {self.name: self.z}, ax)
 
 

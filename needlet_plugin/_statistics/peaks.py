@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -29,11 +29,8 @@ from .._sphere.alm import filter_alm, mode_density
 from .._sphere.directions import lonlat_of
 from .._sphere.extrema import GRID_SHARE, ROUGH_SHARE, SampledField
 from .._support.result import Result, state_p
-from .._support.types import Array
+from .._support.types import Array, Axes
 from .goodness_of_fit import power_statistic
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _SPARE = 3  # the highest few of each scale and sign on the grid are always refined
 _SHOWN = 20
@@ -42,6 +39,8 @@ _SHOWN = 20
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PeakResult(Result):
     """Maxima and minima of the needlet coefficients, the most significant first.
+
+    `plot` marks the peaks on the sky. Coarser scales have larger markers.
 
     Attributes
     ----------
@@ -113,17 +112,7 @@ class PeakResult(Result):
             *self.notes,
         ]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Mark the peaks on the sky. Coarser scales have larger markers.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+    def _draw(self, ax: Axes) -> Axes:
         ax = draw_footprint(ax, self._footprint)
         sizes = np.interp(self.j, self.scales, np.geomspace(260, 25, len(self.scales)))
         for found, hot in itertools.product((True, False), repeat=2):

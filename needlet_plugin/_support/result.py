@@ -1,4 +1,4 @@
-"""The base of every result: frozen, printable, and convertible to an astropy table."""
+"""The base of every result: frozen, printable, drawable, and convertible to an astropy table."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from .types import frozen
+from .types import Axes, frozen
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -44,6 +44,23 @@ class Result(abc.ABC):
 
     @abc.abstractmethod
     def _footer(self) -> list[str]: ...
+
+    def _draw(self, ax: Axes) -> Axes:
+        raise NotImplementedError  # a result whose figure has options has its own `plot`
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the result's figure.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return self._draw(axes_or_new(ax))
 
     def to_table(self) -> Table:
         """The rows as an astropy table, with the overall values in its ``meta``.
@@ -116,3 +133,11 @@ def _cell(name: str, value: Any) -> str:
     if name == "z" or name.startswith("z_"):
         return f"{value:+.2f}"
     return format_p(float(value)) if name.startswith("pvalue") else f"{value:.4g}"
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]

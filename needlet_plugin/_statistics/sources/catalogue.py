@@ -6,7 +6,7 @@ import io
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +16,14 @@ from ..._io.atomic import atomic_write
 from ..._sphere.directions import vectors_of
 from ..._sphere.pixelisation import Pixelisation
 from ..._support.result import Result, state_p
-from ..._support.types import Array, PathLike
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ..._support.types import Array, Axes, PathLike
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SourceCatalogue(Result):
     """Detected point sources, the most significant first.
+
+    `plot` marks the sources on the sky. Brighter ones have larger circles.
 
     Attributes
     ----------
@@ -133,17 +132,7 @@ class SourceCatalogue(Result):
         with atomic_write(path, overwrite) as file:
             file.write(text.encode() if isinstance(text := content.getvalue(), str) else text)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Mark the sources on the sky. Brighter ones have larger circles.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+    def _draw(self, ax: Axes) -> Axes:
         ax = draw_footprint(ax, self._footprint)
         mark_places(ax, self.lon_deg, self.lat_deg, s=5 * self.snr**0.7, edgecolors=COLOURS[1])
         ax.set_title(f"{len(self)} point sources; the masked sky is grey")

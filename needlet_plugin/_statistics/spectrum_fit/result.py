@@ -5,23 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..._drawing.axes import COLOURS, axes_or_new, legend_below
+from ..._drawing.axes import COLOURS, legend_below
 from ..._laws.distributions import chi_square_pvalue, skewed_deviate, student_deviate, two_sided
 from ..._support.matrices import correlation_of
 from ..._support.result import Result, state_p
-from ..._support.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ..._support.types import Array, Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SpectrumFit(Result):
     """The best-fitting changes to a model's spectrum.
+
+    `plot` draws the power over the model's, and the fit.
 
     Attributes
     ----------
@@ -107,18 +106,7 @@ class SpectrumFit(Result):
         pivot = "" if self.pivot is None else f"; the pivot is l = {self.pivot:.0f}"
         return [f"Overall {state_p(self.pvalue, self.pvalue_floor)}{pivot}.", *self.notes]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the power over the model's, and the fit.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        ax = axes_or_new(ax)
+    def _draw(self, ax: Axes) -> Axes:
         ax.axhline(1, color="0.4", linewidth=1, label="model")
         ax.errorbar(
             self.ell_eff,
