@@ -1,7 +1,5 @@
 """The chi-square of band powers, from any estimator."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which band powers cannot be trusted, and why."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Setting a workspace's band powers beside a model, with the covariance that holds."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass

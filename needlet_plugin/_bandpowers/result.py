@@ -1,7 +1,5 @@
 """Band powers with their errors and flags, as a table and as a figure."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

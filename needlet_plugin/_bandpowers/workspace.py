@@ -288,11 +288,9 @@ class NeedletWorkspace:
         -------
         BandPowers
         """
-        pair, chosen, campaign = (
-            self._pair,
-            self._chosen(spectra, lmin, lmax),
-            Campaign.of(simulations),
-        )
+        pair = self._pair
+        chosen = self._chosen(spectra, lmin, lmax)
+        campaign = Campaign.of(simulations)
         engine, model = Engine(seed, pair.nthreads, progress, executor), sky_spectra(pair, cl)
         first = first_multipole(model)
         if cov is None:

@@ -1,7 +1,5 @@
 """From a sky's triples to the amplitudes of shapes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ Each sky is analysed as the data are, and again as a control: unmasked and with 
 which the theory is exact. Only the small difference has to be measured, so few skies are enough.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import math

@@ -1,7 +1,5 @@
 """The fixed part of a bispectrum analysis: filters, weights, and what theory says of them."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """From one sky's alms to the integrals of three of its filtered maps, over the observed sky."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the bispectrum's measurement and its fits return."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

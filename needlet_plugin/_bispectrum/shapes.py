@@ -1,7 +1,5 @@
 """Bispectra that are sums of products f(l1) g(l2) h(l3), averaged over the six orders of l."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 

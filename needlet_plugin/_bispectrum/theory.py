@@ -5,8 +5,6 @@ then has a mean and a covariance that are integrals of products of three such fu
 3j symbols. A mask multiplies the integrand by its own correlation function.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 

@@ -184,11 +184,9 @@ def run(args: argparse.Namespace, console: Console) -> None:
         )
         seen, summary = observation_of(ilc.apply(fields, progress=console.progress)), ilc.summary
         del fields
-        values, mask = (
-            seen.unweighted_maps("cleaning"),
-            np.minimum(
-                mask, np.ones(seen.npix) if seen.mask.weights is None else seen.mask.weights
-            ),
+        values = seen.unweighted_maps("cleaning")
+        mask = np.minimum(
+            mask, np.ones(seen.npix) if seen.mask.weights is None else seen.mask.weights
         )
         maps |= dict(zip(["Q_STOKES", "U_STOKES"] if spin else ["I_STOKES"], values, strict=True))
         console.record["EB" if spin else "T"] = as_record(summary)

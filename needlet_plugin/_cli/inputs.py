@@ -108,10 +108,8 @@ class Inputs:
         args = self._args
         if args.noise_variance is None:
             return None
-        options, frame = (
-            map_options(args, "noise_variance", self.nside),
-            observation_of(field).coordinates,
-        )
+        options = map_options(args, "noise_variance", self.nside)
+        frame = observation_of(field).coordinates
         values, how = read_variance(
             args.noise_variance, options, frame, args.noise_variance_unit, self.unit
         )

@@ -1,7 +1,5 @@
 """Maps in the Mollweide projection, on ordinary axes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

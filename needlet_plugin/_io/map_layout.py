@@ -1,7 +1,5 @@
 """Which HDUs and columns of a FITS file hold the map that is wanted."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Reading HEALPix FITS maps: the one path for skies, masks, variances and simulations."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -166,10 +164,8 @@ def _read_file(
         table = places[0][0]
         nside = _resolution(table, options, len(places), dtype)
         if is_alm(table):
-            maps, facts = (
-                _from_alms([hdu for hdu, _ in places], nside, dtype),
-                ["alms", f"made a map at NSIDE {nside}"],
-            )
+            maps = _from_alms([hdu for hdu, _ in places], nside, dtype)
+            facts = ["alms", f"made a map at NSIDE {nside}"]
         else:
             maps = []
             for hdu, name in places:

@@ -1,7 +1,5 @@
 """The sup test: the largest excursion of a walk over scales."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

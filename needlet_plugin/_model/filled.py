@@ -4,8 +4,6 @@ Filtering by the inverse of a steep spectrum is what makes a statistic close to 
 amplify the steps of a mask, so those statistics filter the filled map, and cut the mask afterwards.
 """
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np

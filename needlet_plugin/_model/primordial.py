@@ -5,8 +5,6 @@ With the transfer functions Delta_l(k) and the curvature spectrum P(k),
     (alpha, gamma, delta, beta)_l(r) = 2/pi int k**2 dk Delta_l j_l(kr) P**(0, 1/3, 2/3, 1).
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from dataclasses import dataclass

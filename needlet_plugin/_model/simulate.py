@@ -1,7 +1,5 @@
 """Simulated temperature maps, Gaussian or with a local f_NL."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -92,10 +90,8 @@ def simulate_sky(
     )
     spectrum = spectra_named(planck_spectra() if cl is None else cl, ["TT"], "cl", least, most)
     require_power(spectrum, "cl")
-    transfer, grid = (
-        plain_beam(beam, spectrum.shape[1] - 1, spectrum.shape[1] - 1),
-        healpix_grid(nside),
-    )
+    transfer = plain_beam(beam, spectrum.shape[1] - 1, spectrum.shape[1] - 1)
+    grid = healpix_grid(nside)
     alm = random_alm(spectrum, generator(check_seed(seed), Stream.PLAIN_SKIES), 1)[0].astype(
         complex
     )

@@ -48,10 +48,8 @@ def prepare(
         )
     else:
         total, spectra = own_spectra(field, cut or field.mask, tested_alms(field, cut))
-        model, masked = (
-            model_from_total(field, total, noise, noise_variance),
-            spectra[int(mode == "B")],
-        )
+        model = model_from_total(field, total, noise, noise_variance)
+        masked = spectra[int(mode == "B")]
     null = NullHypothesis(
         bank,
         model,

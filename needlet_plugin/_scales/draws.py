@@ -1,7 +1,5 @@
 """The moments of thousands of null skies at the coarse scales."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np
@@ -105,10 +103,8 @@ class _Batches:
         return (reals.reshape(len(alms), -1) @ self._matrix).view(np.complex64)
 
     def __call__(self, start: int, nthreads: int) -> tuple[Array, Array]:
-        starts, order = (
-            range(start, min(start + self.size, self._null.n_draws), _BATCH),
-            self._order,
-        )
+        starts = range(start, min(start + self.size, self._null.n_draws), _BATCH)
+        order = self._order
         alms = np.concatenate([self._drawn(k, nthreads) for k in starts])
         true = alms[:, self._null.component]
         whole = to_dense(truncate_alm(true, min(self._lmax, _DENSE_TOP)))

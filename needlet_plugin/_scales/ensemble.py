@@ -1,7 +1,5 @@
 """The null laws of any named statistic, all from the same skies."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What an estimator is built for, and how it reads a field."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from dataclasses import dataclass

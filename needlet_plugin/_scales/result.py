@@ -1,7 +1,5 @@
 """What the result of every test by scale holds, and how it is drawn."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

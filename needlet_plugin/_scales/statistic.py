@@ -1,7 +1,5 @@
 """How a statistic declares itself, so that an `Ensemble` can give it its laws."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """Frequency maps brought to one mask, beam and unit."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 from collections.abc import Sequence
@@ -63,10 +61,8 @@ class Channels(Fingerprinted):
 
     def alms(self, k: int, seen: Observation) -> Array:
         """A channel's alms in µK at the common beam, with the common mask filled."""
-        top, mask = (
-            int(np.flatnonzero(self.gains[k])[-1]),
-            self.cache(self._observed, seen.pixels, seen.nthreads),
-        )
+        top = int(np.flatnonzero(self.gains[k])[-1])
+        mask = self.cache(self._observed, seen.pixels, seen.nthreads)
         if seen.spin != self.spin or top > seen.pixels.lmax:
             raise ValueError(
                 f"{self.name(k)} must have spin {self.spin} and an NSIDE above {top / 3:.0f}"

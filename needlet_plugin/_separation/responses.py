@@ -1,7 +1,5 @@
 """How strongly each channel sees each component, in thermodynamic µK."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """What an ILC does at each scale, as a table and a figure."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

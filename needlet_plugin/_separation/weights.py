@@ -1,7 +1,5 @@
 """One scale's weights, from the local covariance of the channels' needlet coefficients."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The engine that runs every batch of skies, on this process's threads or on any executor."""
 
-from __future__ import annotations
-
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence

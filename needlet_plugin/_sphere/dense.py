@@ -7,8 +7,6 @@ Alms have the shape (m, l, 2 * n_skies), with real and imaginary parts in two ha
 axis. Maps come tile by tile, as arrays (ring, longitude, n_skies).
 """
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from typing import Any

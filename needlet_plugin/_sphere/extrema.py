@@ -1,7 +1,5 @@
 """The maxima of a band-limited field, found on a regular grid and refined off it."""
 
-from __future__ import annotations
-
 import ducc0
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view

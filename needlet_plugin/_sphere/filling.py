@@ -8,8 +8,6 @@ at half the resolution, and only a band along its edges, where detail matters, i
 time and memory grow as the number of pixels.
 """
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

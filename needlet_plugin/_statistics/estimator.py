@@ -183,10 +183,8 @@ class NeedletEstimator:
         -------
         array of shape (n_scales, U)
         """
-        w, alm = (
-            pixel_maps.hermite_weights(weights),
-            self._scales.null.alm_of(observation_of(field)),
-        )
+        w = pixel_maps.hermite_weights(weights)
+        alm = self._scales.null.alm_of(observation_of(field))
         return np.array(
             [pixel_maps.hermite_sums(self._scales, s, alm, w) for s in self._scales.scales]
         )

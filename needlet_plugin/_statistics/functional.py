@@ -1,7 +1,5 @@
 """The paper's process W_J: does the walk of any Hermite statistics stray too far?"""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Are the skewness and kurtosis of the coefficients those of a Gaussian sky?"""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Is the map's power the model's?"""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

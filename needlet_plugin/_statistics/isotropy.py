@@ -1,7 +1,5 @@
 """Is there a dipole in the local power?"""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,11 +90,9 @@ class DipoleModel:
     """The dipole of each scale's local power: its size, its law, and tests across scales."""
 
     def __init__(self, tested: TestedScales) -> None:
-        scales, calibration, rng = (
-            tested.scales,
-            tested.calibration,
-            tested.null.rng(Stream.ENSEMBLE, 0),
-        )
+        scales = tested.scales
+        calibration = tested.calibration
+        rng = tested.null.rng(Stream.ENSEMBLE, 0)
         n, drawn, cov = len(scales), calibration.drawn, calibration.cov.dipole
         self._whiten = np.array([matrix_power(cov[i, :, i], -0.5, 1e-300) for i in range(n)])
         whitener = block_diag(*self._whiten)

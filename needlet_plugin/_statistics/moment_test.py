@@ -1,7 +1,5 @@
 """The test of one moment by scale, which the fit and the test of Gaussianity share."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass

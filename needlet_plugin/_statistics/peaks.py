@@ -1,7 +1,5 @@
 """Are there hot or cold spots that a Gaussian sky would not have, and where?"""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
@@ -281,11 +279,9 @@ def peak_result(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: f
             "These simulations were measured by release 0.1, without their peaks, so the law "
             "is the formula's: calibrate again, with a new checkpoint.",
         )
-    units, alm, rows = (
-        counts.unit * np.sqrt(np.where(wrong, ratio, 1)),
-        tested.null.alm_of(seen),
-        [],
-    )
+    units = counts.unit * np.sqrt(np.where(wrong, ratio, 1))
+    alm = tested.null.alm_of(seen)
+    rows = []
     likely = 1.0  # a generous count of the detections at finer scales
     for i in reversed(range(n_scales)):
 

@@ -1,7 +1,5 @@
 """The one cache for costly results, and the fingerprints by which it knows them."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import hashlib

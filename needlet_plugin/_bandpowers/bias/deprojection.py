@@ -4,8 +4,6 @@ Either fit subtracts sum_i t_i (z_i . s) from the sky s, for known maps t_i and 
 pseudo-spectrum then follows from the covariance of the sky with each z_i . s.
 """
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeAlias

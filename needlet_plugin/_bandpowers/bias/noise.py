@@ -1,7 +1,5 @@
 """The pseudo-spectra of noise that is independent from pixel to pixel."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

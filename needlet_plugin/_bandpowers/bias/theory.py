@@ -5,8 +5,6 @@ power above lmax, and a mask with sharp edges or holes brings it down; the pixel
 it; removing the dipole takes some sky with it; and pure modes keep a trace of the other mode.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import itertools

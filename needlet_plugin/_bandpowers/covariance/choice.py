@@ -1,7 +1,5 @@
 """Choosing between the quick covariance and the simulated one."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,10 +46,8 @@ def formula_errors(pair: FieldPair, quick: QuickCovariance) -> Errors:
 
 def simulated_errors(found: Simulated, part: slice, total: Array, accuracy: float) -> Errors:
     error, n_modes = (v[part].reshape(-1, len(total)).T for v in (found.error, found.n_modes))
-    note, count = (
-        f"The errors are from joint_covariance, with {found.n_skies} simulated skies.",
-        None,
-    )
+    note = f"The errors are from joint_covariance, with {found.n_skies} simulated skies."
+    count = None
     if found.is_plain:
         count, doubt = found.n_skies, (2 * found.n_skies) ** -0.5
         note = f"The errors are the scatter of {count} simulations, and uncertain by {doubt:.0%}."
@@ -113,10 +109,8 @@ def given_errors(pair: FieldPair, cov: Any, model: Array, tested: Array, engine:
 
     It is known by its origin. A bare array is set against the formula for the `model` alone.
     """
-    matrix, origin = (
-        finite_array(cov, (tested.size,) * 2, "cov", "gaussian_covariance"),
-        origin_of(cov),
-    )
+    matrix = finite_array(cov, (tested.size,) * 2, "cov", "gaussian_covariance")
+    origin = origin_of(cov)
     if isinstance(origin, dict) and (known := origin.get(fingerprint(matrix).hex())):
         return known
     note, alike = "The errors are as given.", len({p.spin for p in pair.polarisations}) == 1

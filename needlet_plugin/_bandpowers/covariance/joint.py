@@ -1,7 +1,5 @@
 """The covariance of the band powers of any pairs of fields."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor

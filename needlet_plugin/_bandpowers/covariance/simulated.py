@@ -8,8 +8,6 @@ skies, x_a = s^T Q_a s' is the same band power of their cross-spectrum, and
 So n skies give about n**2 / 2 samples, not n, for any linear analysis.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence

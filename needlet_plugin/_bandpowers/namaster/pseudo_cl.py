@@ -1,7 +1,5 @@
 """Real NaMaster's side of the comparison. The only module that imports pymaster."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any

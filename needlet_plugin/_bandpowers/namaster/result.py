@@ -1,7 +1,5 @@
 """The result of running both estimators on the same fields."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

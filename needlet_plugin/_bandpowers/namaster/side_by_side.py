@@ -1,7 +1,5 @@
 """Running real NaMaster and the needlet estimator side by side."""
 
-from __future__ import annotations
-
 import dataclasses
 import time
 from collections.abc import Sequence
@@ -164,10 +162,8 @@ def _bias(pair: FieldPair, cl: Array | None, noise: Any, variance: Any, cl_bias:
     """The pseudo-spectra that both sides subtract."""
     fields, lmax = pair.distinct_fields, pair.lmax
     first, second = fields[0], fields[-1]
-    bias, smooth = (
-        np.zeros((len(pair.names), lmax + 1)),
-        np.zeros((len(pair.names), pair.reach + 1)),
-    )
+    bias = np.zeros((len(pair.names), lmax + 1))
+    smooth = np.zeros((len(pair.names), pair.reach + 1))
     if second is first:
         own = gaussian_noise(first, read_noise(first, noise, lmax), variance).in_pixels()
         smooth = own.spectra.reshape(smooth.shape)

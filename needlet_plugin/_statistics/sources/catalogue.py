@@ -1,7 +1,5 @@
 """The catalogue of point sources: its table, its file, its mask and its figure."""
 
-from __future__ import annotations
-
 import io
 import math
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The filter that best shows a point source, and its scatter at each place."""
 
-from __future__ import annotations
-
 import functools
 import math
 

@@ -1,7 +1,5 @@
 """Where are the point sources, and how bright are they?"""
 
-from __future__ import annotations
-
 import functools
 import math
 from concurrent.futures import Executor
@@ -168,11 +166,9 @@ def find_sources(
     SourceCatalogue
     """
     seen, fdr, campaign = observation_of(field), check_fdr(fdr), Campaign.of(simulations)
-    engine, view, lmax = (
-        Engine(seed, seen.nthreads, progress, executor),
-        FilledView(seen),
-        seen.pixels.lmax,
-    )
+    engine = Engine(seed, seen.nthreads, progress, executor)
+    view = FilledView(seen)
+    lmax = seen.pixels.lmax
     if seen.spin:
         raise ValueError("sources are found in temperature: pass a field of one map")
     to_jy = None if frequency_ghz is None else jansky_per_microkelvin(frequency_ghz)
@@ -193,10 +189,8 @@ def find_sources(
         measure = functools.partial(_highest, matched, cl is not None)
         highest = campaign.run(engine, model, measure, values, arrays)["highest"][:, 0]
         law = Law.from_draws(highest, HeavyTail(np.median(highest), 2 * highest.std()))
-        expected, floor = (
-            simulated_counts(snr, law(snr), highest, matched.expected),
-            10 / len(highest),
-        )
+        expected = simulated_counts(snr, law(snr), highest, matched.expected)
+        floor = 10 / len(highest)
         notes.append(f"What chance gives is from {len(highest)} simulations.")
     if matched.edge_share > 0.3:
         notes.append(

@@ -1,7 +1,5 @@
 """By how much is the model's amplitude wrong, or its tilt, or any other part of it?"""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -112,12 +110,10 @@ def fit_spectrum(
     changes = _changes(templates, seen, model.signal[component], top)
     fitter = seen.mask.cache(QuadraticFit, model, component, changes, top, end, engine)
     pcl, total = fitter.pseudo_spectrum(seen), model.total()[component, : top + 1]
-    (bands, ratio, error), estimate, cov, count = (
-        fitter.bands(pcl),
-        fitter.estimate(pcl),
-        fitter.cov,
-        None,
-    )
+    (bands, ratio, error) = fitter.bands(pcl)
+    estimate = fitter.estimate(pcl)
+    cov = fitter.cov
+    count = None
     notes += _doubts(fitter, templates is None)
     if campaign is not None:
         values, arrays = model_parts(model)

@@ -6,8 +6,6 @@ mean, response and covariance would follow from the mask's coupling. So each sim
 analysed unmasked, as a control, and only the difference has to be measured.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 

@@ -1,7 +1,5 @@
 """The result of a fit of a spectrum."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """When a fit fails: would a usual mistake in the input explain it? None is ever applied."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 
