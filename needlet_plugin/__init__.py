@@ -39,6 +39,7 @@ from ._statistics.sources.catalogue import SourceCatalogue
 from ._statistics.sources.search import find_sources
 from ._statistics.spectrum_fit.fit import fit_spectrum
 from ._statistics.spectrum_fit.result import SpectrumFit
+from ._support.docstrings import complete_docstrings
 from ._support.version import VERSION
 from ._support.warn import NeedletWarning, ValidityWarning
 
@@ -93,3 +94,6 @@ __all__ = [
     "transform",
     "transform_to_file",
 ]
+
+
+complete_docstrings([globals()[name] for name in __all__])

@@ -40,11 +40,6 @@ def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Arra
 
     .. math:: \tilde C_\ell = \frac{1}{2\ell+1} \sum_m a_{\ell m} b^*_{\ell m}
 
-    Parameters
-    ----------
-    f1, f2 : NeedletField or NmtField
-        The two fields. Pass one twice for an auto-spectrum.
-
     Returns
     -------
     array of shape (n_cls, lmax+1)
@@ -79,19 +74,7 @@ class NeedletWorkspace:
     def from_fields(
         cls, f1: NeedletField | Any, f2: NeedletField | Any, bank: NeedletBank
     ) -> NeedletWorkspace:
-        """The workspace of two fields, which may be ``NmtField`` objects or mask-only.
-
-        Parameters
-        ----------
-        f1, f2 : NeedletField or NmtField
-            The two fields. Pass one twice for an auto-spectrum.
-        bank : NeedletBank
-            The windows.
-
-        Returns
-        -------
-        NeedletWorkspace
-        """
+        """The workspace of two fields, which may be ``NmtField`` objects or mask-only."""
         return cls(FieldPair.of(*two_fields(f1, f2), bank))
 
     @property
@@ -277,16 +260,8 @@ class NeedletWorkspace:
             by `lmax`: by default ``2 * nside``, above which HEALPix analysis is off by percents.
         spectra : sequence of str, optional
             Test only these, such as ``["EE"]``.
-        seed : int
-            Of any simulations.
-        executor : concurrent.futures.Executor, optional
-        progress : callable, optional
         **simulations
             Your own skies for the covariance, as in `joint_covariance`.
-
-        Returns
-        -------
-        BandPowers
         """
         pair = self._pair
         chosen = self._chosen(spectra, lmin, lmax)
@@ -327,10 +302,6 @@ class NeedletWorkspace:
         template : spectra, optional
         lmin, lmax, spectra
             As in `chi_square`.
-
-        Returns
-        -------
-        BandPowers
         """
         pair, chosen = self._pair, self._chosen(spectra, lmin, lmax)
         zero, engine = np.zeros((len(self.spectra), self.lmax + 1)), Engine(0, pair.nthreads)
@@ -339,28 +310,12 @@ class NeedletWorkspace:
         return model_test(pair, band_powers, errors, chosen, zero, engine, template=shape)
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store the workspace as FITS, with all that its covariance needs.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-        overwrite : bool
-            Replace a file that exists.
-        """
+        """Store the workspace as FITS, with all that its covariance needs."""
         write_workspace(path, self._pair, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike) -> NeedletWorkspace:
-        """Load what `write_to` stored.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-
-        Returns
-        -------
-        NeedletWorkspace
-        """
+        """Load what `write_to` stored."""
         return cls(read_workspace(path))
 
     def __repr__(self) -> str:
@@ -397,7 +352,6 @@ def compute_full_master(
 
     Parameters
     ----------
-    f1, f2 : NeedletField or NmtField
     b, bank : NeedletBank
         The windows, under NaMaster's name or ours.
     cl_noise : spectra, optional

@@ -77,20 +77,8 @@ class NeedletBispectrum:
             The sky's C_l with no beam, best up to ``3 * nside - 1``.
         bank : NeedletBank, optional
             By default cosine bands, 48 wide above l = 64, which lose almost nothing.
-        noise : array or mapping, optional
-            An isotropic noise spectrum N_l.
-        noise_variance : array of shape (npix,), optional
-            The variance of independent noise in each pixel.
         cosmology : camb.results.CAMBdata, optional
             For the primordial shapes and lensing. By default that of Planck 2018.
-        seed : int
-        executor : concurrent.futures.Executor, optional
-        progress : callable, optional
-            Called as ``progress(stage, done, total)``.
-
-        Returns
-        -------
-        NeedletBispectrum
         """
         analysis = analysis_for(
             observation_of(field), cl, bank, noise, noise_variance, cosmology, seed
@@ -150,16 +138,6 @@ class NeedletBispectrum:
         """Measure every triple, and test them all together against a Gaussian sky.
 
         The first call simulates the skies that give the overall test its law.
-
-        Parameters
-        ----------
-        field : NeedletField or NmtField
-        executor : concurrent.futures.Executor, optional
-        progress : callable, optional
-
-        Returns
-        -------
-        BispectrumResult
         """
         law, analysis, seen = self._law, self._analysis, observation_of(field)
         values, powers = law.measure(seen)
@@ -186,7 +164,6 @@ class NeedletBispectrum:
 
         Parameters
         ----------
-        field : NeedletField or NmtField
         shape : str, mapping, or a list of them
             "local", "equilateral" or "orthogonal", for f_NL; "point_sources", which is constant;
             "quadratic", for f in T + f T² before the beam; or "lensing", for the lensing-ISW
@@ -194,10 +171,6 @@ class NeedletBispectrum:
             the six orders of the multipoles; or ``{"name": [(f, g, h), ...]}``, for a sum.
         subtract_lensing : bool
             Subtract the lensing-ISW bispectrum. The real sky has it; most simulations do not.
-
-        Returns
-        -------
-        BispectrumFit
         """
         law, seen, shapes = self._law, observation_of(field), listed_shapes(shape)
         if subtract_lensing and "lensing" in shapes:
@@ -269,10 +242,6 @@ class NeedletBispectrum:
         ----------
         n_sims, simulator, files, unit, column, hdu, ordering, seed, executor, checkpoint, progress
             As in `NeedletEstimator.calibrate`.
-
-        Returns
-        -------
-        NeedletBispectrum
         """
         analysis, null, engine = self._analysis, self._law.null, self._engine(progress, executor)
         campaign = Campaign(n_sims, simulator, files, checkpoint, unit, column, hdu, ordering)
@@ -296,30 +265,12 @@ class NeedletBispectrum:
     def write_to(
         self, path: PathLike, *, overwrite: bool = False, progress: Progress | None = None
     ) -> None:
-        """Store the estimator as FITS, with the skies of its overall test.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-        overwrite : bool
-            Replace a file that exists.
-        progress : callable, optional
-        """
+        """Store the estimator as FITS, with the skies of its overall test."""
         write_bispectrum(path, self._law, overwrite, self._engine(progress))
 
     @classmethod
     def from_file(cls, path: PathLike, *, nthreads: int | None = None) -> NeedletBispectrum:
-        """Load what `write_to` stored.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-        nthreads : int, optional
-
-        Returns
-        -------
-        NeedletBispectrum
-        """
+        """Load what `write_to` stored."""
         return cls(read_bispectrum(path, nthreads))
 
     def __repr__(self) -> str:

@@ -44,7 +44,6 @@ def mask_apodization(
     apotype : {"C1", "C2", "Smooth"}
     nest : bool
         The mask is NESTED.
-    nthreads : int, optional
 
     Returns
     -------

@@ -91,12 +91,6 @@ class NeedletBank:
         ----------
         nside : int
             The resolution of the maps.
-        B : float
-            The ratio of neighbouring scales, above 1.
-
-        Returns
-        -------
-        NeedletBank
         """
         return cls(3 * check_nside(nside) - 1, B)
 
@@ -106,16 +100,8 @@ class NeedletBank:
 
         Parameters
         ----------
-        lmax : int
-            The highest multipole.
-        B : float
-            The ratio of neighbouring scales, above 1.
         p : int
             The order. A higher one gives narrower windows, and needlets with more rings.
-
-        Returns
-        -------
-        NeedletBank
         """
         windows = families.mexican(_check_lmax(lmax), B, whole_number(p, "p", 1, 16))
         return cls._of_family(windows, "Mexican", B)
@@ -129,10 +115,6 @@ class NeedletBank:
         peaks : array of shape (n_scales,)
         lmax : int, optional
             The highest multipole; by default the last peak.
-
-        Returns
-        -------
-        NeedletBank
         """
         ells = families.ordered_list(peaks, "peaks", rising=True)
         lmax = _check_lmax(int(ells[-1]) if lmax is None else lmax)
@@ -144,8 +126,6 @@ class NeedletBank:
 
         Parameters
         ----------
-        lmax : int
-            The highest multipole.
         fwhm_arcmin : array
             The widths of the beams, from the widest.
 
@@ -167,10 +147,6 @@ class NeedletBank:
         windows : array of shape (n_scales, lmax+1)
         j : array of shape (n_scales,), optional
             Rising whole numbers; by default 0, 1, 2, ...
-
-        Returns
-        -------
-        NeedletBank
         """
         shape = real_array(windows, "windows").shape
         if len(shape) != 2 or not shape[0]:
@@ -184,17 +160,7 @@ class NeedletBank:
         return cls._of_family((labels.astype(int), np.c_[values, values[:, -1]]), "custom", None)
 
     def merge_coarse(self, j: int) -> NeedletBank:
-        """A bank in which all scales up to `j` are one, labelled `j`, with their summed squares.
-
-        Parameters
-        ----------
-        j : int
-            The label of a scale.
-
-        Returns
-        -------
-        NeedletBank
-        """
+        """A bank in which all scales up to `j` are one, labelled `j`, with their summed squares."""
         last = scale_index(self._j, j, "the bank")
         windows, whole = self._windows[last:].copy(), self._whole[last:].copy()
         windows[0] = np.sqrt((self._windows[: last + 1] ** 2).sum(axis=0))
@@ -280,12 +246,7 @@ class NeedletBank:
         return self.bin_cell(np.arange(self.lmax + 1))
 
     def get_n_bands(self) -> int:
-        """The number of scales, under NaMaster's name.
-
-        Returns
-        -------
-        int
-        """
+        """The number of scales, under NaMaster's name."""
         return len(self)
 
     def profile(self, j: int, theta: ArrayLike) -> Array:
@@ -297,8 +258,6 @@ class NeedletBank:
 
         Parameters
         ----------
-        j : int
-            The label of a scale.
         theta : array
             Angles from the centre, in radians.
 
@@ -327,17 +286,7 @@ class NeedletBank:
         return np.array(sizes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the squared windows.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+        """Draw the squared windows."""
         ax, ell, squares = axes_or_new(ax), np.arange(1, self.lmax + 1), self._windows[:, 1:] ** 2
         for j, square in zip(self._j, squares, strict=True):
             (line,) = ax.plot(ell, square, color=COLOURS[j % 3])

@@ -140,12 +140,6 @@ class NeedletField:
         Parameters
         ----------
         nmt_field : pymaster.field.NmtField
-        nthreads : int, optional
-            By default ``OMP_NUM_THREADS``, or all the cores that the process may use.
-
-        Returns
-        -------
-        NeedletField
         """
         return field_of(nmt_observation(nmt_field, thread_count(nthreads)), cls)
 
@@ -183,10 +177,6 @@ class NeedletField:
             Make the field NESTED. By default it is RING, whatever the files are.
         **options
             The constructor's other options. `beam` may be the path of a beam file.
-
-        Returns
-        -------
-        NeedletField
         """
         return field_from(read_field(map_path, mask_path, unit, **options))
 
@@ -202,10 +192,6 @@ class NeedletField:
             In this field's ordering.
         masked_on_input : bool
             The maps are already multiplied by the mask.
-
-        Returns
-        -------
-        NeedletField
         """
         return field_of(self._seen.with_maps(maps, masked_on_input), type(self))
 

@@ -55,7 +55,6 @@ def read_spectrum(
 
     Parameters
     ----------
-    path : path
     columns : sequence, optional
         The columns in order, such as ``["ell", "TT", None, "EE"]``; None passes one over.
     kind : {"cl", "dl"}, optional

@@ -54,10 +54,6 @@ class SupTest(Result):
         alpha : float
         brownian : bool
             Give the level in the paper's Brownian limit instead.
-
-        Returns
-        -------
-        float
         """
         level, law = threshold(alpha, None if brownian else len(self.j)), self._law
         if law is None or brownian:

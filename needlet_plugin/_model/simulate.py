@@ -71,10 +71,6 @@ def simulate_sky(
         By default ``3 * nside - 1``, or the end of `cl`.
     cosmology : camb.results.CAMBdata, optional
         For the local term. By default that of Planck 2018.
-    seed : int
-    nthreads : int, optional
-    progress : callable, optional
-        Called as ``progress(stage, done, total)``.
 
     Returns
     -------

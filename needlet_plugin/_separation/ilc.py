@@ -133,12 +133,6 @@ class NeedletILC:
         units : list of str, optional
             Each channel's, if the fields are not in thermodynamic µK: K, mK or uK, with "_RJ" for
             antenna temperature, or MJy/sr.
-        progress : callable, optional
-            Called as ``progress(stage, done, total)``.
-
-        Returns
-        -------
-        NeedletILC
         """
         seen, report = [observation_of(field) for field in fields], progress or no_progress
         whole_number(len(seen), "the number of channels", 1, MAX_CHANNELS)
@@ -261,7 +255,6 @@ class NeedletILC:
         fields : list of NeedletField, NmtField or arrays
             Such as splits, noise or simulations. Each is taken to have its channel's beam and
             unit. An array is an unmasked map, or ``[q, u]``, in the first channel's ordering.
-        progress : callable, optional
 
         Returns
         -------
@@ -321,7 +314,6 @@ class NeedletILC:
 
         Parameters
         ----------
-        j : int
         mode : {"T", "E", "B"}, optional
             By default the first.
         nside : int, optional
@@ -355,15 +347,10 @@ class NeedletILC:
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
         j : int, optional
         channel : int
             Its position, from 0.
         mode : {"T", "E", "B"}, optional
-
-        Returns
-        -------
-        matplotlib.axes.Axes
         """
         if j is None:
             return self.summary.plot(ax, mode=mode)
@@ -381,14 +368,7 @@ class NeedletILC:
         return ax
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store the weights as FITS.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-        overwrite : bool
-            Replace a file that exists.
-        """
+        """Store the weights as FITS."""
         with writing(path, _KIND, overwrite) as (writer, settings):
             for name in _ARRAYS:
                 writer.add(name.upper(), getattr(self._channels, name))
@@ -410,16 +390,7 @@ class NeedletILC:
 
     @classmethod
     def from_file(cls, path: PathLike) -> NeedletILC:
-        """Load what `write_to` stored.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-
-        Returns
-        -------
-        NeedletILC
-        """
+        """Load what `write_to` stored."""
         with opening(path, _KIND) as stored:
             s, bank = stored.settings, load_bank(stored)
             parts: dict[str, Any] = {k: stored.get(k.upper()) for k in _ARRAYS}

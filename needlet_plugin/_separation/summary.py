@@ -71,13 +71,8 @@ class ILCSummary(Result):
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
         mode : {"T", "E", "B"}, optional
             By default the first.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
         """
         if not (rows := self.mode == (mode := mode or self.mode[0])).any():
             raise ValueError(f"mode must be one of {sorted(set(self.mode))}, not {mode!r}")

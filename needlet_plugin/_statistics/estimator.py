@@ -73,31 +73,16 @@ class NeedletEstimator:
         ----------
         field : NeedletField or NmtField
             It may be mask-only, unless `cl` is None.
-        bank : NeedletBank
         cl : array, mapping or None
             The sky's C_l from l = 0, best up to ``3 * nside - 1``; the field's beam is applied
             to it. For spin 2, ``[EE, BB]`` or ``[EE, EB, BE, BB]``. What `read_spectrum`
             returns works for both. None takes the map's own smoothed spectrum.
-        noise : array or mapping, optional
-            An isotropic noise spectrum N_l, to which no beam is applied.
-        noise_variance : array of shape (npix,), optional
-            The variance of independent noise in each pixel (of Q and of U, for spin 2).
         mode : {"E", "B"}
             Which to test, for spin 2.
         max_discrepancy : float
             Points with a larger D_jk (equation 17) are not used.
         n_draws : int
             Draws for the null laws of scales with few modes.
-        seed : int
-            One seed always gives one answer.
-        executor : concurrent.futures.Executor, optional
-            Where the skies are simulated. The result does not depend on it.
-        progress : callable, optional
-            Called as ``progress(stage, done, total)``.
-
-        Returns
-        -------
-        NeedletEstimator
         """
         options = max_discrepancy, n_draws, seed
         null, masked = prepare(
@@ -137,11 +122,6 @@ class NeedletEstimator:
     def get_discrepancy(self, j: int) -> Array:
         """D_jk of equation 17 as a healpy map, smoothed over a needlet's width and capped at 4.
 
-        Parameters
-        ----------
-        j : int
-            The label of a scale.
-
         Returns
         -------
         array of shape (npix,)
@@ -153,11 +133,6 @@ class NeedletEstimator:
 
     def get_scale_mask(self, j: int) -> Array:
         """A boolean healpy map of the pixels that are tested: those that the mask hardly disturbs.
-
-        Parameters
-        ----------
-        j : int
-            The label of a scale.
 
         Returns
         -------
@@ -171,13 +146,6 @@ class NeedletEstimator:
 
         `weights` has shape (U, Q) and multiplies H_1 ... H_Q; by default it gives the paper's
         h1, h2 and h3. Nothing is corrected for the mask; for p-values use `functional_test`.
-
-        Parameters
-        ----------
-        field : NeedletField or NmtField
-            The map, with its mask and beam.
-        weights : array of shape (U, Q), optional
-            Row u holds the weights of the Hermite polynomials H_1 ... H_Q.
 
         Returns
         -------
@@ -194,13 +162,6 @@ class NeedletEstimator:
 
         It is exact, except that uneven noise enters by its mean share of the variance.
 
-        Parameters
-        ----------
-        j : int
-            The label of a scale.
-        weights : array of shape (U, Q), optional
-            Row u holds the weights of the Hermite polynomials H_1 ... H_Q.
-
         Returns
         -------
         array of shape (U, U)
@@ -208,45 +169,15 @@ class NeedletEstimator:
         return pixel_maps.omega(self._scales, self._scale(j), pixel_maps.hermite_weights(weights))
 
     def goodness_of_fit(self, field: NeedletField | Any) -> FitResult:
-        """Test whether the map's power is the model's, by scale and overall.
-
-        Parameters
-        ----------
-        field : NeedletField or NmtField
-            The map, with its mask and beam.
-
-        Returns
-        -------
-        FitResult
-        """
+        """Test whether the map's power is the model's, by scale and overall."""
         return fit_result(self._ensemble, observation_of(field))
 
     def gaussianity(self, field: NeedletField | Any) -> GaussianityResult:
-        """Test the coefficients' skewness and kurtosis. The model's amplitude plays no part.
-
-        Parameters
-        ----------
-        field : NeedletField or NmtField
-            The map, with its mask and beam.
-
-        Returns
-        -------
-        GaussianityResult
-        """
+        """Test the coefficients' skewness and kurtosis. The model's amplitude plays no part."""
         return gaussianity_result(self._ensemble, observation_of(field))
 
     def isotropy(self, field: NeedletField | Any) -> IsotropyResult:
-        """Test for a dipole in each scale's local power.
-
-        Parameters
-        ----------
-        field : NeedletField or NmtField
-            The map, with its mask and beam.
-
-        Returns
-        -------
-        IsotropyResult
-        """
+        """Test for a dipole in each scale's local power."""
         return isotropy_result(self._ensemble, observation_of(field))
 
     def functional_test(
@@ -259,18 +190,6 @@ class NeedletEstimator:
         """The paper's process W_J and its sup tests, for `weights` as in `hermite`.
 
         An order above 4 is calibrated on first use, which can take minutes.
-
-        Parameters
-        ----------
-        field : NeedletField or NmtField
-            The map, with its mask and beam.
-        weights : array of shape (U, Q), optional
-            Row u holds the weights of the Hermite polynomials H_1 ... H_Q.
-        executor : concurrent.futures.Executor, optional
-
-        Returns
-        -------
-        FunctionalTest
         """
         w, null = pixel_maps.hermite_weights(weights), self._scales.null
         engine = Engine(null.seed, null.field.nthreads, None, executor)
@@ -283,16 +202,11 @@ class NeedletEstimator:
 
         Parameters
         ----------
-        field : NeedletField or NmtField
         fdr : float
             The false-discovery rate: the share of the detections that may be chance, on average.
         max_pvalue : float
             The detections and the extremes of each scale are always listed. This adds the peaks
             whose own p-value is lower; 1 lists every maximum above zero and minimum below it.
-
-        Returns
-        -------
-        PeakResult
 
         References
         ----------
@@ -309,10 +223,6 @@ class NeedletEstimator:
 
         Parameters
         ----------
-        field : NeedletField or NmtField
-            The map, with its mask and beam.
-        j : int
-            The label of a scale.
         fwhm_deg : float
             The width of the smoothing.
         nside : int, optional
@@ -339,18 +249,8 @@ class NeedletEstimator:
 
         Parameters
         ----------
-        field : NeedletField or NmtField
-            The map, with its mask and beam.
-        j : int
-            The label of a scale.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
         fwhm_deg : float
             The width of the smoothing.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
         """
         pixels = observation_of(field).pixels
         cells = load_pixels(
@@ -394,15 +294,8 @@ class NeedletEstimator:
             How to read `files`, as in `NeedletField.from_fits`.
         seed : int
             The first simulation's seed.
-        executor : concurrent.futures.Executor, optional
-            The result does not depend on it.
         checkpoint : path, optional
             Finished simulations are kept here, and a later call resumes from them.
-        progress : callable, optional
-
-        Returns
-        -------
-        NeedletEstimator
 
         Raises
         ------
@@ -417,30 +310,12 @@ class NeedletEstimator:
         return NeedletEstimator(calibrated_on(campaign, engine, self._scales, measures))
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store the estimator as FITS.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-        overwrite : bool
-            Replace a file that exists.
-        """
+        """Store the estimator as FITS."""
         write_estimator(path, self._scales, overwrite)
 
     @classmethod
     def from_file(cls, path: PathLike, *, nthreads: int | None = None) -> NeedletEstimator:
-        """Load what `write_to` stored.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-        nthreads : int, optional
-            By default ``OMP_NUM_THREADS``, or all the cores that the process may use.
-
-        Returns
-        -------
-        NeedletEstimator
-        """
+        """Load what `write_to` stored."""
         return cls(read_estimator(path, nthreads))
 
     def __repr__(self) -> str:

@@ -49,17 +49,7 @@ class Result(abc.ABC):
         raise NotImplementedError  # a result whose figure has options has its own `plot`
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the result's figure.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
+        """Draw the result's figure."""
         return self._draw(axes_or_new(ax))
 
     def to_table(self) -> Table:

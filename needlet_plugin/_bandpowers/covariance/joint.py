@@ -97,7 +97,6 @@ def joint_covariance(
     pairs : list of (field, field)
         `NeedletField` or ``NmtField`` objects, which may be mask-only. The same object is the same
         map, with the same noise; two objects have independent noise.
-    bank : NeedletBank
     cl : mapping or array
         The sky's C_l with no beam, best up to ``3 * nside - 1``. Give it by name ("TT", "TE", ...)
         if all fields see one CMB, and otherwise as ``{(fa, fb): spectra}`` for every pair.
@@ -108,10 +107,6 @@ def joint_covariance(
         ``{field: map}``: the variance of independent noise in each pixel.
     accuracy : float
         The relative error allowed in each sigma. Their standard errors are 2/3 of it, at most.
-    seed : int
-    executor : concurrent.futures.Executor, optional
-    progress : callable, optional
-        Called as ``progress(stage, done, total)``.
     **simulations
         `simulator` and `n_sims`, or `files`, with the other options of
         `NeedletEstimator.calibrate`. The covariance is then those skies' plain scatter. With

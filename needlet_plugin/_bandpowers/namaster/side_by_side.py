@@ -79,8 +79,6 @@ def compare_pseudo_cl(
 
     Parameters
     ----------
-    f1, f2 : NeedletField or NmtField
-    bank : NeedletBank
     bins : pymaster.bins.NmtBin, optional
         By default each multipole goes to the bin of the scale whose window is highest there.
         Bins that average D_l are converted, so that the whole result is in C_l.
@@ -94,17 +92,9 @@ def compare_pseudo_cl(
         For an auto-spectrum, the variance of the noise in each pixel. It is subtracted too.
     cl_bias : array, optional
         The deprojection bias. By default it is computed from `cl`.
-    seed : int
-    executor : concurrent.futures.Executor, optional
-    progress : callable, optional
-        Called as ``progress(stage, done, total)``.
     **simulations
         `simulator` and `n_sims`, or `files`, with the other options of
         `NeedletEstimator.calibrate`. Both sides' errors are then those skies' scatter.
-
-    Returns
-    -------
-    Comparison
     """
     nmt = import_pymaster()
     first, second = two_fields(f1, f2)

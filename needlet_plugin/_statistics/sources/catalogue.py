@@ -114,8 +114,6 @@ class SourceCatalogue(Result):
         ----------
         path : str or pathlib.Path
             Its ending chooses the format: .fits, .csv or .ecsv.
-        overwrite : bool
-            Replace a file that exists.
         """
         table, ending = self.to_table(), Path(path).suffix.lower()
         if ending not in (".fits", ".csv", ".ecsv"):

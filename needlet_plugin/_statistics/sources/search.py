@@ -145,25 +145,16 @@ def find_sources(
         The sky's C_l with no beam. By default the map's own spectrum is used, with its noise.
     noise : array or mapping, optional
         An isotropic noise spectrum N_l, to go with `cl`.
-    noise_variance : array of shape (npix,), optional
-        The variance of independent noise in each pixel.
     fdr : float
         The false-discovery rate: the share of the detections that may be chance, on average.
     frequency_ghz : float, optional
         The map's frequency, for fluxes in Jy. The map must then be in µK.
     seed : int
         Of the few skies that measure what the mask's edges do.
-    executor : concurrent.futures.Executor, optional
-    progress : callable, optional
-        Called as ``progress(stage, done, total)``.
     **simulations
         `simulator` and `n_sims`, or `files`, with the other options of
         `NeedletEstimator.calibrate`. The highest peaks of those skies, which hold no source,
         then say what chance gives.
-
-    Returns
-    -------
-    SourceCatalogue
     """
     seen, fdr, campaign = observation_of(field), check_fdr(fdr), Campaign.of(simulations)
     engine = Engine(seed, seen.nthreads, progress, executor)

@@ -72,23 +72,13 @@ def fit_spectrum(
         The sky's C_l with no beam, best up to ``3 * nside - 1``.
     noise : array or mapping, optional
         An isotropic noise spectrum N_l, which is not fitted.
-    noise_variance : array of shape (npix,), optional
-        The variance of independent noise in each pixel.
     templates : mapping, optional
         ``{"name": change of C_l}``, with no beam. They take the place of amplitude and tilt.
     mode : {"E", "B"}
         Which to fit, for spin 2. The other is taken to follow the model.
-    seed : int
-    executor : concurrent.futures.Executor, optional
-    progress : callable, optional
-        Called as ``progress(stage, done, total)``.
     **simulations
         `simulator` and `n_sims`, or `files`, with the other options of
         `NeedletEstimator.calibrate`. Those skies then give the zero and the errors.
-
-    Returns
-    -------
-    SpectrumFit
     """
     seen, campaign = observation_of(field), Campaign.of(simulations)
     mode, engine = tested_mode(seen, mode), Engine(seed, seen.nthreads, progress, executor)
