@@ -282,7 +282,7 @@ ROWS = [
     ("ilc", "ILC of nine channels", "bare_pair"),
     ("broom", "broom, the same", None),
 ]
-FIRST_RELEASE = ("transform", "estimator", "analyze", "band_powers")
+PEERS = ("healpy", "mtneedlet", "bare", "namaster", "broom")  # no checkout changes these
 JOBS = [name for name, _, _ in ROWS if hasattr(Jobs, name) or name == "analyze"]
 
 
@@ -334,7 +334,7 @@ def benchmark(nside, jobs, rounds, beside):
     with tempfile.TemporaryDirectory() as folder:
         print(in_new_process("--run", "inputs", folder, "--nside", nside), end="")
         for job in jobs * rounds:
-            runs = [(None, best)] + [(beside, earlier)] * bool(beside and job in FIRST_RELEASE)
+            runs = [(None, best)] + [(beside, earlier)] * bool(beside and not job.startswith(PEERS))
             for checkout, found in runs:
                 output = in_new_process("--run", job, folder, checkout=checkout)
                 for part, figures in json.loads(output).items():

@@ -1,4 +1,4 @@
-"""A few quick draws from the study of random set-ups."""
+"""Set-ups from the study of random ones: a few quick draws, and the hardest of each kind."""
 
 import numpy as np
 import pytest
@@ -23,14 +23,14 @@ def test_every_number_that_is_not_marked_holds(seed, parts):
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_what_a_removed_dipole_does_to_a_steep_spectrum_is_flagged():
     cut, patch = (BandPowers(Setup(seed)) for seed in (1018, 1020))
-    # Among 3,000 skies these were off by 0.25 sigma, 18%, and 0.44 sigma.
+    # Among 3,000 skies these are off by 0.25 sigma, 18%, and 0.44 sigma.
     assert not cut.bare[0, 2] and np.isnan(cut.quick[0, 1]) and cut.first.valid.all()
     assert patch.first.flags[0, 5]
 
 
 @pytest.mark.slow
 def test_an_error_of_fnl_that_its_skies_cannot_fix_is_marked():
-    # Among 2,400 skies on this patch of 3%, the scatter was 1.2 times the error from 160 skies.
+    # Among 2,400 skies on this patch of 3%, the scatter is 1.2 times the error from 160 skies.
     with pytest.raises(ValueError, match="its result has a warning"):
         Bispectrum(Setup(4012))
 
@@ -38,7 +38,7 @@ def test_an_error_of_fnl_that_its_skies_cannot_fix_is_marked():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_a_band_that_holds_only_a_removed_dipole_is_flagged():
-    # What is left there is the pixels' error, which was 0.76 sigma from the model.
+    # What is left there is the pixels' error, which is 0.76 sigma from the model.
     assert BandPowers(Setup(5003)).first.flags[0].tolist() == ["no model"] + [""] * 5
 
 
@@ -61,13 +61,13 @@ def test_bare_bands_are_flagged_where_a_small_patchs_dipole_hides_its_own_cause(
 
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_bands_are_flagged_where_templates_take_nearly_all_of_a_small_patchs_power():
-    # What is left is a small difference of large numbers: j = 3 to 5 were off by 1 to 10 sigma.
+    # What is left is a small difference of large numbers: j = 3 to 5 are off by 1 to 10 sigma.
     assert not BandPowers(Setup(8005)).first.valid.any()
 
 
 @pytest.mark.slow
 def test_no_false_sources_where_a_steep_filter_amplifies_the_poles_and_the_edge():
-    # With one variance for each distance from the mask, 10% of these skies had p < 0.05.
+    # One variance for each distance from the mask would give 10% of these skies p < 0.05.
     setup = Setup(9035)
     np.random.seed(0)
     pvalues = np.array([ndl.find_sources(setup.sky(), setup.cl).pvalue for _ in range(600)])
@@ -76,7 +76,7 @@ def test_no_false_sources_where_a_steep_filter_amplifies_the_poles_and_the_edge(
 
 @pytest.mark.slow
 def test_pure_modes_under_a_mask_with_no_plateau_keep_points_of_like_weight(tmp_path):
-    # With all the points of D < 0.1, 13% of these skies had a kurtosis with p < 0.05.
+    # All the points of D < 0.1 would give 13% of these skies a kurtosis with p < 0.05.
     setup = Setup(12013)
     built = ndl.NeedletEstimator.from_field(
         setup.field, setup.bank, setup.cl, mode="B", n_draws=100, **setup.noise_options
@@ -91,7 +91,7 @@ def test_pure_modes_under_a_mask_with_no_plateau_keep_points_of_like_weight(tmp_
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_a_band_is_flagged_where_it_rests_on_the_noise_above_2_nside():
-    # A wide beam amplifies the error that HEALPix makes of that noise: j = 7 was 0.6 sigma off.
+    # A wide beam amplifies the error that HEALPix makes of that noise: j = 7 is 0.6 sigma off.
     flags = BandPowers(Setup(13010)).first.flags[0]
     assert flags[7] == "pixels" and not any(flags[:6])
 
@@ -99,6 +99,13 @@ def test_a_band_is_flagged_where_it_rests_on_the_noise_above_2_nside():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_the_theory_of_eb_holds_what_e_leaks_into_pure_b():
-    # Among 2,400 skies on this patch of 3%, EB at j = 7 had a mean of -0.30 sigma.
+    # Among 2,400 skies on this patch of 3%, EB at j = 7 has a mean of -0.30 sigma.
     first = BandPowers(Setup(13033)).first
     assert (first.theory / first.errors)[1:3, 7] == pytest.approx([-0.3, -0.3], abs=0.12)
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_a_band_is_flagged_where_decoupling_amplifies_the_pixels_error():
+    # On this patch of 3%, j = 4 is a difference of terms of 100,000 sigma, and 0.23 sigma off.
+    found = BandPowers(Setup(777111))
+    assert found.first.flags[0, 4] == "small mask" and not found.bare[0, 4]

@@ -14,6 +14,9 @@ from .bias.theory import Theory, pure_leak
 from .coupling.field_pair import FieldPair
 
 TOLERANCE = 0.15  # in sigma: a band power that may be biased by more is flagged
+# The pixels leave this relative error in any pseudo-spectrum. On a small patch a band power can be
+# a difference of terms that are 100,000 times its sigma, and then it shows.
+PRECISION = 1e-5
 
 #: Each flag, and what it means.
 REASONS = {
@@ -143,6 +146,7 @@ class BareFlags:
         limit = 0.5 * TOLERANCE * rough_sigma(pair, smooth)
         masked = np.pad(smooth, [(0, 0), (0, pair.reach - pair.lmax)], "edge")
         (missed, pixels), guess = self._responses, masked / pair.mean_weight
+        flags.add("small mask", pair.worst_case(PRECISION * pcl) > 2 * limit)
         flags.add("pixels", np.abs(np.tensordot(pixels, masked, 2)) > limit)
         flags.add("beyond windows", np.abs(np.tensordot(missed, guess, 2)) > limit)
         if pair.removes_dipole:

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .._core.plausibility import convention_problem
+from .._laws.distributions import chi_square_pvalue
 from .._model.arguments import beamed, given_spectra
 from .._simulation.engine import Engine
 from .._sphere.alm import continued, dl_to_cl, to_length
@@ -16,12 +18,20 @@ from .._sphere.arrays import finite_array
 from .._support.types import Array
 from .._support.warn import ValidityWarning, warn
 from .bias.theory import Theory, dipole_loss, fitted_loss, pixel_excess, pure_leak
-from .chi_square import tested_band_powers
 from .coupling.field_pair import FieldPair
 from .covariance.choice import Errors
-from .flags import TOLERANCE, Flags, describe_flags, name_bands, reaches_below, standing_flags
+from .flags import (
+    PRECISION,
+    TOLERANCE,
+    Flags,
+    describe_flags,
+    name_bands,
+    reaches_below,
+    standing_flags,
+)
 from .result import BandPowers
 
+MIN_ELL = 10  # below it, neither the analytic covariance nor a normal law holds
 NORMAL_MODES = 40  # a band with fewer is too far from normal for the chi-square law
 _LOSS_ERROR = 0.003
 
@@ -63,8 +73,8 @@ def _mean_spectra(pair: FieldPair, cl: Array, sigma: Array | None, engine: Engin
     # On a small patch a fit takes most of the power, and what is left is a difference.
     loss = dipole_loss(pair, spectra)
     taken = fitted_loss(pair, spectra) if pair.has_templates else loss
-    doubts["small mask"] = _LOSS_ERROR * taken * (1 - pair.sky_fraction)
     pcl = pcl[:, : pair.lmax + 1] + loss
+    doubts["small mask"] = (_LOSS_ERROR * taken - PRECISION * pcl) * (1 - pair.sky_fraction)
     if pair.from_namaster:  # NaMaster's pure modes saw zeros under the mask, at worst
         doubts["leak"] = pure_leak(pair, whole, None, False, engine)
     else:
@@ -161,3 +171,67 @@ def settle_range(
         bands = name_bands(few, names, labels, symbol)
         notes.append(f"Not in the chi-square, for too few modes: {bands}.")
     return normal, notes
+
+
+def _whitener(cov: Array) -> Array:
+    """Rows that give independent unit variables. Repeated data, as EB and BE, count once."""
+    if not (np.diag(cov) > 0).all():
+        raise ValueError(
+            "the covariance gives some band powers no variance: include the noise in its "
+            "spectra, or choose others with `spectra`"
+        )
+    sigma = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / np.outer(sigma, sigma))
+    if values[0] < -1e-6:
+        raise ValueError("the covariance is not positive definite: check its spectra and its order")
+    keep = values > 1e-8
+    return (vectors[:, keep] / np.sqrt(values[keep])).T / sigma
+
+
+def _normal_deviate(chi2: float, dof: int) -> float:
+    lower, upper = special.chdtr(dof, chi2), special.chdtrc(dof, chi2)
+    if min(lower, upper) > 1e-300:
+        return float(special.ndtri(lower) if lower < upper else -special.ndtri(upper))
+    ratio = max(chi2 / dof, 1e-300)
+    return float(np.sign(ratio - 1) * np.sqrt(dof * (ratio - 1 - np.log(ratio))))
+
+
+def tested_band_powers(
+    names: Sequence[str],
+    ell_eff: Array,
+    values: Array,
+    cov: Array,
+    used: Array,
+    theory: Array | None,
+    template: Array | None = None,
+    n_skies: int | None = None,
+    **validity: Any,
+) -> BandPowers:
+    """Test `values` against `theory`. `cov` is in NaMaster's order: by band, then by spectrum."""
+    test: dict[str, Any] = {}
+    if theory is not None and used.any():
+        chosen = used.T.ravel()
+        whiten = _whitener(cov[np.ix_(chosen, chosen)])
+        residual = whiten @ (values - theory).T.ravel()[chosen]
+        chi2, dof = float(residual @ residual), len(residual)
+        pvalue = chi_square_pvalue(chi2, dof, n_skies)
+        z = _normal_deviate(chi2, dof) if n_skies is None else -special.ndtri(max(pvalue, 1e-300))
+        test = {"chi2": chi2, "dof": dof, "pvalue": pvalue, "z": float(z)}
+        if template is not None:
+            shape = whiten @ template.T.ravel()[chosen]
+            if not shape.any():
+                raise ValueError("the template is zero in every band that is tested")
+            error = float(shape @ shape) ** -0.5
+            z = float(shape @ residual) * error
+            test |= {"amplitude": z * error, "amplitude_error": error, "amplitude_z": z}
+    errors = np.sqrt(np.maximum(np.diag(cov), 0)).reshape(-1, len(names)).T
+    return BandPowers(
+        spectra=tuple(names),
+        ell_eff=ell_eff,
+        values=values,
+        errors=errors,
+        used=used,
+        theory=theory,
+        **test,
+        **validity,
+    )

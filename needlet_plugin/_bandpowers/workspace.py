@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -14,7 +14,7 @@ from .._core.bank import NeedletBank
 from .._core.field import NeedletField
 from .._core.observation import Observation
 from .._core.spectra import GivenSpectra
-from .._model.arguments import first_multipole
+from .._model.arguments import first_multipole, sky_model
 from .._simulation.campaign import Campaign
 from .._simulation.engine import Engine
 from .._sphere.alm import all_spectra
@@ -22,14 +22,12 @@ from .._support.limits import check_memory
 from .._support.types import Array, PathLike, Progress
 from .._support.warn import ValidityWarning, warn
 from .bias.deprojection import deprojection_bias
-from .chi_square import MIN_ELL
 from .coupling.decoupling import small_mask_message
 from .coupling.field_pair import FieldPair, two_fields
 from .covariance.analytic import observed_spectra, quick_covariance
 from .covariance.choice import given_errors, model_errors
-from .covariance.joint import modelled_sky
 from .flags import BareFlags, describe_flags, name_bands
-from .model_test import chosen_bands, model_test, sky_spectra, with_beams
+from .model_test import MIN_ELL, chosen_bands, model_test, sky_spectra, with_beams
 from .origins import Crossed, origin_of, traced
 from .result import BandPowers
 from .stored import read_workspace, write_workspace
@@ -269,9 +267,14 @@ class NeedletWorkspace:
         engine, model = Engine(seed, pair.nthreads, progress, executor), sky_spectra(pair, cl)
         first = first_multipole(model)
         if cov is None:
-            fields = [dataclasses.replace(seen) for seen in pair.fields_of(origin_of(band_powers))]
+            fields = pair.fields_of(origin_of(band_powers))
             noises = [_for_each(pair, fields, given) for given in (noise, noise_variance)]
-            sky = modelled_sky(cl, noises[0], noises[1], fields)
+            if fields[0].spin != fields[-1].spin and not isinstance(cl, Mapping):
+                raise ValueError("for T with polarisation, give cl by name: TT, TE, EE and BB")
+            spectra_of = dict.fromkeys(
+                itertools.combinations_with_replacement(range(len(fields)), 2), cl
+            )
+            sky = sky_model(fields, spectra_of, noises[0], noises[1], pair.lmax)
             errors, first = model_errors(pair, sky, chosen, engine, campaign), sky.lmin
         elif noise is not None or noise_variance is not None or campaign:
             raise ValueError(
@@ -324,18 +327,18 @@ class NeedletWorkspace:
         )
 
 
-def _for_each(pair: FieldPair, fields: Sequence[Observation], given: Any) -> dict[Observation, Any]:
-    """Noise as `joint_covariance` takes it, for the fields behind the band powers."""
+def _for_each(pair: FieldPair, fields: Sequence[Observation], given: Any) -> dict[int, Any]:
+    """The noise of each of the fields behind the band powers, by position."""
     is_two = isinstance(given, tuple) and len(given) == 2
     if given is None or (len(pair.distinct_fields) == 1 and (fields[0].spin or not is_two)):
-        return dict.fromkeys(fields, given)
+        return dict.fromkeys(range(len(fields)), given)
     if not is_two:
         raise ValueError(
             "these are two different fields, so give their noise as a tuple: (first's, second's)"
         )
     if len(fields) == 1 and given[0] is not given[1]:
         raise ValueError("these band powers are of one map with itself: give its noise for both")
-    return dict(zip(fields, given, strict=False))
+    return dict(enumerate(given))
 
 
 def compute_full_master(

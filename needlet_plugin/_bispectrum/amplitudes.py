@@ -14,7 +14,7 @@ from .._support.matrices import correlation_of
 from .._support.types import Array
 from .calibration import variance_factor
 from .null_law import NullLaw
-from .shapes import Terms, named_terms, own_terms
+from .shapes import Terms, is_primordial, named_terms, own_terms
 
 _RIDGE = 0.003  # of each triple's variance: no fit may rest on triples that all but cancel
 _UNSURE = 0.06  # the relative error of a variance, beyond which further skies are drawn ...
@@ -41,9 +41,13 @@ class Solver:
 
 
 def _response(law: NullLaw, terms: Terms | str) -> Array:
-    analysis = law.analysis
-    terms = named_terms(terms, analysis.cl, analysis.tables) if isinstance(terms, str) else terms
-    return analysis.means(terms) * law.null.response
+    analysis, unit = law.analysis, 1.0
+    if isinstance(name := terms, str):
+        terms = named_terms(name, analysis.cl, analysis.tables)
+        if is_primordial(name) or name == "lensing":
+            unit = analysis.microkelvin ** (3 if is_primordial(name) else 1)
+    assert not isinstance(terms, str)
+    return analysis.means(terms) * law.null.response * unit
 
 
 def response(law: NullLaw, name: str, own: Any) -> Array:

@@ -71,8 +71,8 @@ class NeedletBispectrum:
         Parameters
         ----------
         field : NeedletField or NmtField
-            Of temperature, in µK. It may be mask-only. Multipoles are used up to its lmax, or
-            ``2 * nside`` if that is lower.
+            Of temperature, in µK, mK or K as `cl` is. It may be mask-only. Multipoles are used
+            up to its lmax, or ``2 * nside`` if that is lower.
         cl : array or mapping
             The sky's C_l with no beam, best up to ``3 * nside - 1``.
         bank : NeedletBank, optional

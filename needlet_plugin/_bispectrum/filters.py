@@ -1,6 +1,7 @@
 """The fixed part of a bispectrum analysis: filters, weights, and what theory says of them."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,14 @@ from .._core.spectra import spectra_named
 from .._model.arguments import tested_model
 from .._model.filled import FilledView, bright_limit
 from .._model.noise import is_uneven
+from .._model.planck import planck_spectra
 from .._model.primordial import PrimordialTables, tables_for
 from .._model.sky import SkyModel
 from .._sphere.alm import mode_density
 from .._support.cache import Fingerprinted
 from .._support.limits import check_seed
 from .._support.types import Array
+from .._support.units import T_CMB
 from .integrator import Integrator
 from .shapes import Terms
 from .theory import Products, default_bank, triangles, whole_sky_means
@@ -139,6 +142,23 @@ class Analysis(Fingerprinted):
         means = self.integrator.area * np.diag(self.zero_lag)
         return 2 * self._products.of_two() / np.outer(means, means)
 
+    @functools.cached_property
+    def microkelvin(self) -> float:
+        """1 µK, in which the cosmology's tables are, in the unit that the model shows."""
+        planck = planck_spectra()["TT"][: self.top + 1]
+        if not (known := (self.cl[: len(planck)] > 0) & (planck > 0)).any():
+            return 1.0
+        ratio = math.sqrt(np.median(self.cl[: len(planck)][known] / planck[known]))
+        for unit in (1e-3, 1e-6, 1e-6 / T_CMB):
+            if 0.7 < ratio / unit < 1.4:
+                return unit
+        if not 0.03 < ratio < 30:
+            raise ValueError(
+                f"the model has {ratio**2:.1g} times the CMB's power in µK², so its unit is not "
+                "known, and f_NL depends on that: give the map in µK and cl in µK²"
+            )
+        return 1.0
+
     def alm_of(self, seen: Observation) -> Array:
         require_same(self.field, seen, "bispectrum", "NeedletBispectrum")
         return self.view.alms(seen, self.top, "a bispectrum")[0]
@@ -167,8 +187,6 @@ def analysis_for(
     if cl is None:
         raise ValueError("a bispectrum needs a model for its weights and errors: pass cl")
     model = tested_model(field, cl, noise, noise_variance).in_pixels()
-    if not model.total().any():
-        raise ValueError("the model has no power, so nothing gives the errors: add its noise")
     top = min(
         field.lmax, field.pixels.exact_lmax, bright_limit(model.total()[0]), model.known, field.end
     )

@@ -118,6 +118,23 @@ class Observation(Fingerprinted):
                 "keep them: make it with lite=False"
             )
 
+    def require_sky(self) -> None:
+        """Refuse a map that is the same in every observed pixel."""
+        weights = self.mask.values
+        for part in (np.s_[:: self.npix // 1000 | 1], np.s_[:]) if self.maps is not None else ():
+            assert self.maps is not None
+            values = self.maps[:, part][:, weights[part] > 0] / weights[part][weights[part] > 0]
+            if (
+                values.size
+                and np.ptp(values, axis=1).max()
+                > 8 * np.finfo(self.dtype).eps * np.abs(values).max()
+            ):
+                return
+            if part.step is None:
+                raise ValueError(
+                    "the map is constant, so it has no power: check its file and column"
+                )
+
     def without_maps(self) -> Observation:
         return dataclasses.replace(
             self, maps=None, unweighted=None, given_alms=None, lost_templates=0

@@ -70,6 +70,8 @@ def sky_model(
     stated = [v for (a, b), v in given.items() if a == b] + [v for v in extra if v is not None]
     known = min([v.shape[1] for v in stated] + [len(field.beam) for field in fields]) - 1
     model = model_of(fields, spectra, noises)
+    if not any(model.spectra(k, k)[:, 2:].any() for k in range(len(fields))):
+        raise ValueError("the model has no power, so nothing gives the errors: add its noise")
     return dataclasses.replace(model, lmin=first_multipole(*stated), known=known)
 
 

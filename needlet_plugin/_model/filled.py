@@ -56,6 +56,7 @@ class FilledView:
         return seen.cache(self._alms, seen, lmax)
 
     def _alms(self, seen: Observation, lmax: int) -> Array:
+        seen.require_sky()
         return self._analyse(seen.unweighted_maps("filling"), lmax)
 
     def end_of(self, seen: Observation, lmax: int, purpose: str) -> int | None:
@@ -80,7 +81,7 @@ def whitening(total: Array, top: int, end: int) -> Array:
     if len(steps := np.flatnonzero(total[top + 1 :] < 0.3 * total[top:-1])):
         total = np.maximum(total, continued(total[None, : top + steps[0] + 1], end)[0])
     taper = np.cos(np.pi / 2 * np.clip((ell - top) / (end + 1 - top), 0, 1)) ** 2
-    return (ell >= 2) * taper / np.sqrt(np.maximum(total, 1e-12 * total.max()))
+    return (ell >= 2) * (total > 0) * taper / np.sqrt(np.maximum(total, 1e-12 * total.max()))
 
 
 def bright_limit(total: Array) -> int:

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._sphere.alm import filter_alm, to_length
+from .._sphere.alm import autos, filter_alm, to_length
 from .._sphere.harmonics import synthesis
 from .._support.types import Array
-from .noise import autos
 from .sky import SkyModel
 
 
@@ -29,7 +28,7 @@ class SkyGroups:
         sigma = np.sqrt(autos(covariance).T)
         scale = np.where(sigma > 0, sigma, 1)
         correlation = np.moveaxis(covariance, -1, 0) / scale[:, :, None] / scale[:, None]
-        values, vectors = np.linalg.eigh(correlation)
+        values, vectors = np.linalg.eigh(correlation.round(10))  # round-off would reorder them
         # Spectra are often rounded, and at multipoles with next to no power they may be anything.
         matters = (sigma > 1e-4 * sigma.max(axis=0)).all(axis=1, where=sigma > 0)
         if (bad := matters & (values[:, 0] < -0.02)).any():

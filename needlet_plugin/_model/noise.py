@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._core.observation import Observation
-from .._sphere.alm import continued, filter_alm, to_length
+from .._sphere.alm import autos, continued, filter_alm, to_length
 from .._sphere.arrays import plain_pixels, real_array
 from .._sphere.grids import Grid, gauss_nodes
 from .._sphere.harmonics import adjoint, synthesis
@@ -75,11 +75,6 @@ class GaussianNoise(Fingerprinted):
     def ending_at(self, lmax: int) -> GaussianNoise:
         below = np.arange(self.spectra.shape[-1]) <= lmax
         return dataclasses.replace(self, spectra=self.spectra * below)
-
-
-def autos(spectra: Array) -> Array:
-    """A view of the auto-spectra in an array of shape (n_modes, n_modes, n)."""
-    return np.einsum("aal->al", spectra)
 
 
 def white_floor(spectra: Array) -> float:

@@ -14,6 +14,7 @@ from .._core.observation import Observation
 from .._core.spectra import require_power
 from .._sphere.alm import (
     alm_lmax,
+    autos,
     continued,
     dl_to_cl,
     mode_density,
@@ -26,7 +27,7 @@ from .._sphere.pixelisation import Pixelisation
 from .._support.cache import Fingerprinted
 from .._support.limits import MAX_LMAX
 from .._support.types import Array
-from .noise import Noise, autos, gaussian_noise
+from .noise import Noise, gaussian_noise
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._core.observation import Observation, load_observation
 from .._io.container import Stored
-from .._sphere.alm import continued, to_length
+from .._sphere.alm import autos, continued, to_length
 from .._sphere.threads import thread_count
 from .._support.types import Array
-from .noise import GaussianNoise, autos
+from .noise import GaussianNoise
 from .sky import SkyModel, model_of_modes
 
 

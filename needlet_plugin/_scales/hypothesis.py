@@ -82,6 +82,7 @@ class NullHypothesis(Fingerprinted):
 def tested_alms(field: Observation, cut: Mask | None, fills: bool = True) -> Array:
     """The field's alms with its mask scaled to a peak of 1, or replaced by its footprint `cut`,
     and with no monopole or dipole. The field keeps them for the next test."""
+    field.require_sky()
     return (
         field.cache(_on_mask, field, fills)
         if cut is None

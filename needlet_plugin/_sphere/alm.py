@@ -167,3 +167,8 @@ def resized_alm(alm: Array, lmax: int) -> Array:
     padded = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
     add_alm(padded, alm)
     return padded
+
+
+def autos(spectra: Array) -> Array:
+    """A view of the auto-spectra in an array of shape (n_modes, n_modes, n)."""
+    return np.einsum("aal->al", spectra)

@@ -94,6 +94,16 @@ class DipoleModel:
         calibration = tested.calibration
         rng = tested.null.rng(Stream.ENSEMBLE, 0)
         n, drawn, cov = len(scales), calibration.drawn, calibration.cov.dipole
+        if not (
+            np.einsum("iaia->ia", cov)
+            > 1e-4
+            * np.diag(calibration.cov.hermite[1])[:, None]
+            * [np.diag(s.geometry[1]) for s in scales]
+        ).all():
+            raise ValueError(
+                "a dipole couples neighbouring multipoles, and at some scale the model has none: "
+                "add its noise, or use wider windows"
+            )
         self._whiten = np.array([matrix_power(cov[i, :, i], -0.5, 1e-300) for i in range(n)])
         whitener = block_diag(*self._whiten)
         correlation = whitener @ cov.reshape(3 * n, 3 * n) @ whitener

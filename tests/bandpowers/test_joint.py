@@ -102,11 +102,15 @@ def test_fields_with_spectra_of_their_own():
 @pytest.mark.slow
 def test_the_quick_analysis_of_a_patchs_coarse_bands_changes_nothing(monkeypatch):
     mask = hp.ang2vec(0.0, 0.0) @ hp.pix2vec(32, np.arange(12288)) > 0.9
-    field, stages = ndl.NeedletField(mask, sky(32), lmax=64), set()
+    field, used = ndl.NeedletField(mask, sky(32), lmax=64), []
     arguments = [(field, field)], ndl.NeedletBank(64).merge_coarse(2), {"TT": tt(32)}
-    quick = ndl.joint_covariance(*arguments, progress=lambda stage, *_: stages.add(stage))
+    improved = simulated._improved
+    monkeypatch.setattr(simulated, "_improved", lambda *given: used.append(1) or improved(*given))
+    quick = ndl.joint_covariance(*arguments)
+    assert len(used) == 1  # the quick skies did go into this one ...
     monkeypatch.setattr(simulated, "_COARSE", 0)
+    monkeypatch.setattr(simulated, "_ALIKE", 0)
     long_way = ndl.joint_covariance(*arguments, seed=1)
-    assert "skies for the coarse bands" in stages
+    assert len(used) == 1  # ... and not into this
     np.testing.assert_allclose(sigma(quick), sigma(long_way), rtol=0.07)
     np.testing.assert_allclose(correlation(quick), correlation(long_way), atol=0.08)

@@ -10,8 +10,8 @@ from ..._core.bank import NeedletBank
 from ..._core.field import NeedletField, observation_of
 from ..._core.observation import Observation
 from ..._support.types import Array
-from ..chi_square import MIN_ELL
 from ..coupling.field_pair import Binning
+from ..model_test import MIN_ELL
 
 
 def import_pymaster() -> Any:

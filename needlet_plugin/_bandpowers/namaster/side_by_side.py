@@ -15,6 +15,7 @@ from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra
 from ..._model.arguments import beamed, first_multipole, given_spectra, read_noise
 from ..._model.noise import gaussian_noise
+from ..._model.own_spectrum import nearest_valid, without_leak
 from ..._model.sky import SkyModel, model_of
 from ..._simulation.campaign import Campaign
 from ..._simulation.engine import Engine
@@ -25,7 +26,6 @@ from ..._support.warn import ValidityWarning, warn
 from ..bias.deprojection import deprojection_bias
 from ..bias.noise import pixel_noise_bias
 from ..bias.theory import Theory, dipole_loss
-from ..chi_square import MIN_ELL, tested_band_powers
 from ..coupling.decoupling import small_mask_message
 from ..coupling.field_pair import FieldPair, two_fields
 from ..covariance.analytic import QuickCovariance, quick_covariance
@@ -41,6 +41,7 @@ from ..covariance.joint import modelled_sky
 from ..covariance.simulated import simulate_covariance
 from ..flags import TOLERANCE, BareFlags, Flags, describe_flags
 from ..model_test import (
+    MIN_ELL,
     NORMAL_MODES,
     MeanSpectra,
     chosen_bands,
@@ -48,11 +49,11 @@ from ..model_test import (
     model_test,
     settle_range,
     sky_spectra,
+    tested_band_powers,
 )
 from ..origins import is_one_map
 from ..result import BandPowers
 from ..workspace import compute_coupled_cell
-from .own_spectra import nearest_valid, without_leak
 from .pseudo_cl import PseudoCl, default_bins, import_pymaster, namaster_fields
 from .result import Comparison
 

@@ -149,7 +149,10 @@ class QuadraticFit:
         spectra = np.zeros_like(model.signal)
         spectra[self._component] = self._total * (np.arange(model.lmax + 1) >= 2)
         alm, found = random_alm(spectra, rng, 1)[0], []
-        for factor in (np.ones(model.lmax + 1), *(changes / np.maximum(self._total, 1e-300))):
+        for factor in (
+            np.ones(model.lmax + 1),
+            *(changes / np.where(self._total > 0, self._total, np.inf)),
+        ):
             sky = filter_alm(alm, factor)
             seen = view.simulated(
                 synthesis(sky, view.grid, view.nthreads, model.field.spin), self._end

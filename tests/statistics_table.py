@@ -1,0 +1,208 @@
+"""The table of public statistics and of kinds of field, over which test_laws.py runs every law.
+
+A row takes a `Case` and gives numbers that have no unit, such as z, so that laws can compare them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import healpy as hp
+import numpy as np
+import pytest
+from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance
+
+import needlet_plugin as ndl
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """What a user hands over. `cl` and the beam run to 4 NSIDE."""
+
+    nside: int
+    mode: str
+    mask: np.ndarray
+    maps: np.ndarray
+    beam: np.ndarray
+    cl: object
+    noise: dict
+    unit: float = 1.0  # of the map, in µK
+    options: dict = dataclasses.field(default_factory=dict)  # of the field
+    running: dict = dataclasses.field(default_factory=dict)  # of the simulations
+    kept: Callable = lambda built: built  # what happens between building an object and using it
+    shares: "Case | None" = None  # whose very fields are used
+
+    def but(self, **changes):
+        return dataclasses.replace(self, **changes)
+
+    def new_field(self, **more):
+        options = {"beam": self.beam, "lmax": 2 * self.nside, "nthreads": 1, **self.options, **more}
+        return ndl.NeedletField(self.mask, self.maps, **options)
+
+    @functools.cached_property
+    def field(self):
+        return self.shares.field if self.shares else self.new_field()
+
+    @functools.cached_property
+    def band_field(self):
+        """Band powers keep the monopole and dipole, as NaMaster does, unless told not to."""
+        return (
+            self.shares.band_field
+            if self.shares
+            else self.new_field(remove_dipole=self.mode == "T")
+        )
+
+    @property
+    def model(self):
+        return self.noise | self.running
+
+    @property
+    def bank(self):
+        return ndl.NeedletBank(2 * self.nside, 1.7)
+
+    @functools.cached_property
+    def estimator(self):
+        options = {"mode": self.mode, "n_draws": 128, **self.model}
+        return self.kept(ndl.NeedletEstimator.from_field(self.field, self.bank, self.cl, **options))
+
+    @functools.cached_property
+    def bispectrum(self):
+        bank = ndl.NeedletBank.cosine([2, self.nside // 2, self.nside])
+        return self.kept(ndl.NeedletBispectrum.from_field(self.field, self.cl, bank, **self.model))
+
+    @functools.cached_property
+    def workspace(self):
+        field = self.band_field
+        return self.kept(ndl.NeedletWorkspace.from_fields(field, field, self.bank.merge_coarse(3)))
+
+
+def drawn_case(kind, seed, nside):
+    """A mask, a beam and a noise drawn from the seed, and a sky of them with one bright spot."""
+    rng, (mode, options) = np.random.default_rng([7, seed]), KINDS[kind]
+    np.random.seed(seed)
+    pixel = np.degrees(hp.nside2resol(nside))
+    mask = galactic_cut(nside, rng.uniform(2, 8), 2, pixel, seed)
+    if options.get("purify_b") or rng.random() < 0.5:
+        mask = apodised_cut(nside, 3, rng.uniform(2, 3) * pixel)
+    beam = hp.gauss_beam(np.radians(rng.uniform(1, 2) * pixel), 4 * nside)
+    spectra = planck_spectra(4 * nside) * np.array([[1], [1], [100], [1]])
+    cl = dict(zip(["TT", "EE", "BB", "TE"], spectra, strict=True))
+    level = (cl[2 * mode] * beam**2)[nside] * rng.uniform(0.05, 0.5)
+    variance = level / hp.nside2pixarea(nside)
+    noise = {"noise": np.full(4 * nside + 1, level)}
+    if seed % 2:
+        noise = {"noise_variance": (variance := scan_variance(nside, variance**0.5))}
+    maps = hp.synfast((spectra * beam**2)[:, : 3 * nside], nside, new=True)
+    maps = maps[:1] if mode == "T" else maps[1:]
+    maps += np.sqrt(variance) * rng.normal(size=maps.shape)
+    maps[0, hp.ang2pix(nside, 0.6, 1.0)] += 5 * maps.std()
+    return Case(nside, mode, mask, maps, beam, cl, noise, options=options)
+
+
+#: Each kind of field: the mode that is tested, and the field's options.
+KINDS = {"T": ("T", {}), "E": ("E", {}), "pure B": ("B", {"purify_b": True})}
+
+
+def _peaks(case):
+    found = case.estimator.peaks(case.field)
+    return [found.height[0], found.lat_deg[0] / 10, found.pvalue]
+
+
+def _hermite(case):
+    j = case.estimator.j[-1]
+    return case.estimator.hermite(case.field)[-1] / np.sqrt(np.diag(case.estimator.get_omega(j)))
+
+
+def _fit_spectrum(case):
+    fit = ndl.fit_spectrum(case.field, case.cl, mode=case.mode, **case.model)
+    return [*fit.z, *np.log(fit.errors) * 3, *fit.ell_range]
+
+
+def _fit_template(case):
+    flat = {"flat": np.full(4 * case.nside, case.unit**-2)}
+    fit = ndl.fit_spectrum(case.field, case.cl, mode=case.mode, templates=flat, **case.model)
+    return [*fit.z, *np.log(fit.errors) * 3]
+
+
+def _sources(case):
+    found = ndl.find_sources(case.field, case.cl, fdr=0.3, **case.model)
+    return [*found.snr[:1] / 3, *np.log(found.error[:1] * case.unit) * 3, found.pvalue]
+
+
+def _f_nl(case):
+    fit = case.bispectrum.fit(case.field, "local")
+    return [fit.value / fit.error, 3 * np.log(fit.error)]
+
+
+def _triples(case):
+    found = case.bispectrum.measure(case.field, **case.running)
+    return [*found.z, found.pvalue]
+
+
+def _residuals(case, result):
+    """Of the bands that are not flagged."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = (
+            (result.values - result.theory) / result.errors,
+            3 * np.log(result.errors * case.unit**2),
+        )
+    return np.ma.array(found, mask=[~result.valid] * 2)
+
+
+def _chi_square(case):
+    field, workspace = case.band_field, case.workspace
+    values = workspace.decouple_cell(ndl.compute_coupled_cell(field, field))
+    return _residuals(case, workspace.chi_square(values, case.cl, lmin=0, **case.model))
+
+
+def _significance(case):
+    field, workspace = case.band_field, case.workspace
+    values = workspace.decouple_cell(ndl.compute_coupled_cell(field, field))
+    cov = workspace.gaussian_covariance(case.cl)
+    return [np.log1p(workspace.significance(values, cov, lmin=0).chi2)]
+
+
+def _joint_covariance(case):
+    pairs, bank = [(case.band_field,) * 2], case.bank.merge_coarse(4)
+    cov = ndl.joint_covariance(pairs, bank, case.cl, accuracy=0.1, **case.model)
+    return 1.5 * np.log(np.diag(cov) * case.unit**4)
+
+
+def _comparison(case):
+    pytest.importorskip("pymaster", reason="pymaster (NaMaster) is not installed")
+    field, bank = case.band_field, case.bank.merge_coarse(3)
+    found = ndl.compare_pseudo_cl(field, field, bank, cl=case.cl, **case.model)
+    return np.ma.hstack(
+        [_residuals(case, side).ravel() for side in (found.needlet, found.pseudo_cl)]
+    )
+
+
+def _by_scale(name, *parts):
+    def row(case):
+        result = getattr(case.estimator, name)(case.field)
+        tests = [getattr(result, part) for part in parts] or [result]
+        return np.hstack([result.pvalue, *(test.z.ravel() for test in tests)])
+
+    return row
+
+
+#: By the public call's name.
+STATISTICS = {
+    "goodness_of_fit": _by_scale("goodness_of_fit"),
+    "gaussianity": _by_scale("gaussianity", "skewness", "kurtosis"),
+    "isotropy": _by_scale("isotropy"),
+    "functional_test": _by_scale("functional_test"),
+    "hermite": _hermite,
+    "peaks": _peaks,
+    "fit_spectrum": _fit_spectrum,
+    "fit_spectrum, with a template": _fit_template,
+    "find_sources": _sources,
+    "fit": _f_nl,
+    "measure": _triples,
+    "chi_square": _chi_square,
+    "significance": _significance,
+    "joint_covariance": _joint_covariance,
+    "compare_pseudo_cl": _comparison,
+}
+TEMPERATURE_ONLY = {"find_sources", "fit", "measure"}
