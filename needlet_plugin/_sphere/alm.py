@@ -81,6 +81,15 @@ def cross_spectrum(a: Array, b: Array, lmax: int | None = None) -> Array:
     return (2 * total - zonal) / (2 * np.arange(top + 1) + 1)
 
 
+def rough_spectrum(alm: Array, step: int) -> Array:
+    """The power of rows of alms at each multipole, from every `step`-th order m alone."""
+    lmax = alm_lmax(alm)
+    total = np.zeros(lmax + 1)
+    for m in range(0, lmax + 1, step):
+        total[m:] += np.square(np.abs(alm[:, _row(m, lmax, lmax)]), dtype=float).sum(axis=0)
+    return total / (np.arange(lmax + 1) // step + 1)
+
+
 def random_alm(cl: Array, rng: np.random.Generator, count: int) -> Array:
     """Single-precision Gaussian alms, shape (count, len(cl), n_alm), for the spectra in `cl`."""
     lmax = cl.shape[-1] - 1
