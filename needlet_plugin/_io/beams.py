@@ -58,6 +58,12 @@ def _default_column(names: list[str], beams: Array, first: int, spin: int) -> tu
     return first, "the first" + ", since none is named as polarisation's" * bool(spin)
 
 
+def _is_angle(name: str, column: Array) -> bool:
+    named = re.match(r"(?i)(theta|θ|angle|radius|r$|r_|arcmin|arcsec|deg)", name)
+    rises = (np.diff(column) > 0).all() and 0 <= column[0] < 0.01 * column[-1]
+    return bool(named or (rises and (column % 1).any() and not counts_multipoles(column)))
+
+
 def describe_beam(
     path: PathLike, column: str | int | None, spin: int, hdu: str | int | None = None
 ) -> tuple[Array, str]:
@@ -65,6 +71,11 @@ def describe_beam(
         table = read_table(file, hdu, "hdu (--beam-hdu)", "EE_2_EE" if spin else "TT_2_TT")
         values, n_columns = table.values, table.values.shape[1]
         names = [name.split("[")[0] for name in table.names or map(str, range(n_columns))]
+        if n_columns > 1 and _is_angle(names[0], values[:, 0]):
+            raise ValueError(
+                "its first column holds angles, so it is a radial profile and no b_l: transform "
+                "it with healpy.beam2bl(response, theta, lmax), and save or pass that"
+            )
         has_ell = n_columns > 1 and (values[:, 0].max() > 2 or counts_multipoles(values[:, 0]))
         if has_ell and not counts_rows(names[0], values[:, 0]):
             values = values[: consecutive_rows(values[:, 0])]

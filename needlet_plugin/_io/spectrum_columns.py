@@ -106,6 +106,8 @@ def _has_spectrum(names: list[str], spectrum: str) -> bool:
 
 def _from_names(names: list[str]) -> Layout | None:
     layout, unnamed = Layout(None, {}, "from the header"), []
+    if "TxT" in names:  # CAMB's matrix of all pairs, which holds each cross-spectrum twice
+        names = [{"TxT": "TT", "TxE": "TE", "ExE": "EE"}.get(name, name) for name in names]
     for index, name in enumerate(names):
         bare = _bare(name)
         kind = re.fullmatch(f"{_KIND}(.*)", bare) or re.fullmatch(f"(?:..){_KIND}()", bare)

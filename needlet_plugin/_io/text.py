@@ -29,6 +29,7 @@ _NUMBER = re.compile(
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _STARTS_NUMERIC = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""", re.ASCII)
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _LONGEST_LINE = 10_000
 
 
@@ -131,13 +132,52 @@ def _column_names(words: list[str], delimiter: str | None, n_columns: int) -> li
     return None
 
 
+def _numeric_columns(parts: list[list[str]], delimiter: str) -> list[list[str]]:
+    """The lines without the columns that hold no number at all, such as remarks or empty ones."""
+    grid = [
+        [next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), []) for text in part]
+        for part in parts
+    ]
+    rows = [
+        cells[0] for cells, part in zip(grid, parts, strict=True) if _STARTS_NUMERIC.match(part[0])
+    ]
+    rows = [
+        row for row in rows if sum(_number(cell.strip(" \"'")) is not None for cell in row[:4]) > 1
+    ]
+    width = max(map(len, rows), default=0)
+    kept = [
+        k
+        for k in range(width)
+        if any(k < len(row) and _number(row[k].strip(" \"'")) is not None for row in rows)
+    ]
+    if len(kept) == width:
+        return parts
+    return [
+        [
+            delimiter.join(f'"{cells[k]}"' for k in kept if k < len(cells))
+            if len(cells) > 1
+            else text
+            for cells, text in zip(line, part, strict=True)
+        ]
+        for line, part in zip(grid, parts, strict=True)
+    ]
+
+
 def read_text_table(path: Path) -> NumberTable:
     """The numbers in a text file. Comments, blank lines and titles above them are passed over."""
     lines = re.split(r"\r\n|\r|\n", _read(path))
     if max(map(len, lines)) > _LONGEST_LINE:
         raise ValueError(f"a line has over {_LONGEST_LINE} characters: save one multipole a line")
+    for number, line in enumerate(lines, 1):
+        if (
+            (found := _SPREADSHEET_ERROR.search(line))
+            and "#" not in line[: found.start()]
+            and re.search(r"\d", line.replace(found[0], ""))
+        ):
+            raise ValueError(f"line {number} has {found[0]!r} where a number belongs: correct it")
     parts = [re.split(r"""["']?#|^\s*(?:!|%|//)""", line, maxsplit=1) for line in lines]
     delimiter = _delimiter([part[0] for part in parts if part[0].strip(" \t,;|\"'")])
+    parts = _numeric_columns(parts, delimiter) if delimiter else parts
     words: list[str] = []
     rows: list[list[float | None]] = []
     seen: list[str] = []

@@ -61,7 +61,11 @@ class Result(abc.ABC):
         """
         from astropy.table import Table
 
-        return Table({k: np.array(v) for k, v in self._columns().items()}, meta=self._meta())
+        columns = {name: np.array(values) for name, values in self._columns().items()}
+        for name, values in columns.items():  # FITS takes text beyond ASCII only as bytes
+            if values.dtype.kind == "U" and not "".join(values.tolist()).isascii():
+                columns[name] = np.char.encode(values, "utf-8")
+        return Table(columns, meta=self._meta())
 
     def _shown(self) -> tuple[Mapping[str, Any], list[str]]:
         """The columns and closing lines that are displayed."""
