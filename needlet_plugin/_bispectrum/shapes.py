@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.spectra import by_multipole
 from .._model.primordial import PrimordialTables
+from .._support.limits import MAX_SHAPES, whole_number
 from .._support.types import Array
 
 #: Each term is a coefficient for each row, and three arrays of shape (n_rows, lmax+1).
@@ -81,6 +82,7 @@ def listed_shapes(shapes: Any) -> dict[str, Any]:
                 f"the shape {min(set(new) & set(found))!r} is listed twice: list each once"
             )
         found |= new
+    whole_number(len(found), "the number of shapes", 0, MAX_SHAPES)
     if not found:
         raise ValueError(f"name a shape to fit: one of {', '.join(SHAPES)}")
     return found

@@ -23,7 +23,7 @@ from .simulate import (
     check_simulation_arguments,
     executor_for,
 )
-from .verdict import check_alpha, verdict
+from .verdict import check_alpha, covering_pvalue, verdict
 
 _TESTS = {
     "fit": "The power at each scale over the model's. True skies scatter about 1 by the "
@@ -143,6 +143,7 @@ def _report(
         rejected, words = verdict(test, result, alpha)
         lines.append(f"{mode}: {words}")
         decision = {"rejected": bool(rejected), "decided": rejected is not None, "verdict": words}
+        decision["verdict_pvalue"] = covering_pvalue(result)[0]
         console.record[mode][test] = decision | as_record(result)
         folder.show(result, _file_name(test, mode, "ecsv"))
         figure(test, _TESTS[test], result.plot)

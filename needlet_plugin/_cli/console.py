@@ -1,5 +1,6 @@
 """What the command prints: text or JSON, warnings, errors and a progress bar."""
 
+import contextlib
 import json
 import shlex
 import shutil
@@ -19,6 +20,7 @@ class Console:
     def __init__(self, *, as_json: bool, arguments: Sequence[str] = ()) -> None:
         self._as_json, self._bar_shown = as_json, False
         self.command = shlex.join(["needlet", *arguments])
+        self.cleanup = contextlib.ExitStack()  # closed when the command ends, however it does
         self.verdicts: list[str] = []
         self.record: dict[str, Any] = {"version": VERSION, "inputs": {}, "warnings": []}
 

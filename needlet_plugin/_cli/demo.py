@@ -66,7 +66,12 @@ def run(args: argparse.Namespace, console: Console) -> None:
             rejected, words = verdict(test, result, _ALPHA)
             folder.show(result)
             console.record[case][test] = {"rejected": rejected, **as_record(result)}
-            verdicts.append(f"{'FAIL' if rejected else 'pass'}  {title}: {words}")
+            right = (
+                "as it should be"
+                if rejected == (case != "true_model")
+                else "by chance, not as expected"
+            )
+            verdicts.append(f"{title}: {words}, {right}")
 
         def draw(ax: Any) -> None:
             next(iter(results.values())).plot(ax)

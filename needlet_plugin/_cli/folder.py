@@ -3,12 +3,13 @@
 import argparse
 import io
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 from .._io.atomic import atomic_write
 from .._support.result import Result
 from .console import Console
-from .paths import output_path, require_writable
+from .paths import Staging, output_path, require_writable
 from .report import figure_html, page
 
 
@@ -36,21 +37,27 @@ class Folder:
             raise ValueError(f"--out {self._path} is a file: give a folder")
         for name in names:
             require_writable(self._path / name, args)
-        # Several commands may share a folder, and none replaces another's report unasked.
+        # Several commands may share a folder, and none replaces another's report.
         choices = ["report.html", *(f"report_{args.command}{k or ''}.html" for k in range(1000))]
-        self._report = next(n for n in choices if args.overwrite or not (self._path / n).exists())
+        self._report = next(name for name in choices if self._may_take(self._path / name))
         require_writable(self._path / self._report, args)
-        self._path.mkdir(parents=True, exist_ok=True)
+        self._staging = Staging(self._path, console.cleanup)
+
+    def _may_take(self, report: Path) -> bool:
+        if not report.is_file():
+            return not report.exists()
+        with report.open("rb") as file:
+            return self._overwrite and f"<title>{self._title}</title>".encode() in file.read(2000)
 
     def write(self, name: str, content: bytes) -> None:
-        with atomic_write(self._path / name, self._overwrite) as file:
+        with atomic_write(self._staging / name, False) as file:
             file.write(content)
         self._console.record.setdefault("files", []).append(str(self._path / name))
 
     def store(self, name: str, write: Callable[..., None]) -> None:
         """Call ``write(path, overwrite=...)``."""
         if self._path is not None:
-            write(self._path / name, overwrite=self._overwrite)
+            write(self._staging / name, overwrite=False)
             self._console.record.setdefault("files", []).append(str(self._path / name))
 
     def show(self, result: Result, name: str | None = None) -> None:
@@ -81,6 +88,7 @@ class Folder:
     def close(self) -> None:
         if self._path is not None:
             self.write(self._report, page(self._title, self._console, self._body))
+            self._staging.finish(self._overwrite)
         if count := len(self._console.record.get("files", ())):
             self._console.say(
                 f"\nWrote {count} file{'s' * (count > 1)} to {self._path}: start with "

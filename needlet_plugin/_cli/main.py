@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
     console = Console(as_json=getattr(args, "json", False), arguments=arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), console.cleanup:
             warnings.simplefilter("always", NeedletWarning)
             warnings.showwarning = console.show_warning
             args.run(args, console)

@@ -6,7 +6,7 @@ from .._core.transform import transform_to_file
 from .console import Console
 from .inputs import Inputs
 from .options import add_field_arguments
-from .paths import output_path, require_writable
+from .paths import Staging, output_path, require_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,11 +25,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
     targets = dict(zip(inputs.spins, paths, strict=False))
     for path in targets.values():
         require_writable(path, args)
+    staging = Staging(args.out.parent, console.cleanup)
+    options = {"multiresolution": args.multiresolution, "progress": console.progress}
     for spin, path in targets.items():
-        field = inputs.field(spin)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        options = {"multiresolution": args.multiresolution, "overwrite": args.overwrite}
-        transform_to_file(field, inputs.bank, path, progress=console.progress, **options)
+        transform_to_file(inputs.field(spin), inputs.bank, staging / path.name, **options)
+    staging.finish(args.overwrite)
     console.say(f"\n{inputs.bank}\n")
     j = inputs.bank.j[len(inputs.bank) // 2]
     for spin, path in targets.items():

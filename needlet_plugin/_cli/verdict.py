@@ -20,12 +20,37 @@ _WORDS = {
 }
 
 
+def _further_tests(result: Any) -> dict[str, float]:
+    """The p-values over all scales that a result shows beside its overall one."""
+    found = {"the sup test": result.sup_test.pvalue} if hasattr(result, "sup_test") else {}
+    if hasattr(result, "common_pvalue"):
+        found["one dipole for all scales"] = result.common_pvalue
+    for name in ("skewness", "kurtosis") if hasattr(result, "kurtosis") else ():
+        part = getattr(result, name)
+        found |= {f"the {name}": part.pvalue, f"the {name}'s sup test": part.sup_test.pvalue}
+    return found
+
+
+def covering_pvalue(result: Any) -> tuple[float, str]:
+    """One p-value for all the tests that a result shows, and the test that decides it.
+
+    Half of the chance of a false alarm goes to the overall test, and the others share the rest.
+    """
+    if not (others := _further_tests(result)):
+        return result.pvalue, ""
+    name = min(others, key=others.__getitem__)
+    if result.pvalue <= len(others) * others[name]:
+        return min(1.0, 2 * result.pvalue), ""
+    alone = state_p(others[name], result.pvalue_floor)
+    return min(1.0, 2 * len(others) * others[name]), f", from {name}, which alone has {alone}"
+
+
 def outcome(result: Any, alpha: float) -> tuple[bool | None, str]:
     """Whether the null hypothesis is rejected (None if that cannot be told), and the p-value."""
-    floor = result.pvalue_floor
-    stated = state_p(result.pvalue, floor)
-    if result.pvalue >= floor or floor <= alpha:
-        return bool(result.pvalue < alpha), stated
+    floor, (pvalue, source) = result.pvalue_floor, covering_pvalue(result)
+    stated = state_p(pvalue, floor) + source
+    if pvalue >= floor or floor <= alpha:
+        return bool(pvalue < alpha), stated
     kind = (
         "simulations" if "simulations" in getattr(result, "methods", ["simulations"]) else "draws"
     )

@@ -34,8 +34,19 @@ def atomic_write(path: PathLike, overwrite: bool) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if require_free(target, overwrite).exists():
-            shutil.copymode(target, partial)
-        os.replace(partial, target)
+        replace(partial, require_free(target, overwrite))
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(partial)):
+            raise
+        words = f"{target.name} could not be written ({error.strerror})"
+        raise type(error)(error.errno, f"{words}: make room, or choose another folder") from None
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def replace(new: Path, target: Path) -> None:
+    """The new file takes the old one's place and its permissions."""
+    if target.exists():
+        shutil.copymode(target, new)
+    os.replace(new, target)

@@ -11,7 +11,7 @@ from .._sphere.arrays import real_array
 from .._sphere.grids import gauss_grid, healpix_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import ordered_map, thread_count
-from .._support.limits import check_memory, check_nside, check_seed, whole_number
+from .._support.limits import MAX_SKIES, check_memory, check_nside, check_seed, whole_number
 from .._support.streams import Stream, generator
 from .._support.types import Array, Progress, no_progress
 from .planck import planck_spectra
@@ -78,9 +78,14 @@ def simulate_sky(
         In µK and RING order.
     """
     nside, threads, amounts = check_nside(nside), thread_count(nthreads), real_array(fnl, "fnl")
+    whole_number(amounts.size, "the number of values of fnl", 0, MAX_SKIES)
     if not np.isfinite(amounts).all():
         raise ValueError(f"fnl must be finite, not {fnl!r}")
-    check_memory(12 * nside**2 * 8 * (3 + amounts.size), f"a sky at NSIDE {nside}", "lower NSIDE")
+    check_memory(
+        12 * nside**2 * 8 * (3 + amounts.size),
+        f"a sky at NSIDE {nside}",
+        "lower NSIDE, or give fewer values of fnl",
+    )
     least, most = (
         (2, 3 * nside - 1) if lmax is None else (whole_number(lmax, "lmax", 2, 4 * nside),) * 2
     )

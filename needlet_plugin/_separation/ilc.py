@@ -331,6 +331,9 @@ class NeedletILC:
         if nside is not None:
             pixels = load_pixels(pixels.settings() | {"nside": check_nside(nside)})
         grid = pixels.grid
+        check_memory(
+            24 * len(self._responses) * grid.size, f"the weights at {pixels}", "lower nside"
+        )
         maps = np.zeros((len(self._responses), grid.size))
         maps[weights.used] = synthesis(weights.alms[:, None], grid, thread_count(None))[:, 0]
         return pixels.to_user(maps)

@@ -11,6 +11,9 @@ MAX_SCALES = 256
 MAX_TEXT_BYTES = 32 * 2**20
 MAX_HERMITE_ORDER = 12
 MAX_DRAWS = 10**6
+MAX_BAND_POWERS = 10_000  # in one covariance
+MAX_SHAPES = 256
+MAX_SKIES = 1000  # that one call returns
 
 _ALWAYS_FITS = 64 * 2**20
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -40,7 +40,7 @@ def test_demo(capsys):
     assert main(["demo", "--out", "out"]) == 0
     text = capsys.readouterr().out
     verdicts = text.split("Verdicts")[1].splitlines()[1:5]
-    assert [line.split()[0] for line in verdicts] == ["pass", "pass", "FAIL", "FAIL"]
+    assert all(line.endswith("as it should be") for line in verdicts) and "FAIL" not in text
     assert "tilted" in verdicts[2] and "NOT Gaussian" in verdicts[3] and "SIMULATED" in text
     assert sorted(os.listdir("out")) == ["demo.png", "report.html"]
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from ..._core.bank import NeedletBank
+from ..._core.bank import NeedletBank, require_bank
 from ..._core.field import observation_of
 from ..._core.observation import Observation
 from ..._model.arguments import sky_model
@@ -13,6 +13,7 @@ from ..._model.sky import SkyModel
 from ..._simulation.campaign import Campaign
 from ..._simulation.engine import Engine
 from ..._support.cache import fingerprint
+from ..._support.limits import MAX_BAND_POWERS, MAX_LMAX, whole_number
 from ..._support.types import Array, Progress
 from ..._support.warn import ValidityWarning, warn
 from ..coupling.field_pair import FieldPair, two_fields
@@ -121,6 +122,13 @@ def joint_covariance(
     if not len(pairs) or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
         raise ValueError("pairs must be a list of pairs of fields, such as [(f1, f1), (f1, f2)]")
     fields = list({id(field): field for pair in pairs for field in pair}.values())
+    n_cls = sum(
+        (1 + getattr(a, "spin", 0) // 2) * (1 + getattr(b, "spin", 0) // 2)
+        for a, b in pairs[:MAX_BAND_POWERS]
+    )
+    whole_number(
+        n_cls * len(require_bank(bank, MAX_LMAX)), "the number of band powers", 1, MAX_BAND_POWERS
+    )
     places = [[list(map(id, fields)).index(id(field)) for field in pair] for pair in pairs]
     sky, campaign = modelled_sky(cl, noise, noise_variance, fields), Campaign.of(simulations)
     coupled = [FieldPair.of(*two_fields(sky.fields[a], sky.fields[b]), bank) for a, b in places]
