@@ -16,6 +16,7 @@ from .._core.bank import NeedletBank
 from .._core.field import NeedletField, observation_of
 from .._core.spectra import GivenSpectra
 from .._laws.distributions import two_sided
+from .._model.galaxy import explained
 from .._model.stored import earlier_model
 from .._simulation.campaign import Campaign
 from .._simulation.engine import Engine
@@ -146,7 +147,7 @@ class NeedletBispectrum:
         note = f"The overall law is fitted to {count} simulated skies"
         floor = max(min(5 / count, 0.05), 1e-3)
         note += f", so a p-value below {floor:.2g} is rough: calibrate on more to quote one."
-        return BispectrumResult(
+        result = BispectrumResult(
             triples=self.triples,
             ell_eff=(weights @ np.arange(self.lmax + 1) / weights.sum(axis=1))[analysis.triples],
             values=values,
@@ -156,6 +157,7 @@ class NeedletBispectrum:
             pvalue_floor=floor,
             notes=(note, *law.notes(seen, powers)),
         )
+        return explained(result, seen)
 
     def fit(
         self, field: NeedletField | Any, shape: Any = "local", *, subtract_lensing: bool = False
@@ -205,7 +207,7 @@ class NeedletBispectrum:
             alone = isinstance(shape, str | Mapping) and len(shapes) == 1
             return float(array[0]) if alone and array is not None else array
 
-        return BispectrumFit(
+        result = BispectrumFit(
             names=tuple(shapes),
             value=shaped(values),
             error=shaped(errors),
@@ -218,6 +220,7 @@ class NeedletBispectrum:
             lmax=self.lmax,
             notes=tuple(notes),
         )
+        return explained(result, seen)
 
     def calibrate(
         self,

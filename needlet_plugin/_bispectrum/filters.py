@@ -192,6 +192,7 @@ def analysis_for(
     )
     bank = default_bank(top) if bank is None else require_bank(bank, field.lmax)
     top = min(top, bank.lmax)
+    FilledView(field).require_room(top)
     sky = spectra_named(cl, ["TT"], "spectrum", top)[0] * (np.arange(top + 1) >= 2)
     analysis = Analysis(bank, model, sky, top, tables_for(cosmology), check_seed(seed))
     if not len(analysis.j) or not len(analysis.triples):

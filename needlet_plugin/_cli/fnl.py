@@ -77,9 +77,9 @@ def run(args: argparse.Namespace, console: Console) -> None:
             fit.names, *np.atleast_1d(fit.value, fit.error), fit.pvalues, strict=True
         ):
             words = "NOT zero" if p < args.alpha else "consistent with zero"
-            lines.append(
-                f"{shape}: {value:.3g} ± {error:.3g}, {words} ({state_p(p, fit.pvalue_floor)})"
-            )
+            doubt = ", but see its warning" * any(n.startswith("Warning") for n in fit.notes)
+            words += f" ({state_p(p, fit.pvalue_floor)}){doubt}"
+            lines.append(f"{shape}: {value:.3g} ± {error:.3g}, {words}")
     folder.figure(
         "fnl.png",
         "Each amplitude over its error. 19 Gaussian skies in 20 lie in the grey.",

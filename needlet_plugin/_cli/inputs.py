@@ -10,6 +10,7 @@ from .._core.bank import NeedletBank
 from .._core.field import NeedletField, field_from, observation_of
 from .._core.field_files import read_field, read_variance
 from .._io.beams import describe_beam
+from .._io.map_record import read_record
 from .._io.maps import survey
 from .._io.spectra import read_spectrum
 from .._sphere.alm import gaussian_beam
@@ -38,6 +39,8 @@ class Inputs:
             )
         self.modes = "".join(mode for mode in held if mode in (args.modes or held))
         default = 2 * self.nside if quick else 3 * self.nside - 1
+        limits = (read_record(args.map, spin).get("band_limit", default) for spin in self.spins)
+        default = min([default, *limits])
         self.lmax = default if args.lmax is None else args.lmax
         self.bank = NeedletBank(self.lmax, args.B)
         if args.merge_coarse is not None:
@@ -85,14 +88,22 @@ class Inputs:
             n_iter=args.n_iter,
             masked_on_input=args.masked_on_input,
             remove_dipole=(remove_dipole or args.remove_dipole) and not spin,
-            purify_b=args.purify_b and bool(spin),
+            purify_b=(args.purify_b and bool(spin)) or None,
             dtype=np.float32 if args.float32 else np.float64,
             nthreads=args.threads,
             **{name: getattr(args, name) for name in passed},
         )
         self._console.read("polarisation" if spin else "map", args.map, files.how["map"])
         if "mask" in files.how:
-            self._console.read("mask", args.mask, files.how["mask"])
+            self._console.read(
+                "mask" if args.mask else f"mask of spin {spin}",
+                args.mask or args.map,
+                files.how["mask"],
+            )
+        if files.how.get("record"):
+            self._console.read(
+                f"record of spin {spin}", args.map, f"it states its {files.how['record']}"
+            )
         return field_from(files)
 
     def temperature(self) -> NeedletField:

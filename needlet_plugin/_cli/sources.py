@@ -1,13 +1,16 @@
 """Find the point sources in a temperature map, and write a catalogue and a mask of them."""
 
 import argparse
+import dataclasses
 import functools
 
 import numpy as np
 
-from .._core.field import observation_of
+from .._core.field import field_of, observation_of
+from .._io.map_record import read_record
 from .._io.map_writing import write_maps
 from .._statistics.sources.search import find_sources
+from .._support.units import antenna_factor, intensity_factor, is_unitless
 from .._support.warn import warn
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
@@ -21,6 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sources").add_argument
     add("--fdr", type=float, default=0.05, help="the false-discovery rate (default: 0.05)")
     add("--frequency", type=amount, metavar="GHZ", help="the map's, for fluxes in Jy")
+    add(
+        "--sign",
+        choices=["positive", "negative", "both"],
+        default="positive",
+        help="negative finds decrements",
+    )
     add("--seed", type=int, default=0, help="of every simulation (default: 0)")
     add_output_arguments(parser)
 
@@ -30,13 +39,18 @@ def run(args: argparse.Namespace, console: Console) -> None:
     folder = Folder(
         args, ["sources.fits", "sources.csv", "source_mask.fits", "sources.png"], console
     )
+    if antenna_factor(inputs.unit) or intensity_factor(inputs.unit):  # kept as it is
+        args.unit = "none"
     field = inputs.temperature()
-    if args.fwhm is None and args.beam is None:
+    if args.unit == "none" and not is_unitless(inputs.unit):
+        field = field_of(dataclasses.replace(observation_of(field), unit=inputs.unit))
+    if args.fwhm is None and args.beam is None and not read_record(args.map, 0):
         warn("with no beam, a source is taken to be one pixel: give --fwhm or --beam")
     cl, noise = inputs.model()
     options = {
         "fdr": args.fdr,
         "frequency_ghz": args.frequency,
+        "sign": args.sign,
         "seed": args.seed,
         "progress": console.progress,
     }

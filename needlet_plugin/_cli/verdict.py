@@ -94,7 +94,9 @@ def verdict(test: str, result: Any, alpha: float) -> tuple[bool | None, str]:
         words += f": {_changes(result, bool(rejected))}"
     if test == "peaks" and result.detected.any():
         words += f": {_spots(result)}"
-    if any(note.startswith("Warning") for note in result.notes):
+    if any("Galactic plane" in note for note in result.notes):
+        words += ", but the map has an excess along the Galactic plane, so see the warning"
+    elif any(note.startswith("Warning") for note in result.notes):
         words += ", but see the warning on the input"
     elif any(note.startswith("The model's shape") for note in result.notes):
         words += ", going by a model that is far off"

@@ -351,6 +351,10 @@ def whole_windows(bank: NeedletBank) -> Array:
     return bank._whole
 
 
+def is_custom(bank: NeedletBank) -> bool:
+    return bank._family == "custom"
+
+
 def power_weights(bank: NeedletBank) -> Array:
     """The weight of C_l in the variance of each filtered map."""
     return bank.windows**2 * mode_density(bank.lmax)

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._sphere.arrays import float_type, plain_maps
+from .._sphere.alm import continued_beam, to_length
+from .._sphere.arrays import float_type, plain_maps, unit_of
 from .._sphere.coupling import Polarisation
 from .._sphere.harmonics import check_iterations
 from .._sphere.healpix import nside_of
 from .._sphere.healpix_pixels import Healpix
 from .._sphere.threads import thread_count
-from .._support.limits import whole_number
+from .._support.limits import MAX_LMAX, whole_number
 from .._support.types import Array, PathLike, frozen
+from .._support.units import to_microkelvin
 from .._support.warn import warn
-from .field_files import FieldFiles, read_field
+from .field_files import FieldFiles, read_field, write_fields
 from .mask import Mask, plain_weights
 from .nmt import nmt_observation
 from .observation import Observation
@@ -63,6 +65,12 @@ class NeedletField:
         filled first, as by `fill_mask`.
     lmax_mask : int, optional
         The band limit of the mask's alms, by default ``3 * nside - 1``.
+    unit : str, optional
+        That of the maps, which astropy quantities state themselves. K and mK are converted to
+        µK. Any other, such as "MJy/sr", is only remembered.
+    band_limit : int, optional
+        The multipole above which the map holds neither sky nor noise, as after a cleaning.
+        `lmax` is then that by default.
     dtype : {float64, float32}
         The precision of maps and alms.
     nthreads : int, optional
@@ -92,11 +100,17 @@ class NeedletField:
         purify_e: bool = False,
         purify_b: bool = False,
         lmax_mask: int | None = None,
+        unit: str | None = None,
+        band_limit: int | None = None,
         dtype: DTypeLike = np.float64,
         nthreads: int | None = None,
     ) -> None:
         kind = float_type(dtype)
         pixels = None if maps is None else plain_maps(maps, kind)
+        stated = None if maps is None else unit_of(maps)
+        if unit is not None and stated is None and pixels is not None:
+            pixels *= to_microkelvin(str(unit)) or 1
+        stated = stated or (None if unit is None else str(unit))
         weights = None if mask is None else plain_weights(mask)
         nside = _common_nside(weights, pixels)
         polarisation = _polarisation(pixels, spin, (bool(purify_e), bool(purify_b)))
@@ -104,11 +118,17 @@ class NeedletField:
         weights = None if weights is None else layout.from_user(weights)
         if remove_dipole and polarisation.spin:
             raise ValueError("polarisation has no monopole or dipole: drop remove_dipole")
+        if band_limit is not None:
+            band_limit = whole_number(band_limit, "band_limit", 2, MAX_LMAX)
+            lmax = min(band_limit, layout.lmax) if lmax is None else lmax
         lmax = _band_limit(lmax, "lmax", nside)
         n_iter = check_iterations(n_iter, lmax, nside)
         lmax_mask = _band_limit(lmax_mask, "lmax_mask", nside)
         cut = Mask(weights, layout, lmax_mask, 3, thread_count(nthreads))
-        transfer = plain_beam(beam, lmax, max(lmax, 3 * nside - 1))
+        reach = max(lmax, layout.lmax)
+        transfer = plain_beam(beam, min(lmax, band_limit or lmax), reach)
+        if band_limit is not None and band_limit < reach:
+            transfer = to_length(continued_beam(transfer, band_limit), reach)
         if pixwin:
             transfer *= layout.window(len(transfer) - 1, polarisation.spin)
         seen = Observation(
@@ -120,6 +140,9 @@ class NeedletField:
             bool(remove_dipole),
             kind,
             pixwin=bool(pixwin),
+            unit="uK" if to_microkelvin(stated or "") else stated,
+            stated_unit=stated,
+            band_limit=band_limit,
         )
         if pixels is not None:
             seen, pixels = seen.admit(pixels, masked_on_input)
@@ -152,6 +175,9 @@ class NeedletField:
         **options: Any,
     ) -> NeedletField:
         """Read a field from HEALPix FITS files, in µK.
+
+        A file from `write_to` or ``needlet ilc`` has its own mask, beam and band limit, which are
+        used unless others are given.
 
         Parameters
         ----------
@@ -226,6 +252,16 @@ class NeedletField:
         return self._seen.nthreads
 
     @property
+    def unit(self) -> str | None:
+        """Of the maps: "uK" for any temperature that was converted, and None if it is not known."""
+        return self._seen.unit
+
+    @property
+    def band_limit(self) -> int | None:
+        """The multipole above which the map holds nothing, if that is known."""
+        return self._seen.band_limit
+
+    @property
     def beam(self) -> Array:
         """The transfer function up to `lmax`, with the pixel window if that was asked for."""
         return frozen(self._seen.band_beam)
@@ -261,6 +297,11 @@ class NeedletField:
         """
         return frozen(self._seen.alms())
 
+    def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a HEALPix file from which `from_fits` and every command take the map with its
+        unit, frame, mask, beam, band limit and purification."""
+        write_fields([self._seen], path, overwrite=overwrite)
+
     def __repr__(self) -> str:
         return f"NeedletField(nside={self.nside}, spin={self.spin}, lmax={self.lmax})"
 
@@ -273,7 +314,7 @@ def field_of(seen: Observation, cls: type[NeedletField] = NeedletField) -> Needl
 
 def field_from(files: FieldFiles) -> NeedletField:
     seen = observation_of(NeedletField(files.mask, files.maps, **files.options))
-    return field_of(dataclasses.replace(seen, coordinates=files.coordinates))
+    return field_of(dataclasses.replace(seen, **files.known))
 
 
 def observation_of(field: Any) -> Observation:

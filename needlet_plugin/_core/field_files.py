@@ -1,4 +1,4 @@
-"""The arguments of a field, from its files."""
+"""A field to and from HEALPix files."""
 
 import os
 import re
@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike
 
 from .._io.beams import read_beam
 from .._io.map_layout import Choice, MapOptions
+from .._io.map_record import read_record, record_hdus
+from .._io.map_writing import write_maps
 from .._io.maps import MapFile, read_maps, require_same_frame
 from .._sphere.arrays import float_type
 from .._sphere.healpix import nside_of, reorder, resample
@@ -23,6 +25,7 @@ from .._support.units import (
 )
 from .._support.warn import warn
 from .mask import plain_weights
+from .observation import Observation
 
 _UNIT_OPTION = "pass unit='K', 'mK' or 'uK', or 'none' to use the values as they are (--unit)"
 
@@ -32,7 +35,7 @@ class FieldFiles:
     mask: Array | None
     maps: list[Array]
     options: dict[str, Any]  # the constructor's
-    coordinates: str | None
+    known: dict[str, Any]  # what else the files say: attributes of the `Observation`
     how: dict[str, str]  # for "map" and "mask", how the file was read
 
 
@@ -64,6 +67,14 @@ def read_in_microkelvin(
         with np.errstate(over="ignore"):
             values *= factor
     return file, f"{file.description}; {words}"
+
+
+def _units(stated: str, given: str | None) -> dict[str, str | None]:
+    """A field's unit, and the one that it had before it was converted."""
+    if given is not None and is_unitless(given):
+        return {"unit": "none" if is_unitless(stated) else stated}
+    before = stated if given is None else given
+    return {"unit": "uK", "stated_unit": before} if to_microkelvin(before) else {}
 
 
 def _read_beside(path: PathLike, options: MapOptions, frame: str | None) -> MapFile:
@@ -119,12 +130,26 @@ def read_field(
         if resample_mask and len(mask) != len(maps[0]):
             mask = _resampled(mask, nside)
             how["mask"] += f"; resampled to NSIDE {nside}"
+    known: dict[str, Any] = {"coordinates": frame, **_units(sky.unit, unit)}
+    if record := read_record(map_path, 2 * (len(maps) - 1)):
+        known["notes"] = record.pop("notes")
+        if (own := record.pop("mask", None)) is not None and mask is None:
+            mask, how["mask"] = own, "the one that the map's file holds"
+        if options.get("beam") is not None:
+            del record["beam"]
+            record.pop("pixwin", None)
+        elif record.pop("pixwin", False):
+            if options.get("pixwin"):
+                warn("the file's beam holds its pixel window, so pixwin (--pixwin) has no effect")
+            options["pixwin"], known["pixwin"] = False, True
+        how["record"] = ", ".join(f"{k} {v}" if k == "band_limit" else k for k, v in record.items())
+        options |= {name: value for name, value in record.items() if options.get(name) is None}
     if options.get("nest"):
         maps = [reorder(values, to_nest=True) for values in maps]
         mask = None if mask is None else reorder(mask, to_nest=True)
     if isinstance(options.get("beam"), str | os.PathLike):
         options["beam"] = read_beam(options["beam"], spin=2 * (len(maps) - 1))
-    return FieldFiles(mask, maps, options, frame, how)
+    return FieldFiles(mask, maps, options, known, how)
 
 
 def read_variance(
@@ -155,3 +180,22 @@ def read_variance(
         factor = (to_microkelvin(map_unit or "") or 1.0) ** 2
         words = f"no unit, so taken in the square of {map_unit or 'µK'}"
     return values * factor, f"{file.description}; {words}"
+
+
+def write_fields(
+    fields: Sequence[Observation],
+    path: PathLike,
+    *,
+    overwrite: bool,
+    maps: Sequence[Array] | None = None,
+) -> None:
+    """Temperature, polarisation or both, unmasked. `maps` may cover more than the fields' masks."""
+    columns: dict[str, Array] = {}
+    record: list[Any] = []
+    for k, seen in enumerate(fields):
+        values = seen.unweighted_maps("writing") if maps is None else maps[k]
+        columns |= zip(["Q_STOKES", "U_STOKES"] if seen.spin else ["I_STOKES"], values, strict=True)
+        options = seen.settings() | {"pixwin": seen.pixwin}
+        record += record_hdus(seen.spin, options, seen.beam, seen.mask.weights, seen.notes)
+    unit = {"uK": "uK_CMB", "none": "", None: ""}.get(fields[0].unit, fields[0].unit or "")
+    write_maps(columns, fields[0].coordinates, unit, path, overwrite=overwrite, record=record)

@@ -1,9 +1,11 @@
 """Whether a field is one that a calibration was made for."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from .._support.units import to_microkelvin
 from .observation import Observation
 from .templates import Templates
 
@@ -17,13 +19,15 @@ def require_same(
 ) -> None:
     """Refuse a field that the estimator was not built for, naming what differs."""
     require_one_frame([built.coordinates, field.coordinates], f"the {what} and the field")
-    pairs = {
+    pairs: dict[str, Any] = {
         "resolution": (str(built.pixels), str(field.pixels)),
         "spin": (built.spin, field.spin),
         "purification (E, B)": (built.polarisation.pure, field.polarisation.pure),
         "lmax": (built.lmax, field.lmax),
         "n_iter": (built.n_iter, field.n_iter),
     }
+    if built.unit and field.unit and to_microkelvin(built.unit) != to_microkelvin(field.unit):
+        pairs["unit"] = built.unit, field.unit
     found = next((f"{k} is {b}, not {a}" for k, (a, b) in pairs.items() if a != b), None)
     if not found and not np.allclose(built.band_beam, field.band_beam, rtol=1e-6, atol=1e-12):
         found = "beam (or pixel window) differs"

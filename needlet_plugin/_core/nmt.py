@@ -72,7 +72,8 @@ def nmt_observation(field: Any, nthreads: int) -> Observation:
         require_ordinary(alms[:, : lmax + 1].real)
     templates = None
     if field.temp is not None:
-        templates = Templates(without_weights(np.array(field.temp), mask.weights), mask, False)
+        shapes = without_weights(np.array(field.temp), mask.weights)
+        templates = Templates(shapes, mask, False, np.array(field.iM))
     return Observation(
         mask,
         Polarisation(int(field.spin), (bool(field.pure_e), bool(field.pure_b))),

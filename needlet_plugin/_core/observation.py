@@ -11,7 +11,7 @@ import numpy as np
 
 from .._io.container import Stored
 from .._sphere.alm import alm_size, continued_beam
-from .._sphere.arrays import plain_maps
+from .._sphere.arrays import plain_maps, unit_of
 from .._sphere.coupling import Polarisation
 from .._sphere.healpix_pixels import load_pixels
 from .._sphere.pixelisation import Pixelisation
@@ -38,6 +38,10 @@ class Observation(Fingerprinted):
     pixwin: bool = False  # whether the beam was multiplied by the pixel window
     templates: Templates | None = None
     lost_templates: int = 0  # that a lite NmtField has deprojected, and did not keep
+    unit: str | None = None  # of the maps as they are now: "uK" once they were converted
+    stated_unit: str | None = None  # ... and before that
+    band_limit: int | None = None  # above it, the map holds neither sky nor noise
+    notes: tuple[str, ...] = ()  # what its maker says of the map, for when a test fails
     fills: bool = True  # whether pure modes see a filled mask, as all but the oldest estimators do
     maps: Array | None = None  # times the mask
     unweighted: Array | None = None  # what pure modes need besides
@@ -103,12 +107,16 @@ class Observation(Fingerprinted):
             "dtype": self.dtype.name,
             "coordinates": self.coordinates,
             "fills": self.fills,
+            "unit": self.unit,
+            "band_limit": self.band_limit,
         }
 
     def arrays(self, suffix: str = "") -> dict[str, Array | None]:
         """What stored files keep beside the `settings`."""
         templates = self.templates.maps if self.templates else None
         arrays = {"MASK": self.mask.weights, "BEAM": self.beam, "TEMPLATES": templates}
+        if self.templates and self.mask.is_namasters:
+            arrays["TEMPLATES_INVERSE"] = self.templates.inverse
         return {name + suffix: array for name, array in arrays.items()}
 
     def require_templates(self) -> None:
@@ -169,6 +177,8 @@ class Observation(Fingerprinted):
                 f"{self.pixels} needs {expected}"
             )
         seen, values = self.admit(values, masked_on_input)
+        if stated := unit_of(maps):
+            seen = dataclasses.replace(seen, unit="uK", stated_unit=stated)
         return seen.observe(values, masked_on_input)
 
     def admit(self, values: Array, masked_on_input: bool) -> tuple[Observation, Array]:
@@ -230,7 +240,7 @@ def load_observation(
     mask = Mask(
         stored.get("MASK" + suffix), load_pixels(s), s["lmax_mask"], s["n_iter_mask"], nthreads
     )
-    templates = stored.get("TEMPLATES" + suffix)
+    templates, inverse = (stored.get(name + suffix) for name in ("TEMPLATES", "TEMPLATES_INVERSE"))
     return Observation(
         mask,
         Polarisation(s["spin"], (s["purify_e"], s["purify_b"])),
@@ -240,8 +250,12 @@ def load_observation(
         s["remove_dipole"],
         np.dtype(s.get("dtype", "float64")),
         s.get("coordinates"),
-        templates=None if templates is None else Templates(templates, mask, s["remove_dipole"]),
+        templates=None
+        if templates is None
+        else Templates(templates, mask, s["remove_dipole"], inverse),
         fills=s.get("fills", False),
+        unit=s.get("unit"),
+        band_limit=s.get("band_limit"),
     )
 
 

@@ -18,7 +18,10 @@ _TOLERANCE = 1e-10  # combinations of templates that are fainter than this repea
 class Templates:
     """Templates of shape (n_templates, 1 or 2, npix), under one mask."""
 
-    def __init__(self, maps: Array, mask: Mask, remove_dipole: bool) -> None:
+    def __init__(
+        self, maps: Array, mask: Mask, remove_dipole: bool, inverse: Array | None = None
+    ) -> None:
+        """An `inverse` that is given is NaMaster's, which ranks the templates in its own way."""
         self.weights, self._areas = mask.values, mask.pixels.areas
         self.maps = np.where(self.weights > 0, maps, 0)
         if not all_ordinary(self.maps):
@@ -36,7 +39,9 @@ class Templates:
         kept = values > _TOLERANCE
         #: The inverse of the integrals of the products of two masked templates.
         self.inverse = (
-            (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / np.outer(sizes, sizes)
+            inverse
+            if inverse is not None
+            else ((vectors[:, kept] / values[kept]) @ vectors[:, kept].T / np.outer(sizes, sizes))
         )
 
     @functools.cached_property

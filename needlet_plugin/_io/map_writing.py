@@ -1,13 +1,14 @@
 """Writing HEALPix maps as healpy reads them."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._sphere.healpix import nside_of
 from .._support.types import Array, PathLike
+from .._support.version import VERSION
 from .atomic import atomic_write
 
 
@@ -45,11 +46,18 @@ def write_maps(
     path: PathLike,
     *,
     overwrite: bool,
+    record: Sequence[Any] = (),
 ) -> None:
-    """RING maps, in a file that appears only once it is whole."""
+    """RING maps, and any further HDUs that describe them, in a file that appears when whole."""
+    from astropy.io import fits
+
     hdu, content = healpix_table(maps, "MAPS", False, coordinates)[0], io.BytesIO()
     for column in hdu.columns if unit else ():
-        column.unit = unit
-    hdu.writeto(content)
+        column.unit = unit.replace("µ", "u").replace("μ", "u")
+    if "U_STOKES" in maps:
+        hdu.header.update(POLAR=True, POLCCONV="COSMO")
+    primary = fits.PrimaryHDU()
+    primary.header.update(CREATOR=f"needlet_plugin {VERSION}", NDLFIELD=bool(record))
+    fits.HDUList([primary, hdu, *record]).writeto(content)
     with atomic_write(path, overwrite) as file:
         file.write(content.getbuffer())

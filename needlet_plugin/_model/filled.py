@@ -16,6 +16,8 @@ from .._sphere.harmonics import adjoint, synthesis
 from .._support.types import Array
 from .band_limit import map_end
 
+_FEWEST_MODES = 15
+
 
 class FilledView:
     """How one field's maps, and simulated ones, become the alms of a filled sky."""
@@ -58,6 +60,15 @@ class FilledView:
     def _alms(self, seen: Observation, lmax: int) -> Array:
         seen.require_sky()
         return self._analyse(seen.unweighted_maps("filling"), lmax)
+
+    def require_room(self, top: int) -> None:
+        """Refuse a patch so small that no calibration could be trusted."""
+        modes = self.cut.cache(_share, self.cut) * (top + 1) ** 2
+        if modes < _FEWEST_MODES:
+            raise ValueError(
+                f"the mask leaves about {modes:.0f} modes up to l = {top}, and {_FEWEST_MODES} are "
+                "needed: use more sky, or a higher NSIDE or lmax"
+            )
 
     def end_of(self, seen: Observation, lmax: int, purpose: str) -> int | None:
         """Where a field's map is seen to end, if it does so well below `lmax`."""

@@ -128,6 +128,8 @@ def gaussian_noise(field: Observation, spectra: Array | None, variance: Any) -> 
     floor = white_floor(spectra.reshape(count, count, -1)) * identity
     end = spectra.shape[1] - 1 if field.end < spectra.shape[1] else field.end
     spectra = np.c_[spectra, (floor + continued(spectra - floor, end))[:, spectra.shape[1] :]]
+    if field.band_limit is not None:
+        spectra = spectra[:, : field.band_limit + 1]
     spectra = to_length(spectra, field.reach).reshape(count, count, -1)
     if variance is None or not (white := white_power(field, variance)).any():
         return GaussianNoise(field.pixels, spectra)

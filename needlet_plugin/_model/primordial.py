@@ -86,7 +86,14 @@ def tables_from_camb(results: Any) -> PrimordialTables:
         raise ValueError("the primordial shapes are those of a flat universe: set omk=0")
     data = results.get_cmb_transfer_data("scalar")
     ells, k = np.array(data.L), np.array(data.q)
-    cross = results.get_lens_potential_cls(CMB_unit="muK", raw_cl=True)[:, 1]
+    lensed = results
+    if not results.Params.DoLensing:  # the real sky is lensed all the same
+        import camb
+
+        params = results.Params.copy()
+        params.DoLensing = params.Want_CMB_lensing = True
+        lensed = camb.get_results(params)
+    cross = lensed.get_lens_potential_cls(CMB_unit="muK", raw_cl=True)[:, 1]
     ells = ells[ells < len(cross)]
     radii = _radii(results.tau0, results.tau0 - results.tau_maxvis)
     spectrum = 2 * np.pi**2 * results.Params.scalar_power(k) / k**3

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.bank import whole_windows, window_tops
+from .._core.bank import is_custom, whole_windows, window_tops
 from .._model.noise import local_variance
 from .._sphere.alm import filter_alm, mode_density
 from .._sphere.grids import Grid, gauss_grid
@@ -125,8 +125,8 @@ def usable_windows(
         bank.j.tolist(), bank.windows, window_tops(bank), whole_windows(bank), strict=True
     ):
         weights = full[: top + 1] ** 2 * mode_density(top)
-        if weights[:3].sum() > 1e-2 * weights.sum():
-            left_out[j] = "its window reaches below l = 2"
+        if weights[:3].sum() > 1e-2 * weights.sum() and (weights[:2].any() or not is_custom(bank)):
+            left_out[j] = "its window reaches down to or below l = 2"
         elif top > limit:
             left_out[j] = f"its window reaches above 2 NSIDE = {limit}"
         elif not whole:

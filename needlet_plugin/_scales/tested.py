@@ -65,7 +65,11 @@ def build(null: NullHypothesis, masked_spectrum: Array | None, engine: Engine) -
 
     cov = covariances(scales, BASE_ORDER, threads, engine.report)
     for scale, n_modes in zip(scales, cov.n_modes, strict=True):
-        if n_modes < (_MIN_MODES if scale.top <= MAX_DRAWN_TOP else _MIN_UNDRAWN_MODES):
+        if n_modes < (
+            min(_MIN_MODES, 3 if scale.top == 2 else np.inf)
+            if scale.top <= MAX_DRAWN_TOP
+            else _MIN_UNDRAWN_MODES
+        ):
             left_out[scale.j] = f"{mask_effect(null)} leaves too few modes ({n_modes:.0f})"
     cov = cov.select(np.array([scale.j not in left_out for scale in scales]))
     scales = [scale for scale in scales if scale.j not in left_out]

@@ -15,7 +15,7 @@ from .._io.atomic import atomic_write
 from .._support.types import Array, PathLike
 
 _FORMAT, _VERSION = "needlet_plugin checkpoint", 3
-_UNCHECKED = ("dtype", "coordinates", "fills", "lmin", "known", "noise_level")
+_UNCHECKED = ("dtype", "coordinates", "fills", "lmin", "known", "noise_level", "unit", "band_limit")
 
 #: A simulation's seed, or its files.
 Label: TypeAlias = int | tuple[str, ...]
@@ -60,7 +60,9 @@ class Checkpoint:
         settings = {k: v for k, v in values.items() if k not in _UNCHECKED}
         if values.get("fills") and (values["purify_e"] or values["purify_b"]):
             settings["fills"] = True
-        settings |= {name.lower(): _digest(array) for name, array in arrays.items()}
+        settings |= {
+            name.lower(): _digest(array) for name, array in arrays.items() if "INVERSE" not in name
+        }
         self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
 
     def _refuse(self, difference: str) -> ValueError:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._support.limits import check_memory
 from .._support.types import Array
-from .._support.units import quantity_factor
+from .._support.units import is_unitless, quantity_factor
 from .healpix import UNSEEN, nside_of
 
 _ABSURD = 1e20  # no measured pixel is this large in any unit
@@ -109,3 +109,9 @@ def finite_array(values: ArrayLike, shape: tuple[int, ...], what: str, maker: st
             f"{what} must be finite and of shape {shape}, as {maker} gives it, not {array.shape}"
         )
     return array
+
+
+def unit_of(maps: Any) -> str | None:
+    """The unit of maps that are astropy quantities or columns."""
+    unit = getattr(split_maps(maps)[0], "unit", None)
+    return None if unit is None or is_unitless(str(unit)) else str(unit)

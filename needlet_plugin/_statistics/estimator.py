@@ -14,6 +14,7 @@ from .._core.field import NeedletField, observation_of
 from .._core.spectra import GivenSpectra
 from .._drawing.sky import draw_sky
 from .._laws.discoveries import check_fdr
+from .._model.galaxy import explained
 from .._scales.arguments import prepare
 from .._scales.ensemble import Ensemble
 from .._scales.result import FrozenReasons
@@ -170,15 +171,18 @@ class NeedletEstimator:
 
     def goodness_of_fit(self, field: NeedletField | Any) -> FitResult:
         """Test whether the map's power is the model's, by scale and overall."""
-        return fit_result(self._ensemble, observation_of(field))
+        seen = observation_of(field)
+        return explained(fit_result(self._ensemble, seen), seen)
 
     def gaussianity(self, field: NeedletField | Any) -> GaussianityResult:
         """Test the coefficients' skewness and kurtosis. The model's amplitude plays no part."""
-        return gaussianity_result(self._ensemble, observation_of(field))
+        seen = observation_of(field)
+        return explained(gaussianity_result(self._ensemble, seen), seen)
 
     def isotropy(self, field: NeedletField | Any) -> IsotropyResult:
         """Test for a dipole in each scale's local power."""
-        return isotropy_result(self._ensemble, observation_of(field))
+        seen = observation_of(field)
+        return explained(isotropy_result(self._ensemble, seen), seen)
 
     def functional_test(
         self,
@@ -214,7 +218,8 @@ class NeedletEstimator:
         """
         if not 0 <= max_pvalue <= 1:
             raise ValueError(f"max_pvalue must lie from 0 to 1, not {max_pvalue!r}")
-        return peak_result(self._ensemble, observation_of(field), check_fdr(fdr), max_pvalue)
+        seen = observation_of(field)
+        return explained(peak_result(self._ensemble, seen, check_fdr(fdr), max_pvalue), seen)
 
     def local_power(
         self, field: NeedletField | Any, j: int, *, fwhm_deg: float = 20.0, nside: int | None = None

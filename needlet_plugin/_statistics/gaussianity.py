@@ -77,6 +77,8 @@ def _kurtosis_law(cov: Covariances, i: int) -> tuple[Law, float]:
 
 
 def gaussianity_result(ensemble: Ensemble, seen: Observation) -> GaussianityResult:
+    if ensemble.tested.scales[0].top == 2:
+        raise ValueError("every quadrupole has the same kurtosis: drop its window from the bank")
     moments = ensemble.moments(seen)
     notes = notes_on(ensemble, seen, of_shape=True)
     statistics = (

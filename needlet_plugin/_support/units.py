@@ -4,6 +4,8 @@ import re
 import unicodedata
 from typing import Any
 
+import numpy as np
+
 T_CMB = 2.7255  # kelvin
 
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "μ": 1.0}
@@ -59,7 +61,43 @@ def jansky_per_microkelvin(frequency_ghz: Any) -> Any:
     from astropy import units
 
     frequency = units.Quantity(frequency_ghz, units.GHz)
-    if not ((frequency.value > 0.01) & (frequency.value < 3000)).all():
-        raise ValueError(f"frequencies are in GHz, from 0.01 to 3000, unlike {frequency_ghz!r}")
+    if not ((frequency.value > 0.01) & (frequency.value < 10_000)).all():
+        raise ValueError(f"frequencies are in GHz, from 0.01 to 10,000, unlike {frequency_ghz!r}")
     equivalence = units.thermodynamic_temperature(frequency, T_CMB * units.K)
     return (1e-6 * units.K).to_value(units.Jy / units.sr, equivalence)
+
+
+def intensity_factor(unit: str) -> float | None:
+    """The factor from a unit such as MJy/sr to Jy per steradian, or None for any other."""
+    found = re.fullmatch(r"(M|k|)Jy ?(/ ?sr|[ .]?sr\^?-1)", unit.strip())
+    return {"M": 1e6, "k": 1e3, "": 1.0}[found[1]] if found else None
+
+
+def antenna_factor(unit: str) -> float | None:
+    """The factor from a unit of antenna temperature to µK of it, or None for any other."""
+    base, found = re.subn(r"(?i)[_, ]*(rj|antenna)$", "", unit.strip())
+    return to_microkelvin(base) if found else None
+
+
+def jansky_per_antenna(frequency_ghz: Any) -> Any:
+    """The intensity, in Jy per steradian, of 1 µK of antenna temperature."""
+    from astropy import units
+
+    frequency = units.Quantity(frequency_ghz, units.GHz)
+    return (1e-6 * units.K).to_value(units.Jy / units.sr, units.brightness_temperature(frequency))
+
+
+def jansky_per(unit: str, frequency_ghz: Any) -> Any:
+    """The intensity, in Jy per steradian, of one `unit`; None if that is no unit of brightness."""
+    thermodynamic = jansky_per_microkelvin(frequency_ghz)
+    if factor := to_microkelvin(unit):
+        return factor * thermodynamic
+    if factor := antenna_factor(unit):
+        return factor * jansky_per_antenna(frequency_ghz)
+    return intensity_factor(unit)
+
+
+def in_ghz(frequency: Any) -> Any:
+    from astropy import units
+
+    return np.asarray(units.Quantity(frequency, units.GHz).value)

@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,9 +31,9 @@ class SourceCatalogue(Result):
     amplitude, error : arrays
         The peak of the source as the beam shows it, in the map's unit.
     snr : array
-        `amplitude` over `error`.
+        `amplitude` over `error`; negative for a decrement.
     flux_jy, flux_error_jy : arrays, or None
-        For a map in µK whose frequency was given.
+        If the frequency was given.
     near_mask : boolean array
         Where the mask hides part of the filter, so that the amplitude may be over 5% too low.
     pvalue : float
@@ -55,6 +56,7 @@ class SourceCatalogue(Result):
     pvalue_floor: float = 1e-3
     _geometry: tuple[Pixelisation, float]  # with the beam's FWHM in radians
     _footprint: Array
+    _described: Mapping[str, Any]  # the map's unit, coordinates and frequency, or None
     _MOST_ROWS = 60
 
     def __len__(self) -> int:
@@ -75,7 +77,7 @@ class SourceCatalogue(Result):
             "pvalue_floor": self.pvalue_floor,
             "fdr": self.fdr,
             "notes": list(self.notes),
-        }
+        } | {name: value for name, value in self._described.items() if value not in (None, "none")}
 
     def _footer(self) -> list[str]:
         found = f"{len(self)} detected at a false-discovery rate of {self.fdr:g}"
@@ -100,7 +102,7 @@ class SourceCatalogue(Result):
         pixels, fwhm = self._geometry
         if radius_deg is not None and not 0 < radius_deg <= 90:
             raise ValueError(f"radius_deg must lie between 0 and 90, not {radius_deg!r}")
-        radii = fwhm * np.sqrt(np.log(5 * self.snr) / math.log(16)) + 2 / pixels.exact_lmax
+        radii = fwhm * np.sqrt(np.log(5 * np.abs(self.snr)) / math.log(16)) + 2 / pixels.exact_lmax
         radii = radii if radius_deg is None else np.full(len(self), math.radians(radius_deg))
         mask, places = np.ones(pixels.grid.size), np.radians([90 - self.lat_deg, self.lon_deg])
         for centre, radius in zip(vectors_of(*places), radii, strict=True):
@@ -120,9 +122,17 @@ class SourceCatalogue(Result):
             raise ValueError(f"a catalogue's name must end in .fits, .csv or .ecsv, unlike {path}")
         for name in table.colnames:
             table[name].unit = {"deg": "deg", "jy": "Jy"}.get(name.rpartition("_")[2])
+        if "unit" in table.meta:
+            from astropy.units import Unit
+
+            table["amplitude"].unit = table["error"].unit = Unit(
+                table.meta["unit"], parse_strict="silent"
+            )
         if ending == ".fits":
+            keys = {"unit": "MAPUNIT", "coordinates": "COORDSYS", "frequency_ghz": "FREQ_GHZ"}
+            stated = {key: table.meta[name] for name, key in keys.items() if name in table.meta}
             notes = [note.encode("ascii", "replace").decode() for note in self.notes]
-            table.meta = {"PVALUE": self.pvalue, "FDR": self.fdr, "COMMENT": notes}
+            table.meta = {"PVALUE": self.pvalue, "FDR": self.fdr, **stated, "COMMENT": notes}
         content = io.BytesIO() if ending == ".fits" else io.StringIO()
         table.write(content, format="fits" if ending == ".fits" else f"ascii{ending}")
         with atomic_write(path, overwrite) as file:
@@ -130,6 +140,8 @@ class SourceCatalogue(Result):
 
     def _draw(self, ax: Axes) -> Axes:
         ax = draw_footprint(ax, self._footprint)
-        mark_places(ax, self.lon_deg, self.lat_deg, s=5 * self.snr**0.7, edgecolors=COLOURS[1])
+        mark_places(
+            ax, self.lon_deg, self.lat_deg, s=5 * np.abs(self.snr) ** 0.7, edgecolors=COLOURS[1]
+        )
         ax.set_title(f"{len(self)} point sources; the masked sky is grey")
         return ax

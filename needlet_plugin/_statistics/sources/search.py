@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -25,10 +26,13 @@ from ..._sphere.alm import filter_alm
 from ..._sphere.directions import lonlat_of
 from ..._sphere.extrema import GRID_SHARE, ROUGH_SHARE, SampledField
 from ..._support.types import Array, Progress
-from ..._support.units import jansky_per_microkelvin
+from ..._support.units import in_ghz, jansky_per
+from ..._support.warn import warn
 from .catalogue import SourceCatalogue
 from .matched_filter import CELLS, MatchedFilter, own_filled_spectrum
 
+_SIGNS = {"positive": [1], "negative": [-1], "both": [1, -1]}
+_STRONG = 5.0  # a source of the other sign has lobes that matter only from this height on
 _LOBE_ERROR = 0.03
 _CROWDED = 1.7  # by chance, under 1 source in 100 has so much more scatter around it
 
@@ -45,26 +49,27 @@ def _without_side_lobes(
     chords, profile = matched.profile
     envelope = np.maximum.accumulate(np.abs(profile)[::-1])[::-1]
     tree, fluxes, variances = KDTree(vectors), fluxes.copy(), errors**2
+    signs = np.sign(fluxes)
     waiting, links = np.ones(len(fluxes), bool), []
-    for k in np.argsort(-fluxes / errors):
+    for k in np.argsort(-np.abs(fluxes) / errors):
         waiting[k] = False
-        if fluxes[k] < level * math.sqrt(variances[k]):
+        if signs[k] * fluxes[k] < level * math.sqrt(variances[k]):
             continue
-        reach = np.interp(-0.05 * errors[k] / fluxes[k], -envelope, chords)
+        reach = np.interp(-0.05 * errors[k] / abs(fluxes[k]), -envelope, chords)
         near = np.array([n for n in tree.query_ball_point(vectors[k], reach) if waiting[n]], int)
         apart = np.linalg.norm(vectors[near] - vectors[k], axis=1)
         lobes = np.interp(apart, chords, profile)
         fluxes[near] -= fluxes[k] * lobes
         variances[near] += (_LOBE_ERROR * fluxes[k] * np.interp(apart, chords, envelope)) ** 2
         links.append((k, near, lobes))
-    true = np.where(fluxes > (level + 1) * np.sqrt(variances), fluxes, 0)
+    true = np.where(signs * fluxes > (level + 1) * np.sqrt(variances), fluxes, 0)
     for k, near, lobes in links:  # and the fainter sources' lobes at the brighter ones
         fluxes[k] -= true[near] @ lobes
     return fluxes, np.sqrt(variances)
 
 
 def _candidates(
-    matched: MatchedFilter, alm: Array, has_model: bool, fdr: float
+    matched: MatchedFilter, alm: Array, has_model: bool, fdr: float, signs: Sequence[int]
 ) -> tuple[Array, Array, Array, Array, list[str]]:
     """The directions, fluxes and errors of all that may be sources; which are near the mask; and
     what there is to say of the errors."""
@@ -93,29 +98,37 @@ def _candidates(
         return errors * local[CELLS.pixels_at(vectors)], near_mask
 
     level = matched.law.height(fdr)
-    vectors, heights = sampled.rough_maxima(
-        1, GRID_SHARE * level * local.min() * matched.least_error
-    )
-    highest = heights / ROUGH_SHARE / errors_at(vectors)[0]
-    chosen = (adjusted(matched.expected(highest)) < fdr) & (highest > level)
-    chosen[np.argsort(-highest)[:10]] = True
-    vectors, fluxes, good = sampled.refined(vectors[chosen], np.ones(chosen.sum()))
+    starts = []
+    for sign in (1, -1):
+        floor = level if sign in signs else _STRONG
+        vectors, heights = sampled.rough_maxima(
+            sign, GRID_SHARE * floor * local.min() * matched.least_error
+        )
+        highest = heights / ROUGH_SHARE / errors_at(vectors)[0]
+        chosen = (adjusted(matched.expected(highest)) < fdr) & (highest > floor)
+        chosen[np.argsort(-highest)[: 10 * (sign in signs)]] = True
+        starts.append(np.c_[vectors[chosen], np.full(chosen.sum(), sign)])
+    vectors, kinds = (start := np.concatenate(starts))[:, :3], start[:, 3]
+    vectors, heights, good = sampled.refined(vectors, kinds)
     errors, near_mask = errors_at(vectors)
-    good &= np.isfinite(errors)
-    vectors, fluxes, errors, near_mask = (
-        values[good] for values in (vectors, fluxes, errors, near_mask)
+    good &= np.isfinite(errors) & (heights > 0)
+    vectors, fluxes, errors, near_mask, kinds = (
+        v[good] for v in (vectors, kinds * heights, errors, near_mask, kinds)
     )
     # Extended emission has many bumps, and a source within it has to stand out from those.
     around = matched.scatter_around(sampled, vectors, fluxes)
     errors = np.where(around > _CROWDED * errors, around, errors)
     fluxes, errors = _without_side_lobes(matched, vectors, fluxes, errors, level + 1)
-    return vectors, fluxes, errors, near_mask, notes
+    wanted = np.isin(kinds, signs) & (kinds * fluxes > 0)
+    return vectors[wanted], fluxes[wanted], errors[wanted], near_mask[wanted], notes
 
 
-def _highest(matched: MatchedFilter, has_model: bool, seen: Observation) -> Measured:
+def _highest(
+    matched: MatchedFilter, has_model: bool, signs: Sequence[int], seen: Observation
+) -> Measured:
     alm = matched.view.alms(seen, seen.pixels.lmax, "find_sources")[0]
-    fluxes, errors = _candidates(matched, alm, has_model, 0.05)[1:3]
-    return {"highest": np.array([(fluxes / errors).max(initial=0)])}
+    fluxes, errors = _candidates(matched, alm, has_model, 0.05, signs)[1:3]
+    return {"highest": np.array([(np.abs(fluxes) / errors).max(initial=0)])}
 
 
 def find_sources(
@@ -126,6 +139,7 @@ def find_sources(
     noise_variance: ArrayLike | None = None,
     fdr: float = 0.05,
     frequency_ghz: float | None = None,
+    sign: str = "positive",
     seed: int = 0,
     executor: Executor | None = None,
     progress: Progress | None = None,
@@ -148,7 +162,9 @@ def find_sources(
     fdr : float
         The false-discovery rate: the share of the detections that may be chance, on average.
     frequency_ghz : float, optional
-        The map's frequency, for fluxes in Jy. The map must then be in µK.
+        The map's frequency, for fluxes in Jy. A field that knows no unit is taken to be in µK.
+    sign : {"positive", "negative", "both"}
+        "negative" finds decrements, such as galaxy clusters make below 217 GHz.
     seed : int
         Of the few skies that measure what the mask's edges do.
     **simulations
@@ -162,25 +178,36 @@ def find_sources(
     lmax = seen.pixels.lmax
     if seen.spin:
         raise ValueError("sources are found in temperature: pass a field of one map")
-    to_jy = None if frequency_ghz is None else jansky_per_microkelvin(frequency_ghz)
+    if (signs := _SIGNS.get(sign)) is None:
+        raise ValueError(f"sign must be one of {', '.join(_SIGNS)}, not {sign!r}")
+    to_jy = None if frequency_ghz is None else jansky_per(seen.unit or "uK", frequency_ghz)
+    if frequency_ghz is not None and to_jy is None:
+        warn(f"there are no fluxes in the unit {seen.unit!r}: state one such as mK or MJy/sr")
     alm = view.alms(seen, lmax, "find_sources")[0]
     end = min(seen.end, view.end_of(seen, lmax, "find_sources") or lmax)
     if cl is None:
         model = model_from_total(seen, own_filled_spectrum(view, alm), noise, noise_variance)
     else:
         model = tested_model(seen, cl, noise, noise_variance)
+    view.require_room(end)
     model = (model.ending_at(end) if end < lmax else model).in_pixels()
     matched = seen.mask.cache(MatchedFilter, model, end, engine)
-    vectors, fluxes, errors, near_mask, notes = _candidates(matched, alm, cl is not None, fdr)
-    snr, level, floor = fluxes / errors, matched.law.height(fdr), 1e-3
-    expected = matched.expected(snr)
+    vectors, fluxes, errors, near_mask, notes = _candidates(
+        matched, alm, cl is not None, fdr, signs
+    )
+    snr, level, floor = np.abs(fluxes) / errors, matched.law.height(fdr), 1e-3
+
+    def formula(heights: Array) -> Array:
+        return len(signs) * matched.expected(heights)
+
+    expected = formula(snr)
     if campaign is not None:
         values, arrays = model_parts(model)
         values |= {"statistic": "sources", "seed": seed}
-        measure = functools.partial(_highest, matched, cl is not None)
+        measure = functools.partial(_highest, matched, cl is not None, signs)
         highest = campaign.run(engine, model, measure, values, arrays)["highest"][:, 0]
         law = Law.from_draws(highest, HeavyTail(np.median(highest), 2 * highest.std()))
-        expected = simulated_counts(snr, law(snr), highest, matched.expected)
+        expected = simulated_counts(snr, law(snr), highest, formula)
         floor = 10 / len(highest)
         notes.append(f"What chance gives is from {len(highest)} simulations.")
     if matched.edge_share > 0.3:
@@ -188,6 +215,8 @@ def find_sources(
             f"Warning: {matched.edge_share:.0%} of the observed sky is near the mask, where the "
             "errors are on the safe side, so there are fewer false detections than fdr allows."
         )
+    if end < lmax:
+        notes.append(f"The map holds nothing above l = {end}, so the filter ends there.")
     if matched.beam_end > 0.05:
         notes.append(
             f"The pixels hardly resolve the beam, which is still {matched.beam_end:.2f} at the "
@@ -202,7 +231,7 @@ def find_sources(
         lat_deg=lat,
         amplitude=fluxes[order] * matched.peak,
         error=errors[order] * matched.peak,
-        snr=snr[order],
+        snr=(fluxes / errors)[order],
         flux_jy=None if to_jy is None else fluxes[order] * to_jy,
         flux_error_jy=None if to_jy is None else errors[order] * to_jy,
         near_mask=near_mask[order],
@@ -210,6 +239,11 @@ def find_sources(
         pvalue_floor=floor,
         fdr=fdr,
         notes=tuple(notes),
+        _described={
+            "unit": seen.unit,
+            "coordinates": seen.coordinates,
+            "frequency_ghz": None if frequency_ghz is None else in_ghz(frequency_ghz).item(),
+        },
         _geometry=(seen.pixels, matched.fwhm),
         _footprint=matched.footprint,
     )

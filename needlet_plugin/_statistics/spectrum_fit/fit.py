@@ -12,6 +12,7 @@ from ..._core.observation import Observation, tested_mode
 from ..._core.spectra import GivenSpectra, by_multipole
 from ..._model.arguments import tested_model
 from ..._model.filled import FilledView, bright_limit
+from ..._model.galaxy import explained
 from ..._model.stored import model_parts
 from ..._simulation.campaign import Campaign
 from ..._simulation.engine import Engine
@@ -96,6 +97,7 @@ def fit_spectrum(
     if (last := FilledView(seen).end_of(seen, end, "fit_spectrum")) is not None:
         notes += [f"The map holds nothing above l = {last}."] * (last < top)
         model, top = model.ending_at(last), min(top, last)
+    FilledView(seen).require_room(top)
     model = model.in_pixels()
     changes = _changes(templates, seen, model.signal[component], top)
     fitter = seen.mask.cache(QuadraticFit, model, component, changes, top, end, engine)
@@ -114,13 +116,14 @@ def fit_spectrum(
         cov = np.atleast_2d(np.cov(skies["estimate"].T)) * (1 + 1 / count)
         notes.append(f"The zero and the errors are those of {count} simulations.")
     slip = find_slip(seen, model, component, bands, ratio, error)
-    return solved_fit(
+    result = solved_fit(
         estimate,
         cov,
         fitter.skewness,
         None if templates is None else [str(name) for name in templates],
         top,
         count,
+        exact=None if count or templates is None else fitter.exact_deviates(pcl),
         ell_range=(max(2, model.lmin), top),
         ell_eff=bands * total @ np.arange(top + 1) / (bands @ total),
         ratio=ratio,
@@ -130,10 +133,11 @@ def fit_spectrum(
         slip=slip,
         _fitted=1 + bands @ (estimate @ changes)[: top + 1] / (bands @ total),
     )
+    return explained(result, seen)
 
 
 def _doubts(fitter: QuadraticFit, pivoted: bool) -> Iterator[str]:
-    if fitter.n_modes < 60:
+    if fitter.n_modes < 60 and (pivoted or not all(fitter.exact_laws)):
         yield f"Warning: with about {fitter.n_modes:.0f} modes, the p-values are only indicative."
     elif fitter.has_heavy_tails(reported_mixes(fitter.cov, pivoted)).any():
         yield (

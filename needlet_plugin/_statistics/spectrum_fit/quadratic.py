@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ..._core.observation import Observation
+from ..._laws.distributions import Law, positive_law
 from ..._model.filled import FilledView, whitening
 from ..._model.sky import SkyModel
 from ..._simulation.checkpoint import Measured
@@ -30,12 +31,13 @@ from ..._sphere.coupling import Coupling
 from ..._sphere.harmonics import adjoint, synthesis
 from ..._support.cache import Cache
 from ..._support.matrices import correlation_of, matrix_power
-from ..._support.streams import Stream
+from ..._support.streams import Stream, generator
 from ..._support.types import Array
 
 _STREAM, _STAGE = Stream.SPECTRUM_FIT, "skies for the fit"
 _BIAS_GOAL = 0.05  # in sigma
 _SIGMA_GOAL = 0.02
+_FEW_MODES = 80
 _MOST_SKIES = 400
 _MEMORY = 1e9
 _SKEW_NOISE = 0.1  # a few skies do not measure a smaller change of skewness
@@ -217,6 +219,46 @@ class QuadraticFit:
         counted = 8**0.5 * (each**3 @ count) / (each**2 @ count) ** 1.5
         added = self.cache(self._added_cumulants, mix)[0]
         return counted + added * (np.abs(added) > _SKEW_NOISE)
+
+    def _mode_variances(self, weights: Array) -> Array:
+        """The eigenvalues of a sum of pseudo-spectra with these weights, for the control."""
+        view, top = self._view, int(np.flatnonzero(weights)[-1])
+        m, ell = np.triu_indices(top + 1)
+        white, responses, factors = self._filter * np.sqrt(self._total[: self._end + 1]), [], []
+        for k in np.flatnonzero(weights[ell]):
+            for unit in (1, 1j)[: 1 + bool(m[k])]:
+                alm = unit * (np.arange(len(m)) == k) * (0.5**0.5 if m[k] else 1) + 0j
+                maps = synthesis(alm[None], view.grid, view.nthreads) * self._weights
+                seen = filter_alm(adjoint(maps, view.grid, self._end, view.nthreads)[0], white)
+                seen[self._end + 1 :] *= 2**0.5
+                responses.append(seen.view(float))
+                factors.append(weights[ell[k]] / (2 * ell[k] + 1))
+        root = matrix_power(np.array(responses) @ np.transpose(responses), 0.5)
+        return np.linalg.eigvalsh(root * factors @ root)
+
+    @functools.cached_property
+    def exact_laws(self) -> list[Law | None]:
+        """For each estimate that is a sum of a few positive squares, as the quadrupole is, the
+        law of that sum over its mean. No skewness describes its lower end."""
+        laws: list[Law | None] = []
+        for weights in self._solver:
+            weights = weights * (
+                np.abs(weights * self._mean) > 1e-3 * np.abs(weights * self._mean).max()
+            )
+            if (weights < 0).any() or self._modes[weights > 0].sum() > _FEW_MODES:
+                laws.append(None)
+                continue
+            values = self._mode_variances(weights)
+            squares = generator(0, _STREAM, 3).chisquare(1, (50_000, len(values)))
+            laws.append(positive_law(squares @ values / values.sum()))
+        return laws
+
+    def exact_deviates(self, pcl: Array) -> Array:
+        """NaN for the estimates that have no exact law."""
+        ratios = self._solver @ pcl / (self._solver @ self._mean)
+        return np.array(
+            [law(x) if law else np.nan for law, x in zip(self.exact_laws, ratios, strict=True)]
+        )
 
     def has_heavy_tails(self, mix: Array) -> Array:
         """Which combinations have tails that a law with their skewness does not describe."""

@@ -137,16 +137,19 @@ def solved_fit(
     names: Sequence[str] | None,
     reference: float,
     n_skies: int | None = None,
+    exact: Array | None = None,
     **rest: Any,
 ) -> SpectrumFit:
     """The result for fitted `changes`. Without `names` they are an amplitude and a tilt about the
     multipole `reference`. `skew_of` gives the skewness of any combinations of them. If `cov`
-    is that of simulations, `n_skies` is their number."""
+    is that of simulations, `n_skies` is their number. `exact` has the deviates that are known
+    better, and NaN for the others."""
     shift = reported_mixes(cov, names is None)
     pivot = reference * math.exp(shift[0, 1]) if names is None else None
     values, cov = shift @ changes, shift @ cov @ shift.T
     errors, correlation = np.sqrt(np.diag(cov)), correlation_of(cov)
     z = skewed_deviate(values / errors, skew_of(shift))
+    z = z if exact is None else np.where(np.isnan(exact), z, exact)
     pvalue = chi_square_pvalue(float(z @ np.linalg.solve(correlation, z)), len(z), n_skies)
     z = z if n_skies is None else student_deviate(z, n_skies - 1)
     if names is None:
