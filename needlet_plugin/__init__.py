@@ -22,6 +22,7 @@ from ._io.spectra import read_spectrum
 from ._laws.sup_test import SupTest
 from ._model.planck import planck_spectra
 from ._model.simulate import simulate_sky
+from ._separation.bandpass import Bandpass, read_bandpass
 from ._separation.ilc import NeedletILC
 from ._separation.responses import modified_black_body, power_law
 from ._separation.summary import ILCSummary
@@ -47,6 +48,7 @@ __version__ = VERSION
 
 __all__ = [
     "BandPowers",
+    "Bandpass",
     "BispectrumFit",
     "BispectrumResult",
     "Comparison",
@@ -88,6 +90,7 @@ __all__ = [
     "pixel_window",
     "planck_spectra",
     "power_law",
+    "read_bandpass",
     "read_beam",
     "read_spectrum",
     "simulate_sky",

@@ -1,6 +1,7 @@
 """Show that the p-values and the errors hold, on simulated skies.
 
     python studies/validate.py drawn --out results
+    python studies/validate.py chains
     python studies/validate.py false-alarms --out results
     python studies/validate.py high-resolution
     python studies/validate.py detection --out results
@@ -15,10 +16,20 @@ are read from $NEEDLET_TEST_DATA. `detection` needs pymaster, and `wmap` cmbroom
 import argparse
 from pathlib import Path
 
-from validation import covariance, detection, drawn, false_alarms, high_resolution, recovery, wmap
+from validation import (
+    chains,
+    covariance,
+    detection,
+    drawn,
+    false_alarms,
+    high_resolution,
+    recovery,
+    wmap,
+)
 
 STUDIES = {
     "drawn": drawn,
+    "chains": chains,
     "false-alarms": false_alarms,
     "high-resolution": high_resolution,
     "detection": detection,
@@ -40,6 +51,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=1000, help="of the drawn set-ups")
     parser.add_argument("--seeds", type=int, nargs="+", help="these drawn set-ups only")
     parser.add_argument("--parts", nargs="+", choices=drawn.PARTS, help="of the drawn set-ups")
+    parser.add_argument("--gain", type=float, help="of one channel in each chain")
     parser.add_argument("--jobs", nargs="+", choices=recovery.JOBS, help="of recovery")
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
     args = parser.parse_args()

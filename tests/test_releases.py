@@ -14,6 +14,10 @@ from helpers import assert_close
 PATHS = sorted((Path(__file__).parent / "releases").glob("*.json"))
 RECORDS = {path.stem: json.loads(path.read_text()) for path in PATHS}
 pytestmark = pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+#: Results that were corrected, and how far that moves them. The dipole is fitted before a mask is
+#: filled, where it used to leak into a cleaned map of 50 µK. Above a short beam's end, a model is
+#: the given spectrum times the continued beam, where the product used to be continued.
+CORRECTED = {"cleaning: T": 0.2, "cleaning: T weights": 0.005, "workspace": 0.01}
 results, command_output = functools.cache(record.results), functools.cache(record.command_output)
 
 
@@ -69,13 +73,15 @@ def test_fits_searches_and_covariances(release, entry):
     (subject, name), (value, allowed) = entry.split(": "), RECORDS[release]["fits"][entry]
     found = measured(subject)[name][0]
     assert np.shape(found) == np.shape(value)
-    assert (np.abs(np.subtract(found, value)) <= allowed).all()
+    assert (np.abs(np.subtract(found, value)) <= CORRECTED.get(entry, allowed)).all()
 
 
 def test_stored_files_and_checkpoints_give_their_numbers(tmp_path):
     found = stored_release.read(tmp_path)
     for name, values in RECORDS["0.2.0"]["stored"].items():
-        np.testing.assert_allclose(found[name], values, atol=1e-3, err_msg=name)
+        np.testing.assert_allclose(
+            found[name], values, atol=CORRECTED.get(name, 1e-3), err_msg=name
+        )
 
 
 @pytest.mark.slow

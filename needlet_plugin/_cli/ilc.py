@@ -1,23 +1,24 @@
 """Combine frequency maps into one clean map, with a needlet ILC."""
 
 import argparse
-import contextlib
+import dataclasses
 import functools
 import math
-from pathlib import Path
+import os
+import re
+import shlex
 from typing import Any
 
 import numpy as np
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField, field_from, observation_of
-from .._core.field_files import read_field
+from .._core.field_files import read_field, write_fields
 from .._drawing.sky import draw_sky
-from .._io.fits_access import reading
 from .._io.map_writing import write_maps
 from .._io.maps import survey
-from .._io.tables import read_table
-from .._separation.ilc import NeedletILC
+from .._separation.bandpass import Bandpass, bandpass_of, read_bandpass
+from .._separation.ilc import NeedletILC, template_of
 from .._separation.responses import modified_black_body, power_law
 from .._sphere.alm import gaussian_beam
 from .._support.limits import MAX_LMAX
@@ -41,11 +42,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="GHZ",
         help="or bandpass files: GHz, transmission",
     )
+    add("--bandpass-hdu", nargs="+", metavar="HDU", help="the table of each FITS bandpass")
+    add(
+        "--bandpass-unit", nargs="+", metavar="UNIT", help="GHz, Hz or cm-1, if a file does not say"
+    )
+    add(
+        "--bandpass-per",
+        nargs="+",
+        choices=["intensity", "antenna"],
+        help="what the transmission multiplies (default: intensity)",
+    )
+    add(
+        "--nominal",
+        nargs="+",
+        type=amount,
+        metavar="GHZ",
+        help="MJy/sr are Planck's: for constant nu I_nu at this frequency",
+    )
     add("--fwhm", nargs="+", type=amount, metavar="ARCMIN", help="Gaussian beams")
     add("--beams", nargs="+", type=InputPath, metavar="FILE", help="or transfer functions")
     add("--pixwin", action="store_true", help="the maps hold the HEALPix pixel window")
     add("--units", nargs="+", help="in place of the files' own: K, mK, uK, K_RJ, MJy/sr, ...")
     add("--mask", nargs="+", type=InputPath, metavar="FILE", help="what any cuts is cut in all")
+    add("--purify-b", action="store_true", help="the cleaned map is analysed with pure B modes")
     add(
         "--modes",
         type=str.upper,
@@ -79,23 +98,30 @@ def _component(text: str) -> Any:
 def _for_each(args: argparse.Namespace, name: str) -> list[Any]:
     values, count = getattr(args, name) or [None], len(args.maps)
     if len(values) != count and (len(values) != 1 or name == "frequencies"):
+        name = name.replace("_", "-")
         raise ValueError(f"--{name} has {len(values)} values, for {count} maps: give one for each")
     return values * (count // len(values))
 
 
-def _frequency(text: str, console: Console) -> Any:
-    with contextlib.suppress(ValueError):
-        return float(text)
-    with reading(text) as file:
-        table = read_table(file).values
-        if table.shape[1] < 2:
-            raise ValueError("a bandpass has two columns: GHz, and the transmission")
-        if len(set(np.sign(np.diff(table[:, 0]))) - {0}) > 1:
-            raise ValueError("its first column is not in order: put GHz first, and sort the rows")
-    console.read(
-        f"bandpass {Path(text).name}", text, "GHz from column 0, transmission from column 1"
+def _bandpasses(args: argparse.Namespace, console: Console) -> list[Bandpass]:
+    options = (_for_each(args, f"bandpass_{name}") for name in ("hdu", "unit", "per"))
+    rows, bands = (
+        zip(_for_each(args, "frequencies"), *options, _for_each(args, "nominal"), strict=True),
+        [],
     )
-    return table[:, 0], table[:, 1]
+    for k, (text, hdu, unit, per, nominal) in enumerate(rows):
+        try:
+            bands.append(bandpass_of(float(text)))
+        except ValueError:
+            if not os.path.exists(text) and re.fullmatch(r"[-+.\de]+", text):
+                raise
+            bands.append(
+                read_bandpass(
+                    text, hdu=hdu, unit=unit, per=per or "intensity", nominal_ghz=nominal or None
+                )
+            )
+            console.read(f"bandpass of channel {k}", text, repr(bands[-1]))
+    return bands
 
 
 def _channels(
@@ -133,13 +159,14 @@ def _channels(
             pixwin=args.pixwin,
             lmax=min(args.peaks[-1], 3 * nside - 1) if args.peaks else 2 * nside,
             nthreads=args.threads,
+            purify_b=args.purify_b and bool(spin),
             **(of_mask if mask else {}),
         )
         role = f"channel {k}" + ", Q and U" * bool(spin)
         console.read(role, path, f"{files.how['map'].rpartition('; ')[0]}; in {units[-1]}")
         if mask:
             console.read(f"mask of channel {k}", mask, files.how["mask"])
-        fields.append(field_from(files))
+        fields.append(field_from(dataclasses.replace(files, known=files.known | {"unit": None})))
     return fields, units
 
 
@@ -157,7 +184,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
         raise ValueError(
             f"the files hold {', '.join(held)}: give temperature in all, or Q and U in all"
         )
-    frequencies = [_frequency(text, console) for text in _for_each(args, "frequencies")]
+    frequencies = _bandpasses(args, console)
     ends = {spin: "_EB" * bool(spin) for spin in spins}
     kinds = ["weights{}.fits", "beam{}.txt", "ilc{}.ecsv", "ilc{}.png", "cleaned{}.png"]
     folder = Folder(
@@ -165,8 +192,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
         ["cleaned.fits", "cleaned_mask.fits", *(k.format(e) for k in kinds for e in ends.values())],
         console,
     )
-    maps: dict[str, Any] = {}
-    mask, lines = np.ones(1), []
+    cleaned, maps, mask, lines = [], [], np.ones(1), []
     for spin, end in ends.items():
         fields, units = _channels(args, spin, console)
         ilc = NeedletILC.from_fields(
@@ -182,13 +208,16 @@ def run(args: argparse.Namespace, console: Console) -> None:
             units=units,
             progress=console.progress,
         )
-        seen, summary = observation_of(ilc.apply(fields, progress=console.progress)), ilc.summary
-        del fields
-        values = seen.unweighted_maps("cleaning")
-        mask = np.minimum(
-            mask, np.ones(seen.npix) if seen.mask.weights is None else seen.mask.weights
+        whole = observation_of(ilc.clean(fields, trusted=False, progress=console.progress))
+        seen, values, summary = (
+            template_of(ilc, whole.nthreads),
+            whole.unweighted_maps("cleaning"),
+            ilc.summary,
         )
-        maps |= dict(zip(["Q_STOKES", "U_STOKES"] if spin else ["I_STOKES"], values, strict=True))
+        del fields, whole
+        cleaned.append(seen)
+        maps.append(values)
+        mask = np.minimum(mask, seen.mask.values)
         console.record["EB" if spin else "T"] = as_record(summary)
         lines += [f"{'E and B' if spin else 'T'}: {note}" for note in summary.notes]
         folder.show(summary, f"ilc{end}.ecsv")
@@ -201,8 +230,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
         )
         panels = [functools.partial(summary.plot, mode=mode) for mode in seen.polarisation.modes]
         folder.figure(f"ilc{end}.png", "Each channel's weight, averaged over the sky.", *panels)
-        unit = "" if args.preserve == "tsz" else "uK_CMB"
-        label = f"{'Q' if spin else 'T'} [µK]" if unit else "Compton y"
+        label = f"{'Q' if spin else 'T'} [µK]" if seen.unit == "uK" else "Compton y"
         picture = functools.partial(
             draw_sky,
             values=values[0],
@@ -212,16 +240,18 @@ def run(args: argparse.Namespace, console: Console) -> None:
             label=label,
         )
         folder.figure(f"cleaned{end}.png", "The cleaned map. The masked sky is grey.", picture)
-    folder.store("cleaned.fits", functools.partial(write_maps, maps, seen.coordinates, unit))
+    folder.store("cleaned.fits", functools.partial(write_fields, cleaned, maps=maps))
     folder.store(
         "cleaned_mask.fits", functools.partial(write_maps, {"MASK": mask}, seen.coordinates, "")
     )
     if args.out is None:
         lines.append("Nothing was written: give --out to keep the map.")
     else:
+        path = shlex.quote(str(args.out / "cleaned.fits"))
+        console.record["next"] = f"needlet analyze {path} --cl MODEL"
         lines.append(
-            "To analyse cleaned.fits, give --mask cleaned_mask.fits and --beam beam.txt, and "
-            "no --pixwin."
+            "cleaned.fits holds its unit, its beam and the mask of where it can be trusted, so it "
+            f"needs no further flag: {console.record['next']}"
         )
     console.conclude("The cleaning", lines)
     folder.close()

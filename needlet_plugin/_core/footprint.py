@@ -6,10 +6,14 @@ from .observation import Observation
 
 def lacks_plateau(field: Observation) -> bool:
     """Whether the mask is a weight map (hit counts), whose points near its peak are too few."""
-    weights, peak = field.mask.weights, field.mask.peak
-    if weights is None or field.is_pure:
-        return False
-    return field.pixels.mean(weights >= 0.9 * peak, weights) < 0.25
+    return not field.is_pure and has_no_plateau(field.mask)
+
+
+def has_no_plateau(mask: Mask) -> bool:
+    return (
+        mask.weights is not None
+        and mask.pixels.mean(mask.weights >= 0.9 * mask.peak, mask.weights) < 0.25
+    )
 
 
 def footprint(mask: Mask) -> Mask:

@@ -16,7 +16,7 @@ from .atomic import atomic_write
 from .fits_access import open_fits, reading
 
 #: The version that this release writes, for each kind of file. It reads all the earlier ones.
-VERSIONS = {"coefficients": 1, "estimator": 3, "workspace": 2, "bispectrum": 2, "ilc": 1}
+VERSIONS = {"coefficients": 1, "estimator": 3, "workspace": 2, "bispectrum": 2, "ilc": 2}
 
 _BLOCK = 2880
 

@@ -1,30 +1,31 @@
 """Frequency maps brought to one mask, beam and unit."""
 
+import contextlib
 import dataclasses
-import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._core.footprint import footprint, lacks_plateau
 from .._core.mask import Mask
 from .._core.matching import require_one_frame
 from .._core.observation import Observation
 from .._core.spectra import plain_beam
-from .._sphere.alm import filter_alm, resized_alm, to_length
-from .._sphere.harmonics import analysis
+from .._sphere.alm import add_alm, filter_alm, resized_alm, to_length
+from .._sphere.coupling import Polarisation
+from .._sphere.harmonics import analysis, synthesis
 from .._sphere.healpix_pixels import load_pixels
 from .._sphere.pixelisation import Pixelisation
 from .._support.cache import Cache, Fingerprinted
-from .._support.matrices import correlation_of
 from .._support.types import Array
-from .responses import Passband, modified_black_body, power_law
+from .._support.units import antenna_factor, intensity_factor, to_microkelvin
+from .._support.warn import warn
+from .bandpass import Bandpass, microkelvin_per
 
 MAX_CHANNELS = 64
 _MOST_GAIN = 100  # a channel is not deconvolved by more than this
-_UNIT_MARGIN = 100  # neighbouring channels may differ by this much more than any sky explains
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,16 @@ class Channels(Fingerprinted):
     """What stays the same for every set of maps that the weights are applied to."""
 
     centres: Array  # frequencies in GHz
-    gains: Array  # (n_channels, lmax+1): to µK and the common beam; 0 where a channel is unresolved
+    gains: Array  # (n_channels, lmax+1): to the common beam; 0 where a channel is unresolved
+    #: (n_channels, 4): to µK from a map that knows no unit, and from ones in uK, uK_RJ and MJy/sr.
+    factors: Array
     beam: Array  # the common one
     mask: Array | None  # the common one
     pixels: Pixelisation  # the finest channel's, in the first one's layout
-    spin: int
+    polarisation: Polarisation
     coordinates: str | None
+    pixwin: bool = False  # whether the common beam holds a pixel window
+    fits_dipole: bool = True  # before a mask is filled, as all but the oldest weights do
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(8), init=False, compare=False)
 
     def name(self, k: Any) -> str:
@@ -47,53 +52,97 @@ class Channels(Fingerprinted):
     def lmax(self) -> int:
         return self.gains.shape[1] - 1
 
+    @property
+    def spin(self) -> int:
+        return self.polarisation.spin
+
     def common_mask(self, nthreads: int) -> Mask:
+        return self.cache(self._common_mask, nthreads)
+
+    def _common_mask(self, nthreads: int) -> Mask:
         return Mask(self.mask, self.pixels, self.pixels.lmax, 3, nthreads)
 
-    def _observed(self, pixels: Pixelisation, nthreads: int) -> Mask:
-        """The common mask's footprint, at a channel's own resolution."""
-        kept = (
-            None
-            if self.mask is None
-            else 1.0 * (self.pixels.resample(self.mask > 0, pixels) > 1 - 1e-9)
-        )
-        return Mask(kept, pixels, pixels.lmax, 3, nthreads)
+    def _observed(self, own: Mask) -> Mask | None:
+        """Where a channel is used, and is not filled; None if it lacks pixels that are needed.
+
+        A coarser channel keeps a pixel unless most of it is cut: filling it for a small hole
+        would spoil sky that the other channels see.
+        """
+        kept = None
+        if self.mask is not None:
+            share = self.pixels.resample(self.mask > 0, own.pixels)
+            kept = 1.0 * (share > (0.4 if self.fits_dipole else 1 - 1e-9))
+        if own.weights is not None and not (own.weights > 0).all(
+            where=True if kept is None else kept > 0
+        ):
+            return None
+        return Mask(kept, own.pixels, own.pixels.lmax, 3, own.nthreads)
+
+    def factor(self, k: int, unit: str | None) -> float:
+        """From a channel's map in this unit to µK."""
+        for column, size in enumerate((to_microkelvin, antenna_factor, intensity_factor), 1):
+            if unit and (found := size(unit)) and np.isfinite(self.factors[k, column]):
+                return found * self.factors[k, column] / (1e6 if column == 3 else 1)
+        return self.factors[k, 0]
 
     def alms(self, k: int, seen: Observation) -> Array:
         """A channel's alms in µK at the common beam, with the common mask filled."""
         top = int(np.flatnonzero(self.gains[k])[-1])
-        mask = self.cache(self._observed, seen.pixels, seen.nthreads)
         if seen.spin != self.spin or top > seen.pixels.lmax:
             raise ValueError(
                 f"{self.name(k)} must have spin {self.spin} and an NSIDE above {top / 3:.0f}"
             )
-        own = seen.mask.weights
-        if own is not None and not (own > 0).all(
-            where=True if mask.weights is None else mask.weights > 0
-        ):
+        if (mask := self.cache(self._observed, seen.mask)) is None:
             raise ValueError(
                 f"{self.name(k)} lacks pixels that the weights' mask keeps: "
                 "cut them in the maps that the weights are made from"
             )
         require_one_frame([self.coordinates, seen.coordinates], f"the weights and {self.name(k)}")
-        if mask.weights is None and own is None and seen.lmax == top:
-            alm = seen.alms()
-        else:
-            maps = mask.fill(seen.unweighted_maps(self.name(k)))
-            alm = analysis(maps, mask.grid, top, seen.n_iter, seen.nthreads, seen.spin)
-        return resized_alm(filter_alm(alm, self.gains[k, : top + 1]), self.lmax).astype(
-            complex, copy=False
+        maps, low = seen.unweighted_maps(self.name(k)).astype(float, copy=False), np.zeros((1, 1))
+        if not self.spin and self.fits_dipole:  # neither filling nor the pixels do them justice
+            low = mask.weighting().dipole_alm(maps * mask.values)
+            maps -= synthesis(low, mask.grid, seen.nthreads)
+        alm = analysis(mask.fill(maps), mask.grid, top, seen.n_iter, seen.nthreads, self.spin)
+        if self.mask is not None and self.fits_dipole and seen.npix < len(self.mask):
+            # The weights cancel foregrounds only if every channel has the same holes filled.
+            mask = self.common_mask(seen.nthreads)
+            maps = mask.fill(synthesis(alm, mask.grid, seen.nthreads, self.spin))
+            alm = analysis(maps, mask.grid, top, seen.n_iter, seen.nthreads, self.spin)
+        add_alm(alm, low)
+        return resized_alm(
+            filter_alm(alm, self.gains[k, : top + 1] * self.factor(k, seen.unit)), self.lmax
         )
 
 
+def unit_factors(band: Bandpass, seen: Observation, given: Any) -> list[float]:
+    """A channel's row of `Channels.factors`. A unit that is `given` may be that of the file from
+    which the field was converted; any other takes the place of the field's own."""
+    row = [microkelvin_per(band, unit) for unit in ("uK", "uK", "uK_RJ", "MJy/sr")]
+    own = None if seen.unit == "none" else seen.unit
+    if given is None:
+        return [microkelvin_per(band, own or "uK"), *row[1:]]
+    row[0] = microkelvin_per(band, str(given))
+    if own and not any(_same(band, row[0], unit) for unit in (own, seen.stated_unit)):
+        warn(f"the channel at {band.centre_ghz:g} GHz is in {own!r}, but is read as {given}")
+        sizes = to_microkelvin(own), antenna_factor(own), (intensity_factor(own) or 0) / 1e6
+        row[1:] = [
+            row[0] / size if size else plain for size, plain in zip(sizes, row[1:], strict=True)
+        ]
+    return row
+
+
+def _same(band: Bandpass, factor: float, unit: str | None) -> bool:
+    with contextlib.suppress(ValueError):
+        return unit is not None and math.isclose(microkelvin_per(band, unit), factor)
+    return False
+
+
 def _common_mask(fields: Sequence[Observation], pixels: Pixelisation) -> Array | None:
-    """The least of the masks. Weight maps count by their footprints."""
+    """The least of the masks, each over its peak."""
     common = None
     for seen in {id(seen.mask): seen for seen in fields}.values():
         if not seen.mask.is_uniform:
-            mask = footprint(seen.mask) if lacks_plateau(seen) else seen.mask
-            assert mask.weights is not None
-            own = seen.pixels.resample(mask.weights, pixels) / mask.peak
+            own = seen.pixels.resample(seen.mask.values, pixels) / seen.mask.peak
             common = own if common is None else np.minimum(common, own)
     if common is not None and not common.any():
         raise ValueError("the channels' masks share no pixel: use maps of the same sky")
@@ -102,14 +151,14 @@ def _common_mask(fields: Sequence[Observation], pixels: Pixelisation) -> Array |
 
 def channels_of(
     fields: Sequence[Observation],
-    passbands: Sequence[Passband],
+    passbands: Sequence[Bandpass],
     factors: Array,
     beam: Any,
     lmax: int | None,
     needed: int,
 ) -> Channels:
     """Without `lmax`, as far as `needed` channels resolve the common beam."""
-    centres, first = np.array([band.centre for band in passbands]), fields[0]
+    centres, first = np.array([band.centre_ghz for band in passbands]), fields[0]
     names = [f"channel {k} ({centre:g} GHz)" for k, centre in enumerate(centres)]
     framed = next((k for k, seen in enumerate(fields) if seen.coordinates), 0)
     for name, seen in zip(names, fields, strict=True):
@@ -117,6 +166,10 @@ def channels_of(
             raise ValueError(
                 f"{name} has spin {seen.spin}, unlike {names[0]}: clean T and Q, U apart"
             )
+        try:
+            seen.require_sky()
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
         require_one_frame(
             [fields[framed].coordinates, seen.coordinates], f"{names[framed]} and {name}"
         )
@@ -124,60 +177,30 @@ def channels_of(
     pixels = load_pixels(finest.settings() | {"nest": first.pixels.settings()["nest"]})
     reach = [min(f.lmax, f.pixels.lmax) for f in fields]
     top = min(max(reach), pixels.exact_lmax) if lmax is None else lmax
+    pixwin = False
     if beam is None:  # the sharpest of the channels that reach furthest
         sharpest = max(
             range(len(fields)),
             key=lambda k: (min(reach[k], top), fields[k].beam[min(reach[k], top)]),
         )
-        beam = fields[sharpest].beam
+        beam, pixwin = fields[sharpest].beam, fields[sharpest].pixwin
     common = plain_beam(beam, top, top)
     gains = np.zeros((len(fields), top + 1))
-    for row, seen, end, factor in zip(gains, fields, reach, factors, strict=True):
+    for row, seen, end in zip(gains, fields, reach, strict=True):
         own = to_length(seen.beam[: end + 1], top)
         own[: seen.spin] = common[: seen.spin]
         resolved = np.logical_and.accumulate(
             (np.abs(common) <= _MOST_GAIN * own) & ((own > 0) | (np.arange(top + 1) < seen.spin))
         )
-        row[resolved] = (
-            factor * np.divide(common, own, out=np.ones(top + 1), where=own > 0)[resolved]
-        )
+        row[resolved] = np.divide(common, own, out=np.ones(top + 1), where=own > 0)[resolved]
     if lmax is None:
         gains = gains[:, : max(3, int(((gains != 0).sum(axis=0) >= needed).sum()))]
     for name, row in zip(names, gains, strict=True):
         if not row[2]:
             raise ValueError(f"{name} resolves no multipole of the common beam: check its beam")
     mask, frame = _common_mask(fields, pixels), fields[framed].coordinates
-    return Channels(centres, gains, common[: gains.shape[1]], mask, pixels, first.spin, frame)
-
-
-def check_channels(channels: Channels, alms: Sequence[Array]) -> None:
-    """Refuse channels in another unit than their neighbours', or that add nothing to the others."""
-    top = int(min(100, (channels.gains != 0).all(axis=0).sum() - 1))
-    window = np.arange(top + 1.0) * (np.arange(top + 1) >= 2)
-    low = np.array([filter_alm(alm, window).ravel() for alm in alms])
-    gram = (low @ low.conj().T).real
-    sizes, order = np.sqrt(np.diag(gram)), np.argsort(channels.centres)
-    if not sizes.all():
-        raise ValueError(
-            f"{channels.name(int(sizes.argmin()))} has no power at l >= 2: check its map"
-        )
-    radio, dust = [
-        response(channels.centres) for response in (power_law(-3.5), modified_black_body(2.0, 30.0))
-    ]
-    for a, b in itertools.pairwise(order):
-        falls, rises = max(1.0, radio[a] / radio[b]), max(1.0, dust[b] / dust[a])
-        if not 1 / (_UNIT_MARGIN * falls) < sizes[b] / sizes[a] < _UNIT_MARGIN * rises:
-            raise ValueError(
-                f"{channels.name(b)} is {sizes[b] / sizes[a]:.2g} times as bright as "
-                f"{channels.name(a)}, which no sky explains, so their units seem mixed: give each "
-                "channel's unit with units (--units)"
-            )
-    values, vectors = np.linalg.eigh(correlation_of(gram))
-    if values[0] < 1e-13:
-        involved = [channels.name(k) for k in np.flatnonzero(np.abs(vectors[:, 0]) > 0.01)]
-        cause = (
-            "are the same map"
-            if len(involved) == 2
-            else "are singular: one is a mix of the others, as without noise"
-        )
-        raise ValueError(f"{' and '.join(involved)} {cause}: drop one")
+    pure = [any(seen.polarisation.pure[k] for seen in fields) for k in (0, 1)]
+    modes = Polarisation(first.spin, (pure[0], pure[1]))
+    return Channels(
+        centres, gains, factors, common[: gains.shape[1]], mask, pixels, modes, frame, pixwin
+    )

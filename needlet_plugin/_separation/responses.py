@@ -1,6 +1,5 @@
 """How strongly each channel sees each component, in thermodynamic µK."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -9,7 +8,8 @@ import numpy as np
 
 from .._sphere.arrays import real_array
 from .._support.types import Array
-from .._support.units import T_CMB, jansky_per_microkelvin, to_microkelvin
+from .._support.units import T_CMB, jansky_per_microkelvin
+from .bandpass import Bandpass, seen_through
 
 #: From frequencies in GHz to thermodynamic µK for each unit of a component.
 Response: TypeAlias = Callable[[Array], Array]
@@ -22,26 +22,31 @@ def _over_kelvin(frequency_ghz: Array) -> Array:
     return (constants.h * frequency_ghz * units.GHz / constants.k_B).to_value(units.K)
 
 
-def _rayleigh_jeans(frequency_ghz: Array) -> Array:
-    """The intensity, in Jy per steradian, of 1 µK of antenna temperature."""
-    from astropy import units
-
-    equivalence = units.brightness_temperature(frequency_ghz * units.GHz)
-    return (1e-6 * units.K).to_value(units.Jy / units.sr, equivalence)
-
-
 def _thermal_sz(frequency_ghz: Array) -> Array:
     x = _over_kelvin(frequency_ghz) / T_CMB
     return T_CMB * 1e6 * (x / np.tanh(x / 2) - 4)
 
 
-def _from_intensity(intensity: Response, reference_ghz: float) -> Response:
-    def response(frequency_ghz: Array) -> Array:
-        both = np.r_[reference_ghz, frequency_ghz]
-        values = intensity(both) / jansky_per_microkelvin(both)
+@dataclass(frozen=True)
+class Emission:
+    """A power law in antenna temperature; or, with a `temperature`, a modified black body."""
+
+    index: float
+    temperature: float | None
+    reference_ghz: float
+
+    def __call__(self, frequency_ghz: Any) -> Array:
+        nu = np.r_[self.reference_ghz, frequency_ghz]
+        values = nu ** (self.index + 2) / jansky_per_microkelvin(nu)
+        if self.temperature is not None:
+            x = _over_kelvin(nu) / self.temperature
+            values *= nu / np.expm1(x)
         return values[1:] / values[0]
 
-    return response
+    def __str__(self) -> str:
+        if self.temperature is None:
+            return f"power_law:{self.index:g}"
+        return f"mbb:{self.index:g}:{self.temperature:g}"
 
 
 def power_law(index: float = -3.0, reference_ghz: float = 30.0) -> Response:
@@ -59,7 +64,7 @@ def power_law(index: float = -3.0, reference_ghz: float = 30.0) -> Response:
     callable
         From frequencies in GHz to thermodynamic temperature, for `NeedletILC.from_fields`.
     """
-    return _from_intensity(lambda nu: nu ** (index + 2.0), reference_ghz)
+    return Emission(float(index), None, float(reference_ghz))
 
 
 def modified_black_body(
@@ -82,9 +87,7 @@ def modified_black_body(
     """
     if not temperature > 0:
         raise ValueError(f"temperature is in kelvin and above 0, unlike {temperature!r}")
-    return _from_intensity(
-        lambda nu: nu ** (index + 3.0) / np.expm1(_over_kelvin(nu) / temperature), reference_ghz
-    )
+    return Emission(float(index), float(temperature), float(reference_ghz))
 
 
 _NAMED: dict[str, Response] = {
@@ -95,61 +98,15 @@ _NAMED: dict[str, Response] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Passband:
-    """A channel's frequencies, and the share of its CMB signal that each gives."""
-
-    frequencies: Array
-    shares: Array
-
-    @property
-    def centre(self) -> float:
-        return float(self.shares @ self.frequencies)
-
-    def sees(self, response: Response) -> float:
-        return float(self.shares @ response(self.frequencies))
-
-    def to_microkelvin(self, unit: str) -> float:
-        """The factor from one of this channel's units to thermodynamic µK."""
-        if (factor := to_microkelvin(unit)) is not None:
-            return factor
-        thermodynamic = jansky_per_microkelvin(self.frequencies)
-        base, antenna = re.subn(r"(?i)[_, ]*(rj|antenna)$", "", unit.strip())
-        if antenna and (factor := to_microkelvin(base)):
-            return factor * float(self.shares @ (_rayleigh_jeans(self.frequencies) / thermodynamic))
-        if found := re.fullmatch(r"(M|k|)Jy ?(/ ?sr|sr\^?-1)", unit.strip()):
-            return {"M": 1e6, "k": 1e3, "": 1}[found[1]] * float(self.shares @ (1 / thermodynamic))
-        raise ValueError(
-            f"its unit {unit!r} is not known: use K, mK or uK, with _RJ for antenna "
-            "temperature; or MJy/sr"
-        )
-
-
-def passband_of(given: Any) -> Passband:
-    """From a frequency, or from frequencies and their transmission of intensity."""
-    if not (isinstance(given, Sequence) or np.ndim(given)):
-        given = [given], [1.0]
-    if len(given) != 2 or np.ndim(given[1]) != 1 or len(given[0]) != len(given[1]):
-        raise ValueError("give one frequency, or a bandpass as (frequencies, transmissions)")
-    frequencies = np.array(
-        [getattr(nu, "to_value", lambda _, nu=nu: nu)("GHz") for nu in given[0]], float
-    )
-    transmissions, order = np.asarray(given[1], float), np.argsort(frequencies)
-    if not (
-        np.isfinite(transmissions).all()
-        and transmissions.max() > 0
-        and transmissions.min() > -0.01 * transmissions.max()
-    ):
-        raise ValueError("its bandpass must be finite and positive: give transmissions, not dB")
-    weights = transmissions[order] * (np.gradient(frequencies[order]) if len(order) > 1 else 1)
-    used = weights > 1e-7 * weights.max()
-    weights = weights[used] * jansky_per_microkelvin(frequencies[order][used])
-    return Passband(frequencies[order][used], weights / weights.sum())
-
-
-def component_column(component: Any, passbands: Sequence[Passband]) -> tuple[str, Array]:
+def component_column(component: Any, passbands: Sequence[Bandpass]) -> tuple[str, Array]:
     """A component's name, and each channel's response to it."""
-    name = component.lower() if isinstance(component, str) else "custom"
+    name = (
+        component.lower()
+        if isinstance(component, str)
+        else str(component)
+        if isinstance(component, Emission)
+        else "custom"
+    )
     if isinstance(component, str) and name not in _NAMED:
         raise ValueError(
             f"there is no component {component!r}: use {', '.join(_NAMED)}, power_law(...), "
@@ -157,7 +114,7 @@ def component_column(component: Any, passbands: Sequence[Passband]) -> tuple[str
         )
     response = _NAMED.get(name, component)
     column = (
-        np.array([band.sees(response) for band in passbands])
+        np.array([seen_through(band, response) for band in passbands])
         if callable(response)
         else real_array(response, "a response").astype(float)
     )

@@ -12,18 +12,22 @@ from .._sphere.alm import (
     cross_spectrum,
     filter_alm,
     gaussian_beam,
+    mode_density,
     smoothed,
+    to_length,
     truncate_alm,
 )
-from .._sphere.grids import gauss_grid
+from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix_pixels import even_cells
+from .._sphere.legendre import power_spectra
 from .._support.matrices import correlation_of, matrix_power
 from .._support.types import Array, summed
 
 _NARROWEST = math.radians(2.5)  # a narrower covariance would only add bias
 _REACH = 7.0  # over the kernel's sigma. Cut any shorter, it rings and the covariance turns negative
 _FLOOR = 1e-8  # of the mean covariance, which stands in deep under the mask
+_KEPT_SCATTER = 0.75  # neighbouring scales share their multipoles, and not their scatter
 _BRIGHT = 30.0  # a point counts less if its foregrounds' square is this many times the median
 
 
@@ -33,6 +37,9 @@ class ScaleWeights:
     alms: Array  # of their weights, shape (n_used, n_alm)
     sigma: float  # of the Gaussian that smooths the covariance, in radians; inf for the whole sky
     loss: float  # the share of the preserved component's power that is expected to be lost
+    #: The alms of each point's leverage on its own weights, over its weight in the mask; and of
+    #: the share of power that the weights' scatter adds. Files of version 1 do not have them.
+    leverage: Array | None = None
 
 
 def _solve(cov: Array, responses: Array) -> Array:
@@ -101,6 +108,37 @@ def _kernel_width(free: int, n_modes: float, mask: Mask, tolerance: float) -> tu
         sigma *= 1.03
 
 
+def _measure(mask: Mask, top: int, grid: Grid) -> Array:
+    """How much each point counts in a covariance."""
+    if mask.weights is None:
+        return np.ones(grid.size)
+    pixels = mask.pixels.coarser(2 * top)
+    return pixels.sample(mask.pixels.resample(mask.weights, pixels), grid)
+
+
+def _leverage(
+    window: Array, kernel: Array, free: int, measure: Array, grid: Grid, nthreads: int
+) -> Array:
+    """Weights that are fitted to a map lower its amplitude by h, and add the share v of its power.
+
+    With K the kernel and xi the coefficients' correlation, h is the integral of K xi**2 for each
+    free weight, and v about that of K * K xi**2. Beside a mask both are larger.
+    """
+    lmax, coarse = len(kernel) - 1, gauss_grid(2 * len(kernel), exact=True)
+    density = mode_density(len(window) - 1)
+    shape = to_length(power_spectra(window**2 / (window**2 @ density), 2)[1], lmax)
+    h, v = (free * (kernel**power * shape) @ mode_density(lmax) for power in (1, 2))
+    alm = adjoint(np.array([measure, measure**2])[:, None], grid, lmax, nthreads)
+    cover, squares = (
+        synthesis(filter_alm(one, k), coarse, nthreads)[0]
+        for one, k in zip(alm, (kernel, kernel**0.5), strict=True)
+    )
+    cover = np.maximum(cover, 0.1 * cover.max())
+    return adjoint(np.array([h / cover, v * squares / cover**2])[:, None], coarse, lmax, nthreads)[
+        :, 0
+    ]
+
+
 def scale_weights(
     alms: Array, used: Array, window: Array, responses: Array, mask: Mask, tolerance: float
 ) -> ScaleWeights:
@@ -115,10 +153,7 @@ def scale_weights(
     grid = gauss_grid(2 * top + lmax, exact=True)
     flat = _whitening(alms, window, responses) if lmax else window
     maps = synthesis(filter_alm(alms, flat)[:, None], grid, nthreads)[:, 0]
-    measure = np.ones(grid.size)
-    if mask.weights is not None:
-        pixels = mask.pixels.coarser(2 * top)
-        measure = pixels.sample(mask.pixels.resample(mask.weights, pixels), grid)
+    measure = _measure(mask, top, grid)
     if lmax:
         measure = _tempered(maps, measure, responses[:, 0])
     coarse = gauss_grid(2 * lmax + 2, exact=True)
@@ -130,14 +165,21 @@ def scale_weights(
             smooth = synthesis(filter_alm(alm, kernel), coarse, nthreads)[0]
             cov[:, a, b] = cov[:, b, a] = smooth + _FLOOR * alm[0, 0].real
     weights = np.ascontiguousarray(_solve(cov, responses).T)
+    leverage = _leverage(window, kernel, n - responses.shape[1], measure, grid, nthreads)
     return ScaleWeights(
-        used, adjoint(weights[:, None], coarse, lmax, nthreads)[:, 0], sigma, float(loss)
+        used, adjoint(weights[:, None], coarse, lmax, nthreads)[:, 0], sigma, float(loss), leverage
     )
 
 
-def combine(weights: ScaleWeights, alms: Sequence[Array], window: Array, nthreads: int) -> Array:
-    """The alms of a scale's weighted coefficients, from l = 2 up."""
-    top = len(window) - 1
+def combine(
+    weights: ScaleWeights, alms: Sequence[Array], window: Array, mask: Mask, fitted: bool | None
+) -> Array:
+    """The alms of a scale's weighted coefficients, from l = 2 up.
+
+    Unless `fitted` is None, the power that the fit of the weights changes is put right: that of the
+    maps to which they were fitted, or that of independent ones.
+    """
+    top, nthreads = len(window) - 1, mask.nthreads
     grid, above = gauss_grid(2 * top + alm_lmax(weights.alms), exact=True), np.arange(top + 1) >= 2
     total = np.zeros((1, grid.size))
     for weight, alm in zip(weights.alms, alms, strict=True):
@@ -146,4 +188,9 @@ def combine(weights: ScaleWeights, alms: Sequence[Array], window: Array, nthread
         )
         coefficients *= synthesis(weight[None], grid, nthreads)
         total += coefficients
+    if fitted is not None:
+        assert weights.leverage is not None
+        h, v = synthesis(weights.leverage[:, None], grid, nthreads)[:, 0]
+        h = np.clip(h * _measure(mask, top, grid), 0, 0.3) if fitted else 0
+        total /= np.sqrt(1 - 2 * h + _KEPT_SCATTER * np.clip(v, 0, 0.3))
     return adjoint(total, grid, top, nthreads)[0]

@@ -62,6 +62,11 @@ class Weighting:
         parts = self._dipole_solver @ _real_parts(alm)
         return self._weighted_dipole(parts, dtype, nthreads)
 
+    def dipole_alm(self, weighted: Array) -> Array:
+        """The alms of the monopole and dipole that best fit a weighted map."""
+        low = adjoint(weighted, self.grid, 1, self._nthreads)
+        return (self._dipole_solver @ _real_parts(low) @ DIPOLE_BASIS)[None]
+
     def alms_without_dipole(self, alm: Array) -> Array:
         """`without_dipole` for many weighted maps' alms, on a grid whose quadrature is exact."""
         lmax = alm_lmax(alm)

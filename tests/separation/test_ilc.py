@@ -7,7 +7,8 @@ from helpers import assert_close, sky, tt
 from skies import frequency_maps, galactic_cut
 
 import needlet_plugin as ndl
-from needlet_plugin._separation.responses import component_column, passband_of
+from needlet_plugin._separation.bandpass import bandpass_of, microkelvin_per, seen_through
+from needlet_plugin._separation.responses import component_column
 
 NU, FWHM = [30, 44, 70, 100, 143, 217, 353], [3, 3, 2.5, 2, 2, 2, 2]
 BEAMS = np.array([hp.gauss_beam(np.radians(f), 95) for f in FWHM])
@@ -110,23 +111,22 @@ def test_constant_weights_are_the_closed_form():
 
 
 def test_responses_units_and_bandpasses():
-    # Thermal SZ vanishes near 217 GHz, and is -2 T y at
-    # 0.
-    _, sz = component_column("tsz", [passband_of(nu) for nu in (0.1, 217.5)])
+    # Thermal SZ vanishes near 217 GHz, and is -2 T y at 0.
+    _, sz = component_column("tsz", [bandpass_of(nu) for nu in (0.1, 217.5)])
     np.testing.assert_allclose(sz / 2.7255e6, [-2, 0], atol=0.002)
-    x, band = 6.62607e-34 * 1e11 / (1.380649e-23 * 2.7255), passband_of(100)
-    assert band.to_microkelvin("mK_RJ") == pytest.approx(
+    x, band = 6.62607e-34 * 1e11 / (1.380649e-23 * 2.7255), bandpass_of(100)
+    assert microkelvin_per(band, "mK_RJ") == pytest.approx(
         1e3 * np.expm1(x) ** 2 / (x**2 * np.exp(x)), rel=1e-5
     )
-    assert band.to_microkelvin("MJy/sr") == pytest.approx(
-        band.to_microkelvin("K_RJ") / 307.236, rel=1e-4
+    assert microkelvin_per(band, "MJy/sr") == pytest.approx(
+        microkelvin_per(band, "K_RJ") / 307.236, rel=1e-4
     )
     nu = np.linspace(80, 120, 401)
     wide, slope = (
-        passband_of((nu, np.ones(401))),
+        bandpass_of((nu, np.ones(401))),
         nu**4 * np.exp(nu / 56.79) / np.expm1(nu / 56.79) ** 2,
     )
-    assert wide.sees(ndl.power_law(-3, 100)) == pytest.approx(
+    assert seen_through(wide, ndl.power_law(-3, 100)) == pytest.approx(
         np.sum(100 / nu) / np.sum(slope / slope[200]), rel=1e-3
     )
 

@@ -1,5 +1,6 @@
 """The catalogue of point sources: its table, its file, its mask and its figure."""
 
+import dataclasses
 import io
 import math
 from collections.abc import Mapping
@@ -56,7 +57,8 @@ class SourceCatalogue(Result):
     pvalue_floor: float = 1e-3
     _geometry: tuple[Pixelisation, float]  # with the beam's FWHM in radians
     _footprint: Array
-    _described: Mapping[str, Any]  # the map's unit, coordinates and frequency, or None
+    #: The map's unit, coordinates and frequency, or None.
+    _described: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     _MOST_ROWS = 60
 
     def __len__(self) -> int:

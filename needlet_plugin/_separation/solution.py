@@ -1,0 +1,197 @@
+"""All that an ILC holds: how it is found from the maps, and how it combines any others."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.bank import NeedletBank, dual_windows, window_tops
+from .._core.footprint import footprint, has_no_plateau
+from .._core.mask import Mask
+from .._core.observation import Observation
+from .._simulation.engine import Engine
+from .._sphere.alm import add_alm, filter_alm, to_length, truncate_alm
+from .._sphere.harmonics import synthesis
+from .._support.limits import check_memory
+from .._support.types import Array
+from .channels import Channels
+from .checks import cancelling_channels, cells_of, check_channels, noise_note
+from .trust import trusted_sky
+from .weights import ScaleWeights, combine, scale_weights
+
+_PEAKS = (0, 40, 80, 150, 256, 400, 600, 900, 1300, 1800, 2400, 3200, 4400, 6000, 8000, 11000)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    channels: Channels
+    bank: NeedletBank
+    responses: Array  # (n_channels, n_components); the first is preserved
+    names: tuple[str, ...]  # of the components
+    tolerance: float
+    weights: Sequence[Sequence[ScaleWeights]]  # by mode, then by scale
+    #: What files of version 1 do not have: a few alms by which the fitted maps are known again,
+    #: where the result can be trusted, and what is wrong or doubtful.
+    signature: Array | None = None
+    trusted: Array | None = None
+    problems: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def mean_weights(self) -> Array:
+        """Over the sphere, with a row for each scale of each mode."""
+        rows = [one for mode in self.weights for one in mode]
+        means = np.zeros((len(rows), len(self.responses)))
+        for row, one in zip(means, rows, strict=True):
+            row[one.used] = one.alms[:, 0].real / math.sqrt(4 * np.pi)
+        return means
+
+    def combined(self, alms: Sequence[Array], engine: Engine, fitted: bool | None = None) -> Array:
+        """The cleaned alms. `fitted` is that of `combine`."""
+        cleaned, duals = np.zeros(alms[0].shape, complex), dual_windows(self.bank)
+        mask = _counted(self.channels, engine.nthreads)
+        for m, mode in enumerate(self.channels.polarisation.modes):
+            for i, (window, weights) in enumerate(
+                zip(_windows(self.bank), self.weights[m], strict=True)
+            ):
+                low = [truncate_alm(alms[k][m], len(window) - 1) for k in weights.used]
+                dual = duals[i, : len(window)] * (np.arange(len(window)) >= 2)
+                add_alm(cleaned[m], filter_alm(combine(weights, low, window, mask, fitted), dual))
+                engine.report(f"cleaning {mode}", i + 1, len(duals))
+        if not self.channels.spin:  # these take the mean weights, or offsets would become structure
+            add_alm(
+                cleaned, np.tensordot(self.mean_weights[0], [truncate_alm(a, 1) for a in alms], 1)
+            )
+        return cleaned
+
+    def template(self, nthreads: int, trusted: bool) -> Observation:
+        """The cleaned field, without its maps."""
+        channels, mask = self.channels, self.channels.common_mask(nthreads)
+        if trusted and self.trusted is not None:
+            mask = mask.with_weights(mask.values * self.trusted)
+        return Observation(
+            mask,
+            channels.polarisation,
+            channels.lmax,
+            3,
+            to_length(channels.beam, max(channels.lmax, channels.pixels.lmax)),
+            coordinates=channels.coordinates,
+            pixwin=channels.pixwin,
+            unit={"tsz": "none", "custom": None}.get(self.names[0], "uK"),
+            band_limit=channels.lmax,
+            notes=self.problems + self.doubts,
+        )
+
+    def maps(self, alm: Array, nthreads: int) -> Array:
+        return synthesis(alm, self.channels.pixels.grid, nthreads, self.channels.spin)
+
+
+def _windows(bank: NeedletBank) -> list[Array]:
+    """Each up to its own top, which is at least l = 2."""
+    return [
+        window[: max(top, 2) + 1]
+        for window, top in zip(bank.windows, window_tops(bank), strict=True)
+    ]
+
+
+def require_independent(responses: Array, names: Sequence[str], where: str) -> None:
+    if len(responses) < responses.shape[1]:
+        raise ValueError(
+            f"too few channels for {len(names)} constraints ({', '.join(names)}): {where}. "
+            "Add channels, deproject less, or use a wider beam or a lower lmax"
+        )
+    columns = responses / np.maximum(np.linalg.norm(responses, axis=0), 1e-300)
+    if np.linalg.matrix_rank(columns, 1e-9) < len(names):
+        raise ValueError(
+            f"the components {', '.join(names)} cannot be told apart: {where}. Deproject less"
+        )
+
+
+def _counted(channels: Channels, nthreads: int) -> Mask:
+    """How much each pixel counts in the covariances. A weight map counts by its footprint."""
+    mask = channels.common_mask(nthreads)
+    return channels.cache(_as_counted, mask)
+
+
+def _as_counted(mask: Mask) -> Mask:
+    return footprint(mask) if has_no_plateau(mask) else mask
+
+
+def channel_alms(channels: Channels, fields: Sequence[Observation], engine: Engine) -> list[Array]:
+    """Each channel's, shape (n_modes, n_alm). The fields keep theirs, for the next call."""
+    alms = []
+    for k, seen in enumerate(fields):
+        alms.append(seen.cache(channels.alms, k, seen))
+        engine.report("channels", k + 1, len(fields))
+    return alms
+
+
+def signature_of(alms: Sequence[Array]) -> Array:
+    return np.array([alm[0, 2:10].real for alm in alms])
+
+
+def solve(
+    channels: Channels,
+    fields: Sequence[Observation],
+    bank: NeedletBank | None,
+    components: tuple[Array, tuple[str, ...]],
+    tolerance: float,
+    engine: Engine,
+) -> Solution:
+    responses, names = components
+    if bank is None:
+        bank = NeedletBank.cosine(
+            [*(ell for ell in _PEAKS if ell < 0.85 * channels.lmax), channels.lmax]
+        )
+    dual_windows(bank)  # refuses a bank with gaps before any work
+    if not bank.windows[:, 2:].any(axis=1).all():
+        bank = bank.merge_coarse(bank.j[bank.windows[:, 2:].any(axis=1)][0])
+    size = 8 * 2 * channels.lmax**2 * (len(fields) * (2 + channels.spin / 4) + 5)
+    check_memory(size, f"an ILC of {len(fields)} channels", "lower the bank's lmax")
+    windows = _windows(bank)
+    used = [np.flatnonzero(channels.gains[:, len(window) - 1]) for window in windows]
+    for j, some in zip(bank.j, used, strict=True):
+        listing = " and ".join(map(channels.name, some)) or "none"
+        require_independent(responses[some], names, f"scale {j} is resolved by {listing}")
+
+    alms, mask = channel_alms(channels, fields, engine), _counted(channels, engine.nthreads)
+    check_channels(channels, alms)
+    weights: list[list[ScaleWeights]] = []
+    for m, mode in enumerate(channels.polarisation.modes):
+        weights.append([])
+        for window, some in zip(windows, used, strict=True):
+            low = np.array([truncate_alm(alms[k][m], len(window) - 1) for k in some])
+            weights[m].append(scale_weights(low, some, window, responses[some], mask, tolerance))
+            engine.report(f"weights of {mode}", len(weights[m]), len(windows))
+    solution = Solution(channels, bank, responses, names, tolerance, weights, signature_of(alms))
+    return _checked(solution, alms, engine)
+
+
+def _checked(solution: Solution, alms: Sequence[Array], engine: Engine) -> Solution:
+    channels, responses = solution.channels, solution.responses
+    mask = channels.common_mask(engine.nthreads)
+    problems: list[str] = []
+    doubts: list[str] = []
+    trusted = trusted_sky(channels, alms, solution.combined(alms, engine), responses[:, 0], mask)
+    if not (trusted * mask.values).any():
+        trusted, problems = np.ones(len(trusted)), ["the foregrounds are too bright everywhere"]
+    kept = mask.with_weights(mask.values * trusted)
+    if (
+        solution.names[0] == "cmb"
+        and len(responses) > responses.shape[1]
+        and (cells := cells_of(channels, alms, responses, kept))
+    ):
+        problems += filter(None, [cancelling_channels(channels, cells)])
+        doubts += filter(None, [noise_note(cells)])
+    if channels.spin and mask.is_sharp:
+        problems.append(
+            "under a mask with sharp edges, foregrounds and E leak into the cleaned B modes: "
+            "give the channels an apodised one, from mask_apodization"
+        )
+    return dataclasses.replace(
+        solution, trusted=trusted, problems=tuple(problems), doubts=tuple(doubts)
+    )

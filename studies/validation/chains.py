@@ -1,0 +1,95 @@
+"""Surveys that are drawn at random, taken through files and commands to a verdict.
+
+Each command gets only what its help asks for and what the one before it printed. The model is the
+true one, so a rejection is wrong, and it is a miss if no warning came with it.
+"""
+
+import contextlib
+import functools
+import io
+import json
+import multiprocessing
+import os
+import shlex
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from scipy import stats
+
+from needlet_plugin._cli.main import main as needlet
+from validation.surveys import Survey
+
+TESTS = ("fit", "spectrum_fit", "gaussianity", "isotropy", "peaks")
+LEVEL = 0.05
+
+
+def command(*arguments):
+    with (
+        contextlib.redirect_stdout(io.StringIO()) as out,
+        contextlib.redirect_stderr(io.StringIO()) as err,
+    ):
+        if needlet([*map(str, arguments), "--json"]):
+            raise ValueError(err.getvalue().strip())
+    return json.loads(out.getvalue())
+
+
+def written(survey, folder):
+    """The survey's files, as the arguments of ``needlet ilc``."""
+    maps, bands = [], []
+    for k, unit in enumerate(survey.units):
+        maps.append(folder / f"channel_{k}.fits")
+        nest, values = k % 2 == 1, survey.in_its_unit(k)
+        values = hp.reorder(values, r2n=True) if nest else values
+        hp.write_map(maps[k], values, nest=nest, column_units=unit, coord="G", dtype=float)
+        bands.append(folder / f"band_{k}.txt" if survey.widths[k] else survey.centres[k])
+        if survey.widths[k]:
+            np.savetxt(bands[k], np.transpose(survey.bandpass(k)), header="GHz transmission")
+    arguments = [*maps, "--frequencies", *bands, "--fwhm", *survey.fwhm]
+    if survey.mask is not None:
+        hp.write_map(folder / "mask.fits", survey.mask, coord="G", dtype=float)
+        arguments += ["--mask", folder / "mask.fits"]
+    return arguments
+
+
+def run_chain(seed, gain=None):
+    survey = Survey(seed, gain)
+    with tempfile.TemporaryDirectory() as name:
+        folder, model = Path(name), Path(name) / "model.txt"
+        np.savetxt(model, np.c_[np.arange(len(survey.cl)), survey.cl], header="ell C_ell")
+        cleaning = command("ilc", *written(survey, folder), "--out", folder / "ilc")
+        following = shlex.split(cleaning["next"].replace("MODEL", str(model)))[2:]
+        tests, f_nl = (
+            command("analyze", *following),
+            command("fnl", *following, "--shapes", "local"),
+        )
+    results = {test: tests["T"][test] for test in TESTS} | {"bispectrum": f_nl["bispectrum"]}
+    rejected = {test: result["rejected"] for test, result in results.items()}
+    rejected["f_NL"] = f_nl["fits"]["local"]["pvalue"] < LEVEL
+    warnings = cleaning["warnings"] + tests["warnings"] + f_nl["warnings"]
+    warnings += [r["verdict"] for r in results.values() if "warning" in r["verdict"]]
+    fit = results["spectrum_fit"]["table"]
+    z = (fit["value"][0] - 1) / fit["error"][0]
+    wrong = [test for test, found in rejected.items() if found]
+    print(f"{survey}: amplitude {z:+.1f} sigma", *wrong, *warnings[:1], sep="; ", flush=True)
+    named = any(f"channel {survey.wrong} " in words for words in cleaning["warnings"])
+    return {"rejected": rejected, "warned": bool(warnings), "z": z, "named": named}
+
+
+def main(args):
+    os.environ["OMP_NUM_THREADS"] = "1"  # one chain on each core
+    seeds = args.seeds or range(args.first_seed, args.first_seed + args.setups)
+    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
+        chains = list(pool.map(functools.partial(run_chain, gain=args.gain), seeds))
+    print("\n| Test | Rejections | With no warning | Allowed |\n|---|---|---|---|")
+    allowed = stats.binom.ppf(1 - 0.05 / len(chains[0]["rejected"]), len(chains), LEVEL)
+    for test in chains[0]["rejected"]:
+        wrong = [chain for chain in chains if chain["rejected"][test]]
+        print(f"| {test} | {len(wrong)} | {sum(not c['warned'] for c in wrong)} | {allowed:.0f} |")
+    warned, named, z = ([chain[key] for chain in chains] for key in ("warned", "named", "z"))
+    print(
+        f"\nOf {len(chains)} chains {sum(warned)} warn, and {sum(named)} name the chosen channel."
+    )
+    print(f"The amplitude is off by {np.mean(z):+.2f} sigma, with a scatter of {np.std(z):.2f}.")
