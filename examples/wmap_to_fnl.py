@@ -20,17 +20,14 @@ options = {"beam": hp.gauss_beam(np.radians(1), 383), "pixwin": True, "lmax": 25
 paths = [data / f"maps/wmap_band_smth_imap_r7_9yr_{band}_v5.fits" for band in bands]
 channels = [ndl.NeedletField.from_fits(path, **options) for path in paths]
 
-# A small tolerance, since the power that an ILC loses would show in the tests of the spectrum.
-ilc = ndl.NeedletILC.from_fields(channels, list(bands.values()), tolerance=0.01)
+ilc = ndl.NeedletILC.from_fields(channels, list(bands.values()))
 print(ilc, end="\n\n")
 
-# No cleaning is good enough in the Galactic plane, or at the bright sources. They are cut, and
-# so are the multipoles at which WMAP's noise, which is not modelled here, begins to count.
-plane = np.abs(hp.pix2ang(128, np.arange(12 * 128**2), lonlat=True)[1]) > 20
-sources = ndl.find_sources(ndl.NeedletField(plane, channels[0].get_maps(), **options), fdr=0.01)
-mask = plane * sources.get_mask(radius_deg=1)
-options |= {"lmax": 128, "remove_dipole": True}
-field = ndl.NeedletField(mask, ilc.apply(channels).get_maps(), **options)
+# The cleaned field is masked where the foregrounds are too bright. WMAP's noise is not modelled
+# here, so the tests stop at the multipole where the summary says that it begins to count.
+whole = ilc.clean(channels)
+options |= {"lmax": 128, "band_limit": whole.band_limit, "remove_dipole": True}
+field = ndl.NeedletField(whole.get_mask(), whole.get_maps(), **options)
 cl, bank = ndl.planck_spectra(), ndl.NeedletBank(128)
 
 workspace = ndl.NeedletWorkspace.from_fields(field, field, bank)
@@ -41,6 +38,6 @@ print(
     ndl.fit_spectrum(field, cl),
     estimator.gaussianity(field),
     estimator.isotropy(field),
-    ndl.NeedletBispectrum.from_field(field, cl).fit(field, "local"),
+    ndl.NeedletBispectrum.from_field(whole, cl).fit(whole, "local"),
     sep="\n\n",
 )

@@ -5,12 +5,14 @@ A row takes a `Case` and gives numbers that have no unit, such as z, so that law
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import healpy as hp
 import numpy as np
 import pytest
+from astropy import units
 from skies import apodised_cut, galactic_cut, planck_spectra, scan_variance
 
 import needlet_plugin as ndl
@@ -178,6 +180,26 @@ def _comparison(case):
     )
 
 
+def _cleaning(case):
+    """Of three channels: this sky, and it with a little of two other maps."""
+    extra = np.random.default_rng(0).normal(0, 0.1 / case.unit, (2, *np.shape(case.maps)))
+    if case.options.get("nest"):
+        extra = extra[..., hp.nest2ring(case.nside, np.arange(extra.shape[-1]))]
+    extra = extra * units.uK if hasattr(case.maps, "unit") else extra
+    fields = [case.field, *(case.but(maps=case.maps + one).new_field() for one in extra)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "under a mask with sharp edges")
+        ilc = case.kept(ndl.NeedletILC.from_fields(fields, [100, 143, 217]))
+    first = ndl.NeedletField(
+        ilc.get_mask(),
+        ilc.clean(fields).get_maps(),
+        masked_on_input=True,
+        **case.options,
+        remove_dipole=case.mode == "T",
+    )
+    return [*ilc.summary.mean_weights.ravel(), 3 * np.log(first.get_maps().var() * case.unit**2)]
+
+
 def _by_scale(name, *parts):
     def row(case):
         result = getattr(case.estimator, name)(case.field)
@@ -204,5 +226,6 @@ STATISTICS = {
     "significance": _significance,
     "joint_covariance": _joint_covariance,
     "compare_pseudo_cl": _comparison,
+    "clean": _cleaning,
 }
 TEMPERATURE_ONLY = {"find_sources", "fit", "measure"}
