@@ -61,10 +61,9 @@ def run_chain(seed, gain=None):
         np.savetxt(model, np.c_[np.arange(len(survey.cl)), survey.cl], header="ell C_ell")
         cleaning = command("ilc", *written(survey, folder), "--out", folder / "ilc")
         following = shlex.split(cleaning["next"].replace("MODEL", str(model)))[2:]
-        tests, f_nl = (
-            command("analyze", *following),
-            command("fnl", *following, "--shapes", "local"),
-        )
+        following += ["--alpha", LEVEL]
+        tests = command("analyze", *following)
+        f_nl = command("fnl", *following, "--shapes", "local")
     results = {test: tests["T"][test] for test in TESTS} | {"bispectrum": f_nl["bispectrum"]}
     rejected = {test: result["rejected"] for test, result in results.items()}
     rejected["f_NL"] = f_nl["fits"]["local"]["pvalue"] < LEVEL
