@@ -20,6 +20,7 @@ from ._core.transform import NeedletCoefficients, inverse, transform, transform_
 from ._io.beams import read_beam
 from ._io.spectra import read_spectrum
 from ._laws.sup_test import SupTest
+from ._model.needlet_noise import NeedletNoise
 from ._model.planck import planck_spectra
 from ._model.simulate import simulate_sky
 from ._separation.bandpass import Bandpass, read_bandpass
@@ -34,6 +35,8 @@ from ._statistics.gaussianity import GaussianityResult
 from ._statistics.goodness_of_fit import FitResult
 from ._statistics.isotropy import IsotropyResult
 from ._statistics.moment_test import MomentTest
+from ._statistics.null_test.result import NullTest
+from ._statistics.null_test.test import null_test
 from ._statistics.one_call import gaussianity, goodness_of_fit, isotropy
 from ._statistics.peaks import PeakResult
 from ._statistics.sources.catalogue import SourceCatalogue
@@ -64,8 +67,10 @@ __all__ = [
     "NeedletEstimator",
     "NeedletField",
     "NeedletILC",
+    "NeedletNoise",
     "NeedletWarning",
     "NeedletWorkspace",
+    "NullTest",
     "PeakResult",
     "SimulationError",
     "SourceCatalogue",
@@ -87,6 +92,7 @@ __all__ = [
     "mask_apodization",
     "modified_black_body",
     "noise_bias",
+    "null_test",
     "pixel_window",
     "planck_spectra",
     "power_law",

@@ -2,6 +2,7 @@
 
     python studies/validate.py drawn --out results
     python studies/validate.py chains
+    python studies/validate.py splits
     python studies/validate.py false-alarms --out results
     python studies/validate.py high-resolution
     python studies/validate.py detection --out results
@@ -24,12 +25,14 @@ from validation import (
     false_alarms,
     high_resolution,
     recovery,
+    splits,
     wmap,
 )
 
 STUDIES = {
     "drawn": drawn,
     "chains": chains,
+    "splits": splits,
     "false-alarms": false_alarms,
     "high-resolution": high_resolution,
     "detection": detection,
@@ -50,7 +53,9 @@ def main():
     parser.add_argument("--setups", type=int, default=40, help="how many to draw")
     parser.add_argument("--first-seed", type=int, default=1000, help="of the drawn set-ups")
     parser.add_argument("--seeds", type=int, nargs="+", help="these drawn set-ups only")
-    parser.add_argument("--parts", nargs="+", choices=drawn.PARTS, help="of the drawn set-ups")
+    parser.add_argument(
+        "--parts", nargs="+", choices=[*drawn.PARTS, "null"], help="of the drawn set-ups"
+    )
     parser.add_argument("--gain", type=float, help="of one channel in each chain")
     parser.add_argument("--jobs", nargs="+", choices=recovery.JOBS, help="of recovery")
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")

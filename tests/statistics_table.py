@@ -34,13 +34,28 @@ class Case:
     running: dict = dataclasses.field(default_factory=dict)  # of the simulations
     kept: Callable = lambda built: built  # what happens between building an object and using it
     shares: "Case | None" = None  # whose very fields are used
+    differences: tuple = ()  # in µK and RING order: the splits are the maps plus each of these
 
     def but(self, **changes):
         return dataclasses.replace(self, **changes)
 
     def new_field(self, **more):
         options = {"beam": self.beam, "lmax": 2 * self.nside, "nthreads": 1, **self.options, **more}
-        return ndl.NeedletField(self.mask, self.maps, **options)
+        if not self.differences:
+            return ndl.NeedletField(self.mask, self.maps, **options)
+        splits = [self.plus(one) for one in self.differences]
+        return ndl.NeedletField.from_splits(self.mask, splits, **options)
+
+    def plus(self, extra):
+        """The maps plus others that are in µK and RING order."""
+        if self.options.get("nest"):
+            extra = extra[..., hp.nest2ring(self.nside, np.arange(extra.shape[-1]))]
+        return self.maps + extra * (units.uK if hasattr(self.maps, "unit") else 1 / self.unit)
+
+    def with_more_noise(self, seed, rms):
+        extra = np.random.default_rng(seed).normal(0, rms, np.shape(self.maps))
+        turned = tuple(np.roll(one, seed, axis=-1) for one in self.differences)
+        return self.but(maps=self.plus(extra), differences=turned).new_field()
 
     @functools.cached_property
     def field(self):
@@ -99,11 +114,20 @@ def drawn_case(kind, seed, nside):
     maps = maps[:1] if mode == "T" else maps[1:]
     maps += np.sqrt(variance) * rng.normal(size=maps.shape)
     maps[0, hp.ang2pix(nside, 0.6, 1.0)] += 5 * maps.std()
+    if "splits" in kind:
+        gap = np.sqrt(variance) * rng.normal(size=maps.shape)
+        return Case(nside, mode, mask, maps, beam, cl, {}, options=options, differences=(gap, -gap))
     return Case(nside, mode, mask, maps, beam, cl, noise, options=options)
 
 
 #: Each kind of field: the mode that is tested, and the field's options.
-KINDS = {"T": ("T", {}), "E": ("E", {}), "pure B": ("B", {"purify_b": True})}
+KINDS = {
+    "T": ("T", {}),
+    "E": ("E", {}),
+    "pure B": ("B", {"purify_b": True}),
+    "T splits": ("T", {}),
+    "E splits": ("E", {}),
+}
 
 
 def _peaks(case):
@@ -182,11 +206,7 @@ def _comparison(case):
 
 def _cleaning(case):
     """Of three channels: this sky, and it with a little of two other maps."""
-    extra = np.random.default_rng(0).normal(0, 0.1 / case.unit, (2, *np.shape(case.maps)))
-    if case.options.get("nest"):
-        extra = extra[..., hp.nest2ring(case.nside, np.arange(extra.shape[-1]))]
-    extra = extra * units.uK if hasattr(case.maps, "unit") else extra
-    fields = [case.field, *(case.but(maps=case.maps + one).new_field() for one in extra)]
+    fields = [case.field, case.with_more_noise(1, 0.1), case.with_more_noise(2, 0.1)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "under a mask with sharp edges")
         ilc = case.kept(ndl.NeedletILC.from_fields(fields, [100, 143, 217]))
@@ -198,6 +218,16 @@ def _cleaning(case):
         remove_dipole=case.mode == "T",
     )
     return [*ilc.summary.mean_weights.ravel(), 3 * np.log(first.get_maps().var() * case.unit**2)]
+
+
+def _null_test(case):
+    rms = 10.0 if case.mode == "T" else 0.02
+    noise = ndl.NeedletNoise(variance=0.5 * (rms / case.unit) ** 2)
+    options = {"mode": case.mode, "n_draws": 128, **case.running}
+    found = ndl.null_test(
+        case.field, case.with_more_noise(1, rms), case.bank, (noise, noise), **options
+    )
+    return [*found.z, *((found.gain - 1) / found.gain_error), found.peaks.pvalue]
 
 
 def _by_scale(name, *parts):
@@ -227,5 +257,6 @@ STATISTICS = {
     "joint_covariance": _joint_covariance,
     "compare_pseudo_cl": _comparison,
     "clean": _cleaning,
+    "null_test": _null_test,
 }
 TEMPERATURE_ONLY = {"find_sources", "fit", "measure"}

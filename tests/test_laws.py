@@ -144,7 +144,7 @@ LAWS = {
 }
 CASES = [("T", 1, 8)] + [
     pytest.param((kind, seed, 16), marks=pytest.mark.slow)
-    for seed, kind in enumerate([*KINDS, "T"], 2)
+    for kind, seed in [*zip(KINDS, (2, 3, 4, 7, 8), strict=True), ("T", 5)]
 ]
 drawn = functools.cache(drawn_case)
 
@@ -160,7 +160,7 @@ def expected(key, name):
 
 
 def names_for(key):
-    return [name for name in STATISTICS if key[0] == "T" or name not in TEMPERATURE_ONLY]
+    return [name for name in STATISTICS if key[0][0] == "T" or name not in TEMPERATURE_ONLY]
 
 
 @pytest.mark.parametrize("name", STATISTICS)

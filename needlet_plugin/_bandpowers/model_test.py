@@ -11,7 +11,8 @@ from scipy import special
 
 from .._core.plausibility import convention_problem
 from .._laws.distributions import chi_square_pvalue
-from .._model.arguments import beamed, given_spectra
+from .._model.arguments import beamed
+from .._model.given_spectra import given_spectra
 from .._simulation.engine import Engine
 from .._sphere.alm import continued, dl_to_cl, to_length
 from .._sphere.arrays import finite_array

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,9 @@ import numpy as np
 
 from .._core.mask import Mask
 from .._core.observation import Observation
+from .._core.splits import split_noise_bias
+from .._model.learning import noise_of_splits
+from .._model.noise import GaussianNoise
 from .._sphere.healpix_pixels import even_cells
 from .._support.cache import fingerprint
 from .._support.types import Array
@@ -77,12 +81,30 @@ class Crossed:
 
     one_map: bool
     outlines: Sequence[tuple[float, Array]]  # of the masks
+    noises: Sequence[GaussianNoise | None] = (None, None)  # of the fields that have splits
+    #: For a field of splits with itself: its pseudo-spectra as they were made, and their noise's.
+    of_splits: Array | None = None
 
     @classmethod
-    def of(cls, first: Observation, second: Observation) -> Crossed:
+    def of(cls, first: Observation, second: Observation, pcl: Array) -> Crossed:
+        one_map, fields = is_one_map(first, second), (first, second)
         return cls(
-            is_one_map(first, second), [f.mask.cache(_outline, f.mask) for f in (first, second)]
+            one_map,
+            [f.mask.cache(_outline, f.mask) for f in fields],
+            [noise_of_splits(f) if f.differences else None for f in fields],
+            np.array([pcl, split_noise_bias(first)]) if one_map and first.differences else None,
         )
+
+    def less_noise(self, pcl: Array, noise: Array | None) -> tuple[Array, Crossed]:
+        """Pseudo-spectra less their noise, which by default is that of any splits; and the origin
+        of that, which keeps the splits only if it is their noise that is gone."""
+        if self.of_splits is None:
+            return pcl - (0 if noise is None else noise), self
+        made, own = self.of_splits
+        net = pcl - (own * np.array_equal(pcl, made) if noise is None else noise)
+        if noise is None or np.allclose(made - net, own, 1e-6, 1e-12 * np.abs(made).max()):
+            return net, self
+        return net, dataclasses.replace(self, noises=(None, None), of_splits=None)
 
     def mismatch(self, fields: Sequence[Observation] | None) -> str | None:
         """What is wrong with a workspace that was made for these fields, if anything is."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -14,7 +15,8 @@ from .._core.bank import NeedletBank
 from .._core.field import NeedletField
 from .._core.observation import Observation
 from .._core.spectra import GivenSpectra
-from .._model.arguments import first_multipole, sky_model
+from .._model.arguments import first_multipole, noise_of, sky_model
+from .._model.needlet_noise import noise_from
 from .._simulation.campaign import Campaign
 from .._simulation.engine import Engine
 from .._sphere.alm import all_spectra
@@ -44,7 +46,8 @@ def compute_coupled_cell(f1: NeedletField | Any, f2: NeedletField | Any) -> Arra
         The rows are NaMaster's: TT; TE, TB; or EE, EB, BE, BB.
     """
     first, second = two_fields(f1, f2)
-    return traced(all_spectra(first.alms(), second.alms()), Crossed.of(first, second))
+    pcl = all_spectra(first.alms(), second.alms())
+    return traced(pcl, Crossed.of(first, second, pcl))
 
 
 class NeedletWorkspace:
@@ -119,7 +122,8 @@ class NeedletWorkspace:
         pcl : spectra
             As `compute_coupled_cell` gives them.
         cl_bias, cl_noise : spectra, optional
-            What `deprojection_bias` and `noise_bias` give. They are subtracted first.
+            What `deprojection_bias` and `noise_bias` give. They are subtracted first. For a
+            field of splits with itself, `cl_noise` is by default that of the splits.
 
         Returns
         -------
@@ -131,9 +135,13 @@ class NeedletWorkspace:
             warn(problem)
         if lines := describe_flags(self.get_flags(net), self.spectra, self.bank.j, "j"):
             warn(f"some band powers are biased. {' '.join(lines)}", ValidityWarning)
-        for name, extra in (("cl_bias", cl_bias), ("cl_noise", cl_noise)):
-            if extra is not None:
-                net -= self._pair.spectra(extra, name)
+        noise = None if cl_noise is None else self._pair.spectra(cl_noise, "cl_noise")
+        if isinstance(crossed, Crossed):
+            net, crossed = crossed.less_noise(net, noise)
+        elif noise is not None:
+            net -= noise
+        if cl_bias is not None:
+            net -= self._pair.spectra(cl_bias, "cl_bias")
         return traced(self._pair.decouple(net), crossed)
 
     def get_flags(self, pcl: GivenSpectra) -> Array:
@@ -252,7 +260,8 @@ class NeedletWorkspace:
             replaced in the same way. The result says which was used.
         noise, noise_variance : optional
             For that default: a spectrum, and a map of pixel variances, as in `joint_covariance`.
-            For a workspace of two fields give a tuple, with one entry (or None) for each.
+            For a workspace of two fields give a tuple, with one entry (or None) for each. Band
+            powers of splits bring their own.
         lmin, lmax : float
             Use the scales whose effective multipole is at least `lmin`, and whose window ends
             by `lmax`: by default ``2 * nside``, above which HEALPix analysis is off by percents.
@@ -267,8 +276,11 @@ class NeedletWorkspace:
         engine, model = Engine(seed, pair.nthreads, progress, executor), sky_spectra(pair, cl)
         first = first_multipole(model)
         if cov is None:
-            fields = pair.fields_of(origin_of(band_powers))
+            fields = pair.fields_of(crossed := origin_of(band_powers))
             noises = [_for_each(pair, fields, given) for given in (noise, noise_variance)]
+            if crossed is not None:
+                fields = [dataclasses.replace(f, split_weights=None) for f in fields]
+                _add_splits(crossed, fields, *noises)
             if fields[0].spin != fields[-1].spin and not isinstance(cl, Mapping):
                 raise ValueError("for T with polarisation, give cl by name: TT, TE, EE and BB")
             spectra_of = dict.fromkeys(
@@ -325,6 +337,23 @@ class NeedletWorkspace:
         return (
             f"NeedletWorkspace(spectra={self.spectra}, lmax={self.lmax}, j={self.bank.j.tolist()})"
         )
+
+
+def _add_splits(
+    crossed: Crossed, fields: Sequence[Observation], noise: dict[int, Any], variance: dict[int, Any]
+) -> None:
+    """Give each field that has no noise that of the splits behind the band powers."""
+    for k, (field, own) in enumerate(zip(fields, crossed.noises, strict=False)):
+        stated = noise_of(field, noise[k], variance[k], 2)[0]
+        if own is None or stated.learnt is not None:
+            continue
+        if stated.white is None and not stated.spectra.any():
+            noise[k], variance[k] = noise_from(field, own), None
+        elif crossed.of_splits is not None:
+            raise ValueError(
+                "the splits took the noise out of these band powers, so they give the errors too: "
+                "drop noise, or subtract your model of it with cl_noise"
+            )
 
 
 def _for_each(pair: FieldPair, fields: Sequence[Observation], given: Any) -> dict[int, Any]:

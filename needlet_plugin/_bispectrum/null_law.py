@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.matching import same_templates
 from .._core.observation import Observation
+from .._model.doubts import doubt_note, doubtful
 from .._simulation.checkpoint import Measured
 from .._simulation.engine import Engine
 from .._support.cache import Cache, fingerprint
@@ -88,6 +89,12 @@ class NullLaw:
                 "Warning: this field's deprojected templates are not those that the errors "
                 "allow for."
             )
+        model, j = self.analysis.model, self.analysis.j
+        if (
+            self.simulated is None
+            and (wrong := doubtful(model, 0, self.analysis.bands, tails=False)).any()
+        ):
+            notes.append(doubt_note(f"at j = {j[wrong].tolist()}"))
         spread = np.sqrt(np.diag(self.analysis.power_cov))
         if (off := np.abs(np.log(np.maximum(powers, 1e-300))) > 0.1 + 5 * spread).any():
             problem = (

@@ -5,6 +5,7 @@ import functools
 
 from .._bandpowers.namaster.pseudo_cl import import_pymaster
 from .._bandpowers.namaster.side_by_side import compare_pseudo_cl
+from .._model.needlet_noise import NeedletNoise
 from .._support.limits import whole_number
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
@@ -44,6 +45,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
             "noise_variance": inputs.variance(fields[a]),
             "progress": console.progress,
         }
+        if a != b and isinstance(noise, NeedletNoise):  # T and polarisation share none of it
+            options["noise"] = None
         result = compare_pseudo_cl(fields[a], fields[b], inputs.bank, bins, cl, **options)
         folder.show(result, f"{stems[name]}.ecsv")
         lines += [

@@ -8,11 +8,13 @@ import numpy as np
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField, field_from, observation_of
-from .._core.field_files import read_field, read_variance
+from .._core.field_files import Splits, read_field, read_variance
 from .._io.beams import describe_beam
+from .._io.container import kind_of
 from .._io.map_record import read_record
 from .._io.maps import survey
 from .._io.spectra import read_spectrum
+from .._model.needlet_noise import NeedletNoise
 from .._sphere.alm import gaussian_beam
 from .._support.limits import MAX_LMAX
 from .._support.types import Array
@@ -24,10 +26,16 @@ from .options import map_options, warn_of_orphans
 class Inputs:
     """Reads what the options name, and says how it read each file."""
 
-    def __init__(self, args: argparse.Namespace, console: Console, *, quick: bool = False) -> None:
-        """With `quick`, lmax is by default 2 NSIDE."""
-        self._args, self._console = args, console
+    def __init__(
+        self, args: argparse.Namespace, console: Console, *, quick: bool = False, label: str = ""
+    ) -> None:
+        """With `quick`, lmax is by default 2 NSIDE. `label` comes before each file's role."""
+        self._args, self._console, self._label = args, console, label
         warn_of_orphans(args)
+        if args.splits and args.u_map:
+            raise ValueError("with splits, each file holds both Q and U: drop --u-map")
+        if args.split_weights and not args.splits:
+            warn("--split-weights has no effect on one map: list the splits after it")
         self.options = map_options(args, "map", args.nside)
         self.nside, held, stated_unit = survey(args.map, self.options)
         self.unit = stated_unit if args.unit is None else args.unit
@@ -52,6 +60,9 @@ class Inputs:
         if args.purify_b and not self.spins.count(2):
             raise ValueError("--purify-b needs Q and U: give an I, Q, U file, or drop it")
 
+    def _read(self, role: str, source: object, how: str) -> None:
+        self._console.read(self._label + role, source, how)
+
     @property
     def spins(self) -> list[int]:
         return sorted({0 if mode == "T" else 2 for mode in self.modes})
@@ -59,21 +70,25 @@ class Inputs:
     def _beam(self, spin: int) -> Array | None:
         args = self._args
         if getattr(args, "fwhm", None) is not None:
-            self._console.record["inputs"]["beam"] = f"a Gaussian of {args.fwhm:g} arcmin"
+            self._console.record["inputs"][f"{self._label}beam"] = (
+                f"a Gaussian of {args.fwhm:g} arcmin"
+            )
             return gaussian_beam(math.radians(args.fwhm / 60), MAX_LMAX, spin)
         if getattr(args, "beam", None) is None:
             return None
         if args.beam.replace(".", "", 1).isdecimal():
             raise ValueError(f"--beam takes a file: for a Gaussian beam use --fwhm {args.beam}")
         beam, how = describe_beam(args.beam, args.beam_column, spin, args.beam_hdu)
-        self._console.read("polarisation beam" if spin else "beam", args.beam, how)
+        self._read("polarisation beam" if spin else "beam", args.beam, how)
         return beam
 
     def field(self, spin: int, *, remove_dipole: bool = False) -> NeedletField:
         args = self._args
         passed = ["mask_column", "mask_hdu", "mask_ordering", "resample_mask"] if args.mask else []
+        paths = (args.map, args.u_map) if args.u_map else args.map
+        weights = {"weights": args.split_weights} if args.splits else {}
         files = read_field(
-            (args.map, args.u_map) if args.u_map else args.map,
+            Splits([paths, *args.splits]) if args.splits else paths,
             args.mask,
             args.unit,
             column=self.options.column,
@@ -92,18 +107,19 @@ class Inputs:
             dtype=np.float32 if args.float32 else np.float64,
             nthreads=args.threads,
             **{name: getattr(args, name) for name in passed},
+            **weights,
         )
-        self._console.read("polarisation" if spin else "map", args.map, files.how["map"])
+        self._read("polarisation" if spin else "map", args.map, files.how["map"])
+        for k, path in enumerate(args.splits, 1):
+            self._read(f"split {k}", path, "read as the first")
         if "mask" in files.how:
-            self._console.read(
+            self._read(
                 "mask" if args.mask else f"mask of spin {spin}",
                 args.mask or args.map,
                 files.how["mask"],
             )
         if files.how.get("record"):
-            self._console.read(
-                f"record of spin {spin}", args.map, f"it states its {files.how['record']}"
-            )
+            self._read(f"record of spin {spin}", args.map, f"it states its {files.how['record']}")
         return field_from(files)
 
     def temperature(self) -> NeedletField:
@@ -124,7 +140,7 @@ class Inputs:
         values, how = read_variance(
             args.noise_variance, options, frame, args.noise_variance_unit, self.unit
         )
-        self._console.read("noise variance", args.noise_variance, how)
+        self._read("noise variance", args.noise_variance, how)
         return values
 
     def _spectra(self, role: str) -> dict[str, Array] | None:
@@ -138,12 +154,13 @@ class Inputs:
             spectra = read_spectrum(path, **options)
         except ValueError as error:
             raise ValueError(str(error).replace("--cl-", f"--{role}-")) from None
-        self._console.read(role, path, spectra.description)
+        self._read(role, path, spectra.description)
         return spectra
 
     def model(self) -> tuple[Any, Any]:
         """The sky's spectra and the noise's, or None. Modes that the sky's lack are dropped."""
-        cl, noise = self._spectra("cl"), self._spectra("noise")
+        stored = self._args.noise is not None and kind_of(self._args.noise) == "noise"
+        cl, noise = self._spectra("cl"), None if stored else self._spectra("noise")
         if (level := self._args.white_noise) is not None:
             white = np.full(4 * self.nside + 1, math.radians(level / 60) ** 2)
             noise = {"TT": white, "EE": 2 * white, "BB": 2 * white}
@@ -158,4 +175,8 @@ class Inputs:
                 "one --noise-variance map cannot be that of both I and Q, U: "
                 "run once with --modes T and once with --modes EB"
             )
+        if stored:
+            found = NeedletNoise.from_file(self._args.noise)
+            self._read("noise", self._args.noise, repr(found))
+            return cl, found
         return cl, noise

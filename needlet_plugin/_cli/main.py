@@ -10,7 +10,7 @@ from typing import NoReturn
 from .._simulation.engine import SimulationError
 from .._support.version import VERSION
 from .._support.warn import NeedletWarning
-from . import analyze, compare, demo, fnl, ilc, sources, transform
+from . import analyze, compare, demo, fnl, ilc, null, sources, transform
 from .console import Console
 
 
@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="needlet", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"needlet_plugin {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (demo, analyze, sources, fnl, ilc, transform, compare):
+    for module in (demo, analyze, null, sources, fnl, ilc, transform, compare):
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)

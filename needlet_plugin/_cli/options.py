@@ -58,6 +58,20 @@ def add_field_arguments(
 ) -> None:
     add = parser.add_argument_group("map and mask").add_argument
     add("map", type=InputPath, help="a HEALPix FITS file: temperature, or I, Q, U")
+    add(
+        "splits",
+        nargs="*",
+        default=[],
+        type=InputPath,
+        help="further splits of the same sky; the noise is then measured",
+    )
+    add(
+        "--split-weights",
+        nargs="+",
+        type=amount,
+        metavar="W",
+        help="for splits of unequal depth: the inverse of each one's noise variance",
+    )
     add("--unit", help="K, mK or uK in place of the file's own word; none converts nothing")
     add("--modes", type=str.upper, help="which of T, E, B to use (default: all in the file)")
     add(
@@ -115,7 +129,10 @@ def add_model_arguments(parser: argparse.ArgumentParser, cl_help: str) -> None:
     add("--cl", type=InputPath, metavar="FILE", help=cl_help)
     noise = group.add_mutually_exclusive_group().add_argument
     noise(
-        "--noise", type=InputPath, metavar="FILE", help="an isotropic noise spectrum, with no beam"
+        "--noise",
+        type=InputPath,
+        metavar="FILE",
+        help="a noise spectrum with no beam, or a stored NeedletNoise",
     )
     white = "white noise in temperature; sqrt(2) times more in polarisation"
     noise("--white-noise", type=amount, metavar="UK_ARCMIN", help=white)

@@ -16,6 +16,7 @@ _WORDS = {
         "the amplitude or tilt is NOT the model's",
     ),
     "peaks": ("no spot stands out", "some spots are NOT those of a Gaussian sky"),
+    "null": ("the maps agree within their noise", "the maps do NOT agree within their noise"),
     "bispectrum": ("the bispectrum is consistent with zero", "the bispectrum is NOT zero"),
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,12 +20,14 @@ from .._sphere.threads import thread_count
 from .._support.limits import MAX_LMAX, whole_number
 from .._support.types import Array, PathLike, frozen
 from .._support.units import to_microkelvin
-from .._support.warn import warn
+from .._support.warn import NeedletWarning, warn
 from .field_files import FieldFiles, read_field, write_fields
 from .mask import Mask, plain_weights
 from .nmt import nmt_observation
 from .observation import Observation
 from .spectra import plain_beam
+from .split_checks import split_problem
+from .splits import count_splits, observe_any, observe_splits, plain_split_weights, splits_of
 from .templates import Templates, plain_templates, without_weights
 
 
@@ -157,6 +160,47 @@ class NeedletField:
             warn("purification with a binary mask makes the leak worse: apodise the mask")
 
     @classmethod
+    def from_splits(
+        cls,
+        mask: ArrayLike | None,
+        splits: Sequence[ArrayLike],
+        *,
+        weights: Sequence[ArrayLike] | None = None,
+        **options: Any,
+    ) -> NeedletField:
+        """The mean of maps of one sky with independent noise, such as two half-missions.
+
+        Given no noise, every statistic of this field measures it from the splits' differences.
+        Noise that the splits share counts as sky.
+
+        Parameters
+        ----------
+        mask : array or None
+        splits : list
+            From 2 to 16, each a map, ``[t]`` or ``[q, u]``, with one gain and beam.
+        weights : list, optional
+            For splits of unequal depth, a number or a map for each: the inverse of its noise
+            variance, in any unit.
+        **options
+            The constructor's.
+        """
+        count = count_splits(splits)
+        with warnings.catch_warnings():  # they come again, for all the splits together
+            warnings.filterwarnings("ignore", ".*(pixels|fades)", NeedletWarning)
+            seen = observation_of(cls(mask, splits[0], **options)).without_maps()
+        if mask is not None and seen.mask.weights is not None:
+            seen = seen.with_mask(
+                seen.mask.with_weights(seen.pixels.from_user(plain_weights(mask)))
+            )
+        factor = to_microkelvin(str(options.get("unit"))) or 1.0
+        shares = plain_split_weights(seen, weights, count)
+        seen = observe_splits(seen, splits, shares, options.get("masked_on_input", False), factor)
+        if problem := split_problem(seen):
+            warn(problem)
+            seen = dataclasses.replace(seen, notes=(problem,))
+        return field_of(seen, cls)
+
+    @classmethod
     def from_nmt(cls, nmt_field: Any, *, nthreads: int | None = None) -> NeedletField:
         """The field of a HEALPix ``NmtField``, which shares its arrays and never changes them.
 
@@ -169,7 +213,7 @@ class NeedletField:
     @classmethod
     def from_fits(
         cls,
-        map_path: PathLike | Sequence[PathLike],
+        map_path: PathLike | Sequence[Any],
         mask_path: PathLike | None = None,
         unit: str | None = None,
         **options: Any,
@@ -182,7 +226,10 @@ class NeedletField:
         Parameters
         ----------
         map_path, mask_path : path
-            `map_path` may be a pair of files, for Q and U or the two components of shear.
+            `map_path` may be a tuple of two files, for Q and U or the two components of shear;
+            or a list of splits, as in `from_splits`, each a file or such a tuple. A list of two
+            files that hold one map each is read as Q and U if the maps are not correlated, unless
+            ``spin=0`` is given.
         unit : str, optional
             "K", "mK" or "uK" in place of the file's own word, or "none" to convert nothing.
         spin : {0, 2}, optional
@@ -202,7 +249,8 @@ class NeedletField:
         nest : bool
             Make the field NESTED. By default it is RING, whatever the files are.
         **options
-            The constructor's other options. `beam` may be the path of a beam file.
+            The constructor's other options, and the splits' `weights`. `beam` may be the path
+            of a beam file.
         """
         return field_from(read_field(map_path, mask_path, unit, **options))
 
@@ -215,11 +263,16 @@ class NeedletField:
         Parameters
         ----------
         maps : array, ``[t]`` or ``[q, u]``
-            In this field's ordering.
+            In this field's ordering. If the field has splits, these may be as many splits.
         masked_on_input : bool
             The maps are already multiplied by the mask.
         """
-        return field_of(self._seen.with_maps(maps, masked_on_input), type(self))
+        return field_of(observe_any(self._seen, maps, masked_on_input), type(self))
+
+    @property
+    def splits(self) -> tuple[NeedletField, ...]:
+        """A plain field for each split; none if the field was not made from splits."""
+        return tuple(field_of(one, type(self)) for one in splits_of(self._seen))
 
     @property
     def nside(self) -> int:
@@ -299,11 +352,12 @@ class NeedletField:
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a HEALPix file from which `from_fits` and every command take the map with its
-        unit, frame, mask, beam, band limit and purification."""
+        unit, frame, mask, beam, band limit and purification. Of splits it is the mean."""
         write_fields([self._seen], path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        return f"NeedletField(nside={self.nside}, spin={self.spin}, lmax={self.lmax})"
+        splits = f", {len(self._seen.differences) + 1} splits" * bool(self._seen.differences)
+        return f"NeedletField(nside={self.nside}, spin={self.spin}, lmax={self.lmax}{splits})"
 
 
 def field_of(seen: Observation, cls: type[NeedletField] = NeedletField) -> NeedletField:
@@ -313,8 +367,13 @@ def field_of(seen: Observation, cls: type[NeedletField] = NeedletField) -> Needl
 
 
 def field_from(files: FieldFiles) -> NeedletField:
-    seen = observation_of(NeedletField(files.mask, files.maps, **files.options))
-    return field_of(dataclasses.replace(seen, **files.known))
+    if files.splits:
+        field = NeedletField.from_splits(files.mask, [files.maps, *files.splits], **files.options)
+    else:
+        field = NeedletField(files.mask, files.maps, **files.options)
+    seen = observation_of(field)
+    known = files.known | {"notes": files.known.get("notes", ()) + seen.notes}
+    return field_of(dataclasses.replace(seen, **known))
 
 
 def observation_of(field: Any) -> Observation:

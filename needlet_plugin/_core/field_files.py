@@ -13,9 +13,10 @@ from .._io.beams import read_beam
 from .._io.map_layout import Choice, MapOptions
 from .._io.map_record import read_record, record_hdus
 from .._io.map_writing import write_maps
-from .._io.maps import MapFile, read_maps, require_same_frame
+from .._io.maps import MapFile, read_maps, require_same_frame, survey
 from .._sphere.arrays import float_type
 from .._sphere.healpix import nside_of, reorder, resample
+from .._support.limits import MAX_SPLITS, whole_number
 from .._support.types import Array, PathLike
 from .._support.units import (
     inverse_variance_factor,
@@ -37,6 +38,7 @@ class FieldFiles:
     options: dict[str, Any]  # the constructor's
     known: dict[str, Any]  # what else the files say: attributes of the `Observation`
     how: dict[str, str]  # for "map" and "mask", how the file was read
+    splits: Sequence[list[Array]] = ()  # the further ones, if `maps` is the first split
 
 
 def unit_factor(path: PathLike, stated: str, given: str | None) -> tuple[float, str]:
@@ -96,8 +98,46 @@ def _resampled(mask: Array, nside: int) -> Array:
     return 1.0 * (weights > 1 - 1e-9) if binary else weights
 
 
+class Splits(list[Any]):
+    """Files that are known to be splits."""
+
+
+def _see_one_sky(first: Array, second: Array) -> bool:
+    """Whether two RING maps rise and fall together at some resolution, as Q and U do not."""
+    pair, nside = [first, second], nside_of(len(first), "the map")
+    while len(first) == len(second) and nside >= 4:
+        signs = np.nan_to_num(np.sign(np.diff(pair[0])) * np.sign(np.diff(pair[1])))
+        if signs.sum() > max(6 * np.abs(signs).sum() ** 0.5, 0.1 * np.abs(signs).sum()):
+            return True
+        if nside & (nside - 1):
+            break
+        pair = [resample(one, nside // 2) for one in pair]
+        nside //= 2
+    return False
+
+
+def _lists_splits(paths: Any, options: MapOptions, spin: int | None) -> bool:
+    """Two files have always been Q and U, and still are unless they are plainly splits."""
+    if isinstance(paths, str | os.PathLike) or not isinstance(paths, Sequence):
+        return False
+    if (
+        isinstance(paths, Splits)
+        or len(paths) != 2
+        or spin == 0
+        or any(isinstance(one, list | tuple) for one in paths)
+    ):
+        return True
+    if any(isinstance(one, list | tuple) for one in (options.column, options.hdu)):
+        return False
+    if options.column is None and all("E" in survey(one, options)[1] for one in paths):
+        return True
+    if spin == 2 or isinstance(paths, tuple):
+        return False
+    return _see_one_sky(*read_maps(paths, options).maps)
+
+
 def read_field(
-    map_path: PathLike | Sequence[PathLike],
+    map_path: Any,
     mask_path: PathLike | None,
     unit: str | None,
     *,
@@ -113,9 +153,16 @@ def read_field(
     **options: Any,
 ) -> FieldFiles:
     dtype, spin = float_type(options.get("dtype", np.float64)), options.get("spin")
-    sky, words = read_in_microkelvin(
-        map_path, unit, MapOptions("map", column, hdu, ordering, nside, flip_u), spin, dtype
-    )
+    reading, others = MapOptions("map", column, hdu, ordering, nside, flip_u), []
+    if _lists_splits(map_path, reading, spin):
+        whole_number(len(map_path), "the number of splits", 2, MAX_SPLITS)
+        map_path, *others = map_path
+    sky, words = read_in_microkelvin(map_path, unit, reading, spin, dtype)
+    further = [read_in_microkelvin(path, unit, reading, spin, dtype)[0] for path in others]
+    for path, split in zip(others, further, strict=True):
+        require_same_frame(sky.coordinates, split, f"the split {path}")
+    splits = [split.maps for split in further]
+    words += f"; the first of {len(splits) + 1} splits" * bool(splits)
     maps, mask, how, frame = sky.maps, None, {"map": words}, sky.coordinates
     nside = nside_of(len(maps[0]), "the map")
     mask_options = MapOptions("mask", mask_column, mask_hdu, mask_ordering, nside)
@@ -145,11 +192,11 @@ def read_field(
         how["record"] = ", ".join(f"{k} {v}" if k == "band_limit" else k for k, v in record.items())
         options |= {name: value for name, value in record.items() if options.get(name) is None}
     if options.get("nest"):
-        maps = [reorder(values, to_nest=True) for values in maps]
+        maps, *splits = ([reorder(v, to_nest=True) for v in one] for one in (maps, *splits))
         mask = None if mask is None else reorder(mask, to_nest=True)
     if isinstance(options.get("beam"), str | os.PathLike):
         options["beam"] = read_beam(options["beam"], spin=2 * (len(maps) - 1))
-    return FieldFiles(mask, maps, options, known, how)
+    return FieldFiles(mask, maps, options, known, how, splits)
 
 
 def read_variance(

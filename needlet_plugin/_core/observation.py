@@ -46,6 +46,8 @@ class Observation(Fingerprinted):
     maps: Array | None = None  # times the mask
     unweighted: Array | None = None  # what pure modes need besides
     given_alms: Array | None = None  # NaMaster's
+    split_weights: Array | None = None  # if the maps are a mean of splits: (n_splits, 1 or npix)
+    differences: tuple[Observation, ...] = ()  # of the splits, each with the noise of the mean
     #: What has been derived from the maps. A copy with other maps starts with an empty one.
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(4), init=False, compare=False)
 
@@ -115,6 +117,7 @@ class Observation(Fingerprinted):
         """What stored files keep beside the `settings`."""
         templates = self.templates.maps if self.templates else None
         arrays = {"MASK": self.mask.weights, "BEAM": self.beam, "TEMPLATES": templates}
+        arrays["SPLIT_WEIGHTS"] = self.split_weights
         if self.templates and self.mask.is_namasters:
             arrays["TEMPLATES_INVERSE"] = self.templates.inverse
         return {name + suffix: array for name, array in arrays.items()}
@@ -145,7 +148,7 @@ class Observation(Fingerprinted):
 
     def without_maps(self) -> Observation:
         return dataclasses.replace(
-            self, maps=None, unweighted=None, given_alms=None, lost_templates=0
+            self, maps=None, unweighted=None, given_alms=None, lost_templates=0, differences=()
         )
 
     def with_mask(self, mask: Mask) -> Observation:
@@ -204,7 +207,14 @@ class Observation(Fingerprinted):
             values = self.mask.weighting().without_dipole(values, self.nthreads)
         if self.templates is not None:
             self.templates.deproject(values, unweighted)
-        return dataclasses.replace(self, maps=values, unweighted=unweighted, given_alms=None)
+        return dataclasses.replace(
+            self,
+            maps=values,
+            unweighted=unweighted,
+            given_alms=None,
+            split_weights=None,
+            differences=(),
+        )
 
     def alms(self) -> Array:
         """The alms of the masked maps, shape (1 or 2, n_alm), computed once."""
@@ -256,6 +266,7 @@ def load_observation(
         fills=s.get("fills", False),
         unit=s.get("unit"),
         band_limit=s.get("band_limit"),
+        split_weights=stored.get("SPLIT_WEIGHTS" + suffix),
     )
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,7 +17,14 @@ from .atomic import atomic_write
 from .fits_access import open_fits, reading
 
 #: The version that this release writes, for each kind of file. It reads all the earlier ones.
-VERSIONS = {"coefficients": 1, "estimator": 3, "workspace": 2, "bispectrum": 2, "ilc": 2}
+VERSIONS = {
+    "coefficients": 1,
+    "estimator": 3,
+    "workspace": 2,
+    "bispectrum": 2,
+    "ilc": 2,
+    "noise": 1,
+}
 
 _BLOCK = 2880
 
@@ -125,3 +133,10 @@ def opening(path: PathLike, kind: str) -> Iterator[Stored]:
         if found != kind:
             raise ValueError(f"it holds {found}, not {kind}: load it with that class's from_file")
         yield Stored(hdus)
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What a stored file holds; None for any other file."""
+    with reading(path) as file, file.open("rb") as stream:
+        found = re.search(rb"NDLKIND = '(\w+)", stream.read(_BLOCK))
+    return found[1].decode() if found else None

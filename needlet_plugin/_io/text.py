@@ -175,7 +175,7 @@ def read_text_table(path: Path) -> NumberTable:
             and re.search(r"\d", line.replace(found[0], ""))
         ):
             raise ValueError(f"line {number} has {found[0]!r} where a number belongs: correct it")
-    parts = [re.split(r"""["']?#|^\s*(?:!|%|//)""", line, maxsplit=1) for line in lines]
+    parts = [re.split(r"""["']?#|^\s*(?:!|%|//|```)""", line, maxsplit=1) for line in lines]
     delimiter = _delimiter([part[0] for part in parts if part[0].strip(" \t,;|\"'")])
     parts = _numeric_columns(parts, delimiter) if delimiter else parts
     words: list[str] = []
@@ -186,7 +186,11 @@ def read_text_table(path: Path) -> NumberTable:
         row = [_number(cell) for cell in cells]
         numeric = len(row) - row.count(None)
         if not cells or (not rows and (row[0] is None or 2 * numeric <= len(row))):
-            if not rows and len(cells) <= 2 and _is_damaged_row(cells):
+            # Under a header, a line of cells that are numbers but for the first is no title.
+            follows = delimiter and words and words[-1].count(delimiter) == len(cells) - 1 > 0
+            if not rows and (
+                (len(cells) <= 2 and _is_damaged_row(cells)) or (follows and None not in row[1:])
+            ):
                 raise ValueError(f"line {number} is neither a title nor numbers: correct it")
             if not rows and (text := "".join([content, *comment]).strip("# \t")):
                 words.append(text)

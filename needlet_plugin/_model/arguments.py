@@ -7,29 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._core.observation import Observation
-from .._core.spectra import require_power, spectra_named
-from .._sphere.alm import continued
-from .._sphere.coupling import spectrum_names
+from .._sphere.alm import autos, continued, to_length
 from .._support.types import Array
-from .noise import gaussian_noise
-from .sky import SkyModel, model_of
-
-
-def given_spectra(
-    given: Any, first: Observation, second: Observation, what: str, needed: int
-) -> Array:
-    """A user's spectra of two fields in NaMaster's order, as far as they are given and used."""
-    names = spectrum_names(first.polarisation, second.polarisation)
-    if len(names) == 4 and isinstance(given, Sequence | np.ndarray) and np.ndim(given[:1]):
-        rows = [given] if np.ndim(given[:1]) == 1 else given
-        if len(rows) == 2 or (len(rows) == 1 and what == "noise"):
-            given = {"EE": rows[0], "BB": rows[-1]}
-    spectra = spectra_named(given, names, what, needed, min(first.reach, second.reach))
-    if first is second:
-        own = spectra[:: max(1, len(spectra) - 1)]
-        own[:, :2] = np.maximum(own[:, :2], 0)
-        require_power(own, what)
-    return spectra
+from .given_spectra import given_spectra, read_noise
+from .learning import noise_of_splits
+from .needlet_noise import NeedletNoise, parts_for
+from .noise import GaussianNoise, gaussian_noise
+from .sky import SkyModel, model_of, model_of_modes
 
 
 def beamed(cl: Array, first: Observation, second: Observation) -> Array:
@@ -43,11 +27,22 @@ def first_multipole(*spectra: Array) -> int:
     return max((int(cl.any(axis=0).argmax()) for cl in spectra), default=0)
 
 
-def read_noise(field: Observation, noise: Any, needed: int) -> Array | None:
-    """A user's noise spectra, or None if they are zero."""
-    if noise is None or not given_spectra(noise, field, field, "noise", 2).any():
-        return None
-    return given_spectra(noise, field, field, "noise", needed)
+def noise_of(
+    field: Observation, noise: Any, variance: Any, needed: int
+) -> tuple[GaussianNoise, Array | None]:
+    """A user's noise, or else that of the field's splits; and any spectra that were stated."""
+    if isinstance(noise, NeedletNoise):
+        if variance is not None and np.any(variance):
+            raise ValueError("a NeedletNoise is the whole noise: put noise_variance inside it")
+        noise, variance, learnt = parts_for(noise, field)
+        if learnt is not None:
+            found = gaussian_noise(field, read_noise(field, noise, 2), variance)
+            return dataclasses.replace(found, learnt=learnt.up_to(field.reach)), None
+    spectra = read_noise(field, noise, needed)
+    found = gaussian_noise(field, spectra, variance)
+    if field.split_weights is not None and spectra is None and found.white is None:
+        return noise_of_splits(field), None
+    return found, spectra
 
 
 def sky_model(
@@ -61,12 +56,14 @@ def sky_model(
     given = {
         (a, b): given_spectra(v, fields[a], fields[b], "cl", needed) for (a, b), v in cl.items()
     }
-    extra = [read_noise(field, noise.get(k), needed) for k, field in enumerate(fields)]
+    noises, extra = zip(
+        *(noise_of(f, noise.get(k), variance.get(k), needed) for k, f in enumerate(fields)),
+        strict=True,
+    )
     spectra = {
         (a, b): beamed(continued(v, min(fields[a].reach, fields[b].reach)), fields[a], fields[b])
         for (a, b), v in given.items()
     }
-    noises = [gaussian_noise(f, extra[k], variance.get(k)) for k, f in enumerate(fields)]
     stated = [v for (a, b), v in given.items() if a == b] + [v for v in extra if v is not None]
     known = min([v.shape[1] for v in stated] + [len(field.beam) for field in fields]) - 1
     model = model_of(fields, spectra, noises)
@@ -87,3 +84,13 @@ def tested_model(field: Observation, cl: Any, noise: Any, variance: Any) -> SkyM
                 "tests do not model: pass [EE, BB] (healpy's order is TT, EE, BB, TE)"
             )
     return sky_model([field], {(0, 0): cl}, {0: noise}, {0: variance}, 2)
+
+
+def model_from_total(field: Observation, total: Array, noise: Any, variance: Any) -> SkyModel:
+    """The model that has the spectra `total`, of which a variance map, or noise that was learnt,
+    gives a part."""
+    rest = noise_of(field, noise, variance, 2)[0]
+    if rest.learnt is None and rest.spectra.any():
+        raise ValueError("with cl=None the noise is part of the map's own spectrum: drop noise")
+    signal = total - rest.level - to_length(autos(rest.spectra), total.shape[1] - 1)
+    return model_of_modes(field, np.maximum(signal, 1e-3 * total), rest)

@@ -20,6 +20,30 @@ from .._support.types import Array
 from .._support.units import quantity_factor
 
 
+@dataclass(frozen=True, eq=False)
+class Learnt(Fingerprinted):
+    """What maps of the noise show, beyond its spectrum and its variance map."""
+
+    depth: Array  # the alms of the logarithm of the local variance over its mean
+    start: int  # the lowest multipole of the maps that `depth` was made from
+    count: int  # of independent maps
+    of_splits: bool  # or else of simulations
+    # The rest have the shape (n_modes, reach+1).
+    follows: Array  # the share of the noise whose variance follows the depth
+    misfit: Array  # the variance over the sky of the true local variance, over that one
+    unmodelled: Array  # ... and of that one, over what the spectrum and variance map give
+    n_modes: Array  # that those three are measured from
+    scatter: Array  # the variance that the noise gives a power, over what the model gives it
+    dof: Array  # of `scatter`
+
+    def up_to(self, lmax: int) -> Learnt:
+        ell = np.minimum(np.arange(lmax + 1), self.dof.shape[1] - 1)
+        return dataclasses.replace(self, **{k: getattr(self, k)[:, ell] for k in BY_MULTIPOLE})
+
+
+BY_MULTIPOLE = ("follows", "misfit", "unmodelled", "n_modes", "scatter", "dof")
+
+
 class Noise(Protocol):
     """One field's noise: an isotropic part, and a rest that is drawn in the pixels."""
 
@@ -34,6 +58,10 @@ class Noise(Protocol):
     @property
     def level(self) -> float:
         """The mean of `white` under the squared mask: the spectrum that the rest has."""
+
+    @property
+    def learnt(self) -> Learnt | None:
+        """If the noise was measured, and not stated."""
 
     def draw(self, pixels: Pixelisation, rng: np.random.Generator, count: int) -> Array:
         """Maps of the rest, shape (count, n_modes, npix), on these pixels or coarser ones."""
@@ -51,6 +79,7 @@ class GaussianNoise(Fingerprinted):
     spectra: Array
     white: Array | None = None
     level: float = 0.0
+    learnt: Learnt | None = None
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(4), init=False, compare=False)
 
     def _sigma(self, pixels: Pixelisation) -> Array:
@@ -70,7 +99,7 @@ class GaussianNoise(Fingerprinted):
         spectra = np.where(diagonal, np.maximum(self.spectra - floor, 0), self.spectra)
         even = np.broadcast_to(floor, self.pixels.grid.size)
         white = even if self.white is None else self.white + floor
-        return GaussianNoise(self.pixels, spectra, white, self.level + floor)
+        return GaussianNoise(self.pixels, spectra, white, self.level + floor, self.learnt)
 
     def ending_at(self, lmax: int) -> GaussianNoise:
         below = np.arange(self.spectra.shape[-1]) <= lmax

@@ -1,7 +1,5 @@
 """A smooth spectrum fitted to the map itself, for tests that are given no model."""
 
-from typing import Any
-
 import numpy as np
 
 from .._core.mask import Mask
@@ -10,19 +8,8 @@ from .._sphere.alm import cross_spectrum, mode_density
 from .._sphere.coupling import Coupling
 from .._sphere.harmonics import adjoint
 from .._support.types import Array
-from .arguments import read_noise
-from .noise import gaussian_noise
-from .sky import SkyModel, model_of_modes
 
 _STEPS = 40
-
-
-def model_from_total(field: Observation, total: Array, noise: Any, variance: Any) -> SkyModel:
-    """The model that has the spectra `total`, of which a user's variance map gives a part."""
-    if noise is not None and read_noise(field, noise, 2) is not None:
-        raise ValueError("with cl=None the noise is part of the map's own spectrum: drop noise")
-    rest = gaussian_noise(field, None, variance)
-    return model_of_modes(field, np.maximum(total - rest.level, 1e-3 * total), rest)
 
 
 def own_spectra(field: Observation, mask: Mask, alm: Array) -> tuple[Array, Array]:
@@ -31,8 +18,13 @@ def own_spectra(field: Observation, mask: Mask, alm: Array) -> tuple[Array, Arra
     The second is over the mask's mean square, so where it exceeds the first the excess is power
     that the mask has moved there.
     """
+    return smooth_spectra(field, mask, np.array([cross_spectrum(a, a) for a in alm]))
+
+
+def smooth_spectra(field: Observation, mask: Mask, measured: Array) -> tuple[Array, Array]:
+    """`own_spectra`, from the pseudo-spectrum of each mode."""
     lmax = min(field.lmax, field.pixels.lmax)
-    measured = np.array([cross_spectrum(a, a, lmax) for a in alm])[:, 2:]
+    measured = measured[:, 2 : lmax + 1]
     if not (measured.max(axis=1) > 0).all():
         raise ValueError("the map has no power at l >= 2, so it has no spectrum: check the map")
     measured = np.maximum(measured, 1e-30 * measured.max())

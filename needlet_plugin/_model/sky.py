@@ -81,6 +81,19 @@ class SkyModel(Fingerprinted):
         (noise,) = self.noises
         return noise
 
+    @property
+    def uses_splits(self) -> bool:
+        """Whether the noise is taken out by each field's own splits."""
+        learnt = self.noise.learnt
+        return learnt is not None and learnt.of_splits and self.field.split_weights is not None
+
+    def without_noise(self) -> SkyModel:
+        quiet = tuple(gaussian_noise(field, None, None) for field in self.fields)
+        return dataclasses.replace(self, noises=quiet)
+
+    def without_signal(self) -> SkyModel:
+        return dataclasses.replace(self, covariance=0 * self.covariance)
+
     @functools.cached_property
     def signal(self) -> Array:
         """The spectra of T, or of E and B, without the monopole and dipole."""

@@ -11,8 +11,22 @@ from .._io.container import Stored
 from .._sphere.alm import autos, continued, to_length
 from .._sphere.threads import thread_count
 from .._support.types import Array
-from .noise import GaussianNoise
+from .noise import BY_MULTIPOLE, GaussianNoise, Learnt
 from .sky import SkyModel, model_of_modes
+
+
+def learnt_parts(learnt: Learnt | None) -> tuple[dict[str, Any], dict[str, Array]]:
+    if learnt is None:
+        return {}, {}
+    table = np.array([getattr(learnt, name) for name in BY_MULTIPOLE])
+    values = {"learnt": [learnt.start, learnt.count, learnt.of_splits]}
+    return values, {"NOISE_DEPTH": learnt.depth, "NOISE_LEARNT": table}
+
+
+def load_learnt(stored: Stored) -> Learnt | None:
+    if "learnt" not in stored.settings:
+        return None
+    return Learnt(stored["NOISE_DEPTH"], *stored.settings["learnt"], *stored["NOISE_LEARNT"])
 
 
 def model_parts(model: SkyModel) -> tuple[dict[str, Any], dict[str, Array | None]]:
@@ -24,17 +38,23 @@ def model_parts(model: SkyModel) -> tuple[dict[str, Any], dict[str, Array | None
         "NOISE": to_length(autos(noise.spectra), model.lmax) * (np.arange(model.lmax + 1) >= 2),
         "NOISE_VARIANCE": None if noise.white is None else noise.white / field.pixels.areas,
     }
-    return field.settings() | values, field.arrays() | arrays
+    more, tables = learnt_parts(noise.learnt)
+    return field.settings() | values | more, field.arrays() | arrays | tables
 
 
-def _model(field: Observation, arrays: Mapping[str, Any], values: Mapping[str, Any]) -> SkyModel:
+def _model(
+    field: Observation,
+    arrays: Mapping[str, Any],
+    values: Mapping[str, Any],
+    learnt: Learnt | None = None,
+) -> SkyModel:
     """Earlier files state no level of the noise, which was then its plain mean."""
     variance, level = arrays["NOISE_VARIANCE"], 0.0
     if (white := None if variance is None else variance * field.pixels.areas) is not None:
         level = values.get("noise_level") or field.pixels.mean(white)
     spectra = np.eye(len(arrays["NOISE"]))[..., None] * arrays["NOISE"]
     model = model_of_modes(
-        field, arrays["SIGNAL"], GaussianNoise(field.pixels, spectra, white, level)
+        field, arrays["SIGNAL"], GaussianNoise(field.pixels, spectra, white, level, learnt)
     )
     return dataclasses.replace(
         model, lmin=values.get("lmin", 0), known=values.get("known", model.lmax)
@@ -44,7 +64,7 @@ def _model(field: Observation, arrays: Mapping[str, Any], values: Mapping[str, A
 def load_model(stored: Stored, nthreads: int | None) -> SkyModel:
     field = load_observation(stored, stored.settings, thread_count(nthreads))
     arrays = {name: stored.get(name) for name in ("SIGNAL", "NOISE", "NOISE_VARIANCE")}
-    return _model(field, arrays, stored.settings)
+    return _model(field, arrays, stored.settings, load_learnt(stored))
 
 
 def earlier_model(model: SkyModel, *, goes_on: bool) -> SkyModel:

@@ -9,17 +9,19 @@ from .._core.bank import require_bank, window_tops
 from .._core.footprint import footprint, lacks_plateau
 from .._core.observation import Observation, tested_mode
 from .._core.plausibility import convention_problem
-from .._model.arguments import tested_model
+from .._core.tested_alms import tested_alms
+from .._model.arguments import model_from_total, tested_model
 from .._model.filled import FilledView
-from .._model.own_spectrum import model_from_total, own_spectra
+from .._model.own_spectrum import own_spectra
 from .._model.sky import SkyModel
 from .._sphere.alm import cross_spectrum, mode_density
 from .._support.limits import MAX_DRAWS, check_seed, whole_number
 from .._support.types import Array
 from .._support.warn import warn
-from .hypothesis import NullHypothesis, tested_alms
+from .hypothesis import NullHypothesis
 from .kept_points import check_build_memory
 from .scales import usable_windows
+from .split_calibration import MOST_DRAWS
 
 
 def prepare(
@@ -43,9 +45,7 @@ def prepare(
     check_build_memory(field.pixels, field.spin, window_tops(bank))
     cut, masked = footprint(field.mask) if lacks_plateau(field) else None, None
     if cl is not None:
-        model = _as_far_as_the_map(
-            tested_model(field.without_maps(), cl, noise, noise_variance), field
-        )
+        model = _as_far_as_the_map(tested_model(field, cl, noise, noise_variance), field)
     else:
         total, spectra = own_spectra(field, cut or field.mask, tested_alms(field, cut))
         model = model_from_total(field, total, noise, noise_variance)
@@ -57,7 +57,7 @@ def prepare(
         own_spectrum=cl is None,
         uses_footprint=cut is not None,
         max_discrepancy=min(float(max_discrepancy), 1e9),
-        n_draws=n_draws,
+        n_draws=min(n_draws, MOST_DRAWS) if model.uses_splits else n_draws,
         seed=seed,
     )
     if max_discrepancy > 0.2 and not field.mask.is_uniform:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from .draws import draw_moments
 from .hypothesis import NullHypothesis
 from .mask_effects import PairSimulator, measure_bias
 from .moments import DIPOLE, POWERS, bias_coordinates, corrected, power
+from .scales import Scale
 
 BASE_ORDER = 4
 MAX_DRAWN_TOP = 512  # drawing a finer scale thousands of times would take minutes
@@ -31,6 +32,7 @@ class Calibration(Fingerprinted):
     from_simulations: bool
     #: The full simulations' other measurements, by name: (n_draws, n_scales, ...).
     simulated: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    split_bias: Array | None = None  # as `bias`, of the signal alone, for sums over splits
 
     def samples(self, measurement: str) -> tuple[Array, Array]:
         """Which scales have draws of a measurement, and those draws."""
@@ -54,17 +56,20 @@ def modes_for_cumulants(order: int) -> float:
     return _ANALYTIC_MODES * (skew(order) / skew(BASE_ORDER)) ** 2
 
 
+def drawn_scales(scales: Sequence[Scale], cov: Covariances) -> Array:
+    tops, few = np.array([scale.top for scale in scales]), modes_for_cumulants(len(cov.hermite))
+    return ((tops <= _ALWAYS_DRAWN_TOP) | (cov.n_modes < few)) & (tops <= MAX_DRAWN_TOP)
+
+
 def calibrate(null: NullHypothesis, simulator: PairSimulator, cov: Covariances) -> Calibration:
     """Measure the mask's bias, and draw the scales that have too few modes for cumulants."""
     scales = simulator.scales
-    order, tops = len(cov.hermite), np.array([scale.top for scale in scales])
+    order, drawn = len(cov.hermite), drawn_scales(scales, cov)
     unbiased = np.zeros((len(scales), 3 + order))
     unbiased[DIPOLE] = [scale.geometry[0] for scale in scales]
     shift, error = np.zeros_like(unbiased), np.zeros(len(scales))
     if simulator.is_needed:
         shift, error = measure_bias(simulator, cov, order)
-    drawn = (tops <= _ALWAYS_DRAWN_TOP) | (cov.n_modes < modes_for_cumulants(order))
-    drawn &= tops <= MAX_DRAWN_TOP
     draws = np.zeros((null.n_draws, 0, 3 + order))
     if drawn.any():
         moments, in_draws = draw_moments(null, simulator, np.flatnonzero(drawn), order)

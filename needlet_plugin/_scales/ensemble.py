@@ -24,7 +24,7 @@ from .._support.streams import Stream
 from .._support.types import Array
 from .calibration import Calibration
 from .covariance import overlap
-from .moments import corrected
+from .moments import DIPOLE, corrected, power
 from .result import FrozenReasons
 from .statistic import Statistic
 from .tested import TestedScales
@@ -81,6 +81,19 @@ class Ensemble:
         return corrected(
             self.tested.moments(alm, self.calibration.order, seen.nthreads), self.calibration.bias
         )
+
+    def shown(
+        self, order: int, seen: Observation, values: Array, errors: Array
+    ) -> tuple[Array, Array]:
+        """What a result shows of the moment of this order, whose statistic has these values."""
+        return values, errors
+
+    def ratio(self, seen: Observation) -> Array:
+        """The map's power over the model's, by scale."""
+        return power(self.moments(seen))
+
+    def dipoles(self, seen: Observation) -> Array:
+        return self.moments(seen)[DIPOLE]
 
     def marginals(self, statistic: Statistic) -> Marginals:
         return self.cache(Marginals, statistic, self.calibration)

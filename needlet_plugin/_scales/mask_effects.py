@@ -151,6 +151,18 @@ class PairSimulator:
         masked, true = self.observe_low(alm, level, nthreads), alm[self._null.component]
         return self._cut(masked, {i: true for i, k in enumerate(self.levels) if k == level})
 
+    def low_shift(self, i: int, count: int) -> Array:
+        """The mean shift of one scale's moments among pairs of the coarsest level."""
+        null, threads = self._null, self._null.field.nthreads
+        alms = null.model.draw_alms(
+            self.sky_lmax(COARSEST), null.rng(Stream.BIAS, COARSEST), count, threads
+        )
+        masked, true = (
+            self.scales[i].moments(one, 4, threads).mean(axis=0)
+            for one in (self.observe_low(alms, COARSEST, threads), alms[:, null.component])
+        )
+        return bias_coordinates(masked) - bias_coordinates(true)
+
     def _cut(self, masked: Array, references: dict[int, Array]) -> Pair:
         return {
             i: np.array([truncate_alm(a, self.scales[i].top) for a in (masked, reference)])

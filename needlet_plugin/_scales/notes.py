@@ -4,11 +4,11 @@ import numpy as np
 
 from .._core.observation import Observation
 from .._core.plausibility import convention_problem
-from .._sphere.alm import mode_density
+from .._model.doubts import doubt_note, doubtful, widening
+from .._sphere.alm import mode_density, to_length
 from .._support.types import Array
 from .._support.warn import warn
 from .ensemble import Ensemble
-from .moments import power
 from .tested import TestedScales
 
 
@@ -18,15 +18,37 @@ def _power_as_dl(tested: TestedScales) -> Array:
     return np.array([s.window**2 @ weighted[: s.top + 1] for s in tested.scales])
 
 
-def notes_on(ensemble: Ensemble, seen: Observation, *, of_shape: bool) -> tuple[str, ...]:
-    """With `of_shape`, for a test that ignores the model's amplitude but relies on its shape."""
-    ratio, calibration = power(ensemble.moments(seen)), ensemble.calibration
+def _noise_doubts(ensemble: Ensemble, *, tails: bool, of_shape: bool) -> tuple[str, ...]:
+    null, scales = ensemble.tested.null, ensemble.tested.scales
+    model, splits = null.model, null.model.uses_splits
+    if (
+        model.noise.learnt is None
+        or ensemble.calibration.from_simulations
+        or (splits and not tails)
+    ):
+        return ()
+    windows = np.array([to_length(s.window, max(s.top for s in scales)) for s in scales])
+    wrong = doubtful(model, null.component, windows, tails=tails, local=splits)
+    if not (tails or of_shape):  # the level of the noise was measured too
+        weights = windows**2 * mode_density(windows.shape[1] - 1)
+        with_it, without = (widening(model, 0, weights, subtracted=s)[0] for s in (True, False))
+        wrong |= (with_it / without)[null.component] > 1.12
+    return (doubt_note(f"at j = {ensemble.j[wrong].tolist()}"),) * bool(wrong.any())
+
+
+def notes_on(
+    ensemble: Ensemble, seen: Observation, *, of_shape: bool, tails: bool = False
+) -> tuple[str, ...]:
+    """With `of_shape`, for a test that ignores the model's amplitude but relies on its shape.
+    With `tails`, for one that takes the noise's model as true even if the field has splits."""
+    ratio, calibration = ensemble.ratio(seen), ensemble.calibration
     notes = ensemble.tested.notes + ensemble.tested.null.caveats(seen)
     if uncertain := ensemble.j[calibration.bias_error > 0.25].tolist():
         notes += (
             f"At j = {uncertain} the mask's bias is uncertain by over 0.25 in z: "
             "lower max_discrepancy, or calibrate on full simulations.",
         )
+    notes += _noise_doubts(ensemble, tails=tails, of_shape=of_shape)
     as_dl = ensemble.cache(_power_as_dl, ensemble.tested)
     if problem := convention_problem(ratio, np.ones(len(ratio)), as_dl):
         warn(problem)

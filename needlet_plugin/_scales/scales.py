@@ -15,7 +15,7 @@ import numpy as np
 
 from .._core.bank import is_custom, whole_windows, window_tops
 from .._model.noise import local_variance
-from .._sphere.alm import filter_alm, mode_density
+from .._sphere.alm import alm_lmax, filter_alm, mode_density
 from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import synthesis
 from .._support.types import Array
@@ -37,6 +37,7 @@ class Scale:
     weights: Array  # each point's share of the kept sky
     gain: Array | None  # with uneven noise, 1 / (the local rms in that unit)
     kept_fraction: float  # of the whole sphere
+    adds_noise: bool = False  # whether `moments` are of a sky with no noise, whose mean they add
 
     @property
     def top(self) -> int:
@@ -50,7 +51,15 @@ class Scale:
         return maps
 
     def moments(self, alms: Array, order: int, nthreads: int) -> Array:
-        return weighted_moments(self.standardised(alms, nthreads), self.grid, self.weights, order)
+        maps = self.standardised(alms, nthreads)
+        moments = weighted_moments(maps, self.grid, self.weights, order)
+        if self.adds_noise:
+            noise = self.noise_share()
+            weights = self.weights * noise
+            moments[:, :3] += self.position_moments(weights)[0]
+            moments[:, 4] += weights.sum(dtype=float)
+            moments[:, 6] += 6 * np.square(maps) @ weights + 3 * weights @ noise
+        return moments
 
     def restricted(self, kept: Array) -> Scale:
         """This scale on the share `kept` of each point, without the rings that are then empty."""
@@ -107,7 +116,32 @@ class Scale:
         return (1 - share) * isotropic + share * white
 
 
+def noise_spectrum(null: NullHypothesis) -> Array:
+    return null.model.without_signal().total()[null.component]
+
+
+def _split_noise(null: NullHypothesis, window: Array, grid: Grid) -> Array:
+    """The noise's variance at each point of a scale, as splits show it.
+
+    Weights that knew this scale's own noise would bias its sums. So where the depth was learnt from
+    its multipoles, only the few largest features are kept.
+    """
+    learnt, top = null.model.noise.learnt, len(window) - 1
+    assert learnt is not None
+    power = window**2 * noise_spectrum(null)[: top + 1] * mode_density(top)
+    follows = learnt.follows[null.component, : top + 1] @ power
+    lmax = min(alm_lmax(learnt.depth), top // 2 + 2)
+    if power[learnt.start :].sum() > 0.03 * power.sum():
+        lmax = min(lmax, round(top**0.5))
+    depth = filter_alm(learnt.depth, np.cos(np.pi / 2 * (np.arange(lmax + 1) / (lmax + 1)) ** 3))
+    pattern = np.exp(synthesis(depth[None].astype(np.complex64), grid, null.field.nthreads)[0])
+    return power.sum() + follows * (pattern - 1)
+
+
 def gain_on(null: NullHypothesis, window: Array, spectrum: Array, grid: Grid) -> Array | None:
+    if null.model.uses_splits:
+        variance = _split_noise(null, window, grid) + spectrum @ mode_density(len(window) - 1)
+        return (variance**-0.5).astype(np.float32)
     if null.model.noise.white is None:
         return None
     variance = local_variance(null.model.noise, null.field, window, grid)
@@ -151,6 +185,7 @@ def usable_windows(
 def whole_sky_scale(null: NullHypothesis, j: int, window: Array) -> Scale:
     # The fourth power of a coefficient map has next to no power above three times its top.
     grid = gauss_grid(max(3 * len(window), _MIN_DEGREE))
-    spectrum = window**2 * null.model.isotropic[null.component, : len(window)]
+    even = null.model.signal if null.model.uses_splits else null.model.isotropic
+    spectrum = window**2 * even[null.component, : len(window)]
     weights = grid.per_point((grid.area / (4 * np.pi)).astype(np.float32))
     return Scale(j, window, spectrum, grid, weights, gain_on(null, window, spectrum, grid), 1.0)

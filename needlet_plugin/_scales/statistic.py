@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
+
 from .._core.observation import Observation
 from .._laws.distributions import Law
 from .._model.stored import earlier_model
@@ -43,15 +45,15 @@ class Statistic:
 Measure: TypeAlias = Callable[[TestedScales, Array, int], Array]
 
 
-def _moments(tested: TestedScales, alm: Array, nthreads: int) -> Array:
-    return tested.moments(alm, BASE_ORDER, nthreads)
-
-
 def _measure_all(
     tested: TestedScales, measures: Mapping[str, Measure], seen: Observation
 ) -> Measured:
     alm = tested.null.alm_of(seen)
-    return {name: measure(tested, alm, seen.nthreads) for name, measure in measures.items()}
+    if tested.null.model.uses_splits:
+        found = {"moments": np.array([one.moments[0] for one in tested.split_sums(seen)])}
+    else:
+        found = {"moments": tested.moments(alm, BASE_ORDER, seen.nthreads)}
+    return found | {name: measure(tested, alm, seen.nthreads) for name, measure in measures.items()}
 
 
 def calibrated_on(
@@ -73,7 +75,9 @@ def calibrated_on(
         tested.calibration, draws=tested.calibration.draws[:0], simulated={}
     )
     bare = dataclasses.replace(tested, calibration=light, discrepancy={})
-    measure = functools.partial(_measure_all, bare, {"moments": _moments, **measures})
+    measure = functools.partial(_measure_all, bare, measures)
     measured = campaign.run(engine, model, measure, values, arrays)
     calibration = calibrate_on_simulations(tested.calibration.cov, measured.pop("moments"))
-    return tested.with_calibration(dataclasses.replace(calibration, simulated=measured))
+    return tested.with_calibration(
+        dataclasses.replace(calibration, simulated=measured, split_bias=light.split_bias)
+    )

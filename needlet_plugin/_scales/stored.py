@@ -42,6 +42,7 @@ def write_estimator(path: PathLike, tested: TestedScales, overwrite: bool) -> No
         BIAS_ERROR=calibration.bias_error,
         DRAWN=calibration.drawn,
         DRAWS=calibration.draws,
+        SPLIT_BIAS=calibration.split_bias,
     )
     arrays |= {f"SIMULATED{k}": values for k, values in enumerate(calibration.simulated.values())}
     with writing(path, _KIND, overwrite) as (writer, settings):
@@ -80,7 +81,7 @@ def read_estimator(path: PathLike, nthreads: int | None) -> TestedScales:
             tuple(_scale(stored, int(j), kept) for j, kept in s["kept_fraction"].items()),
             {j: stored[f"DISCREPANCY{j}"] for j in s["discrepancy"]},
             {int(j): reason for j, reason in s["left_out"].items()},
-            Calibration(cov, *arrays, s["from_simulations"], simulated),
+            Calibration(cov, *arrays, s["from_simulations"], simulated, stored.get("SPLIT_BIAS")),
             tuple(s["notes"]),
             {int(j): weight for j, weight in s.get("least_weight", {}).items()},
         )

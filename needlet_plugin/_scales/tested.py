@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.observation import Observation
+from .._core.splits import cross_form, require_splits
 from .._simulation.engine import Engine
+from .._sphere.alm import filter_alm
+from .._sphere.harmonics import synthesis
 from .._support.cache import Fingerprinted
 from .._support.types import Array
-from .calibration import BASE_ORDER, MAX_DRAWN_TOP, Calibration, calibrate
+from .calibration import BASE_ORDER, MAX_DRAWN_TOP, Calibration, calibrate, drawn_scales
 from .covariance import covariances
 from .hypothesis import NullHypothesis
 from .kept_points import keep_clean_points, least_weights, mask_effect, require_some
 from .mask_effects import PairSimulator, measure_discrepancy
 from .scales import Scale, usable_windows, whole_sky_scale
+from .split_calibration import calibrate_on_splits
+from .split_sums import SplitScale, SplitSums
 
 _MIN_MODES = 10
 _MIN_UNDRAWN_MODES = 1000  # for a scale too fine to draw
@@ -36,6 +43,27 @@ class TestedScales(Fingerprinted):
     def moments(self, alm: Array, order: int, nthreads: int) -> Array:
         """One sky's moments, shape (n_scales, 3 + order), before any correction."""
         return measure(self.scales, alm, order, nthreads)
+
+    @functools.cached_property
+    def _split_scales(self) -> list[SplitScale]:
+        cov, drawn = self.calibration.cov, drawn_scales(self.scales, self.calibration.cov)
+        return [SplitScale(scale, cov, i, drawn=drawn[i]) for i, scale in enumerate(self.scales)]
+
+    def split_sums(self, seen: Observation) -> list[SplitSums]:
+        """By scale, for an estimator that was built on splits."""
+        null, biases, threads = self.null, self.calibration.split_bias, seen.nthreads
+        first = null.alm_of(seen)
+        require_splits(null.field, seen, "estimator")
+        assert seen.split_weights is not None and biases is not None
+        alms = np.array([first, *map(null.alm_of, seen.differences)])
+        form, found = cross_form(seen.split_weights), []
+        for scale, split, bias in zip(self.scales, self._split_scales, biases, strict=True):
+            low = filter_alm(alms, scale.window).astype(np.complex64)
+            maps = synthesis(low[:, None], scale.grid, threads) * scale.gain
+            found.append(split.sums(maps, form, bias, threads))
+        if not all(np.isfinite(one.moments).all() for one in found):
+            raise ValueError("the map has too much power to compute with: give it the model's unit")
+        return found
 
     def with_calibration(self, calibration: Calibration) -> TestedScales:
         return dataclasses.replace(self, calibration=calibration)
@@ -75,7 +103,9 @@ def build(null: NullHypothesis, masked_spectrum: Array | None, engine: Engine) -
     scales = [scale for scale in scales if scale.j not in left_out]
     require_some(scales, left_out)
     simulator.serve(scales)
-    calibration = calibrate(null, simulator, cov)
+    calibration = (calibrate_on_splits if null.model.uses_splits else calibrate)(
+        null, simulator, cov
+    )
     left_out = dict(sorted(left_out.items()))
     return TestedScales(
         null, tuple(scales), discrepancy, left_out, calibration, _notes(null), floors
@@ -86,6 +116,8 @@ def _notes(null: NullHypothesis) -> tuple[str, ...]:
     notes, model = [], null.model
     if null.own_spectrum:
         notes.append("The null law uses the map's own smoothed spectrum.")
+    if model.uses_splits:
+        notes.append("The noise is measured from the splits. What they share counts as sky.")
     if null.uses_footprint:
         notes.append("The mask is a weight map with no plateau, so the tests use its footprint.")
     last = model.isotropic[:, -1].max() * model.lmax**2 / (2 * np.pi)

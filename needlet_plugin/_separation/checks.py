@@ -156,6 +156,7 @@ def cancelling_channels(channels: Channels, cells: Cells) -> str | None:
         found = []
     if found:
         (gain, k, loss), others = found[0], [channels.name(other[1]) for other in found[1:]]
+        loss = max(loss, -math.expm1(level + 2 * sigma))  # what Planck's spectrum shows
         also = f" ({' or '.join(others)} would explain it too)" * bool(others)
         return (
             f"the gain of {channels.name(k)} seems {gain:+.1%} off{also}, which cancels about "

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.observation import Observation
+from .._core.splits import observe_any, unmixed
 from .._model.sky import SkyModel
 from .._support.limits import MAX_DRAWS, whole_number
 from .._support.streams import Stream, generator
@@ -30,7 +31,11 @@ def _model_skies(model: SkyModel, seed: int, key: int) -> Any:
     rng, threads = generator(seed, Stream.OWN_SKIES, key), model.fields[0].nthreads
     if len(model.fields) > 1:
         raise ValueError("give a simulator or files, or drop n_sims")
-    return model.field.pixels.to_user(model.draw(rng, threads))
+    maps, weights = model.draw(rng, threads), model.field.split_weights
+    if weights is None or not model.uses_splits:
+        return model.field.pixels.to_user(maps)
+    differences = [model.without_signal().draw(rng, threads) for _ in weights[1:]]
+    return [model.field.pixels.to_user(one) for one in unmixed(weights, [maps, *differences])]
 
 
 def _measured(
@@ -40,7 +45,7 @@ def _measured(
         maps = source(key)
         if len(fields) > 1 and len(maps) != len(fields):
             raise ValueError(f"it must give a list with the maps of each of {len(fields)} fields")
-        return measure(*map(Observation.with_maps, fields, maps if len(fields) > 1 else [maps]))
+        return measure(*map(observe_any, fields, maps if len(fields) > 1 else [maps]))
     except (Exception, SystemExit) as error:
         which = f"with seed {key}" if isinstance(key, int) else f"in {', '.join(key)}"
         raise SimulationError(

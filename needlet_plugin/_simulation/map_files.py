@@ -22,6 +22,12 @@ class MapFiles:
     unit: str | None
     options: Mapping[str, Any]
 
+    @property
+    def _n_splits(self) -> int:
+        """A simulation of one field may have a file for each of its splits."""
+        weights = self.fields[0].split_weights
+        return 0 if weights is None or len(self.fields) > 1 else len(weights)
+
     def keys(self, files: Sequence[Any]) -> list[tuple[str, ...]]:
         if isinstance(files, str | os.PathLike):
             raise ValueError("files must be a list of paths, such as sorted(glob.glob(...))")
@@ -31,6 +37,7 @@ class MapFiles:
         if {len(key) for key in keys} - {
             len(self.fields),
             len({f.spin for f in self.fields}) // len(self.fields),
+            self._n_splits,
         }:
             raise ValueError(
                 f"each simulation needs a file for each of the {len(self.fields)} fields"
@@ -46,6 +53,8 @@ class MapFiles:
         return [field.pixels.to_user(values) for values in file.maps]
 
     def __call__(self, paths: Sequence[str]) -> list[Any]:
+        if len(paths) == self._n_splits:
+            return [self._read(self.fields[0], path) for path in paths]
         maps = list(map(self._read, self.fields, itertools.cycle(paths)))
         return maps if len(maps) > 1 else maps[0]
 

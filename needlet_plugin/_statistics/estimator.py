@@ -19,6 +19,7 @@ from .._scales.arguments import prepare
 from .._scales.ensemble import Ensemble
 from .._scales.result import FrozenReasons
 from .._scales.scales import Scale
+from .._scales.split_ensemble import ensemble_for
 from .._scales.statistic import calibrated_on
 from .._scales.stored import read_estimator, write_estimator
 from .._scales.tested import TestedScales, build
@@ -47,7 +48,7 @@ class NeedletEstimator:
         if not isinstance(tested, TestedScales):
             raise TypeError("make an estimator with NeedletEstimator.from_field(field, bank, cl)")
         self._scales = tested
-        self._ensemble = Ensemble(tested)
+        self._ensemble = ensemble_for(tested)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NeedletEstimator, (self._scales,)
@@ -83,7 +84,7 @@ class NeedletEstimator:
         max_discrepancy : float
             Points with a larger D_jk (equation 17) are not used.
         n_draws : int
-            Draws for the null laws of scales with few modes.
+            Draws for the null laws of scales with few modes. Splits take 2000 at most.
         """
         options = max_discrepancy, n_draws, seed
         null, masked = prepare(
@@ -147,6 +148,7 @@ class NeedletEstimator:
 
         `weights` has shape (U, Q) and multiplies H_1 ... H_Q; by default it gives the paper's
         h1, h2 and h3. Nothing is corrected for the mask; for p-values use `functional_test`.
+        Of splits these are the sums of their mean, with its noise.
 
         Returns
         -------
@@ -291,7 +293,8 @@ class NeedletEstimator:
             At least 40; p-values hold down to ``10 / n_sims``. Not with `files`.
         simulator : callable, optional
             Takes each of the seeds ``seed ... seed + n_sims - 1``, and returns an unmasked map
-            (or ``[q, u]``) with its beam and noise, in the field's unit and ordering. By
+            (or ``[q, u]``, or a list of splits if the noise is measured from them) with its beam
+            and noise, in the field's unit and ordering. By
             default skies are drawn from the estimator's model.
         files : sequence of paths, optional
             HEALPix FITS files of such maps.

@@ -108,6 +108,11 @@ def _whitened_statistics(cov: Covariances, weights: Array) -> list[Statistic]:
 
 
 def _at_order(tested: TestedScales, order: int, engine: Engine) -> Ensemble:
+    if tested.null.model.uses_splits:
+        raise ValueError(
+            f"splits give Hermite orders up to {BASE_ORDER}, not {order}: "
+            "build the estimator with a model of the noise"
+        )
     if tested.calibration.from_simulations:
         raise ValueError(
             f"simulations calibrate Hermite orders up to {BASE_ORDER}, not {order}: "

@@ -79,13 +79,12 @@ def _kurtosis_law(cov: Covariances, i: int) -> tuple[Law, float]:
 def gaussianity_result(ensemble: Ensemble, seen: Observation) -> GaussianityResult:
     if ensemble.tested.scales[0].top == 2:
         raise ValueError("every quadrupole has the same kurtosis: drop its window from the bank")
-    moments = ensemble.moments(seen)
     notes = notes_on(ensemble, seen, of_shape=True)
     statistics = (
         moment_statistic(ensemble, "skewness", 3, skewness, _skewness_law),
         moment_statistic(ensemble, "kurtosis", 4, kurtosis, _kurtosis_law),
     )
-    third, fourth = (MomentTest(**moment_test(ensemble, s, moments, notes)) for s in statistics)
+    third, fourth = (MomentTest(**moment_test(ensemble, s, seen, notes)) for s in statistics)
     return GaussianityResult(
         **ensemble.description(statistics[0]),
         skewness=third,

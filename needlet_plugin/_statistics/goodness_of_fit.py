@@ -76,10 +76,9 @@ def scale_bands(tested: TestedScales) -> Array:
 
 def fit_result(ensemble: Ensemble, seen: Observation) -> FitResult:
     ensemble.tested.null.require_model()
-    moments = ensemble.moments(seen)
     statistic = power_statistic(ensemble)
     notes = notes_on(ensemble, seen, of_shape=False)
-    test, null = moment_test(ensemble, statistic, moments, notes), ensemble.tested.null
+    test, null = moment_test(ensemble, statistic, seen, notes), ensemble.tested.null
     slip = None
     if test["pvalue"] < 0.01:
         bands = scale_bands(ensemble.tested)

@@ -128,14 +128,16 @@ class DipoleModel:
     def _size(self, moments: Array, i: int) -> Array:
         return ((moments[DIPOLE] @ self._whiten[i]) ** 2).sum(axis=-1)
 
-    def vectors(self, moments: Array) -> Array:
+    def vectors(self, dipoles: Array) -> Array:
         """The dipole a of each scale, shape (n_scales, 3)."""
-        return np.linalg.solve(self._spread, moments[DIPOLE][..., None])[..., 0]
+        return np.linalg.solve(self._spread, dipoles[..., None])[..., 0]
 
-    def combine(self, moments: Array) -> tuple[float, Array, float]:
+    def combine(self, moments: Array, dipoles: Array) -> tuple[float, Array, float]:
         """The overall p-value; then the one dipole that fits all scales, and its p-value."""
-        x = np.einsum("iab,ib->ia", self._whiten, moments[DIPOLE]).ravel()
-        return self._overall.pvalue(x), self._fit @ x, self._common.pvalue(x)
+        x, shown = (
+            np.einsum("iab,ib->ia", self._whiten, d).ravel() for d in (moments[DIPOLE], dipoles)
+        )
+        return self._overall.pvalue(x), self._fit @ shown, self._common.pvalue(x)
 
 
 def _chi_square_3(scale: int) -> tuple[Law, float]:
@@ -144,8 +146,11 @@ def _chi_square_3(scale: int) -> tuple[Law, float]:
 
 def isotropy_result(ensemble: Ensemble, seen: Observation) -> IsotropyResult:
     moments, dipoles = ensemble.moments(seen), ensemble.cache(DipoleModel, ensemble.tested)
-    z, vectors = ensemble.marginals(dipoles.statistic)(moments)[1], dipoles.vectors(moments)
-    pvalue, common, common_pvalue = dipoles.combine(moments)
+    z, vectors = (
+        ensemble.marginals(dipoles.statistic)(moments)[1],
+        dipoles.vectors(ensemble.dipoles(seen)),
+    )
+    pvalue, common, common_pvalue = dipoles.combine(moments, ensemble.dipoles(seen))
     amplitude = np.linalg.norm(vectors, axis=1)
     return IsotropyResult(
         **ensemble.description(dipoles.statistic),

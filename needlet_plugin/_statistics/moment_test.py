@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._core.observation import Observation
 from .._laws.distributions import Law, two_sided
 from .._laws.sup_test import SupTest
 from .._scales.covariance import Covariances
@@ -78,16 +79,17 @@ def moment_statistic(
 
 
 def moment_test(
-    ensemble: Ensemble, statistic: Statistic, moments: Array, notes: tuple[str, ...]
+    ensemble: Ensemble, statistic: Statistic, seen: Observation, notes: tuple[str, ...]
 ) -> dict[str, Any]:
     """The fields of a `MomentTest`."""
     marginals = ensemble.marginals(statistic)
-    value, z = marginals(moments)
+    value, z = marginals(ensemble.moments(seen))
+    value, error = ensemble.shown(statistic.stream, seen, value, marginals.error)
     return {
         **ensemble.description(statistic),
         "name": statistic.name,
         "value": value,
-        "error": marginals.error,
+        "error": error,
         "z": z,
         "pvalues": two_sided(z),
         "pvalue": ensemble.overall(statistic).pvalue(z),

@@ -18,7 +18,6 @@ from .._laws.distributions import upper_tail
 from .._laws.peak_heights import PeakLaw, simulated_counts
 from .._scales.covariance import cross_correlation
 from .._scales.ensemble import Ensemble
-from .._scales.moments import power
 from .._scales.notes import notes_on
 from .._scales.scales import Scale
 from .._scales.statistic import Statistic
@@ -197,7 +196,10 @@ class _Counts:
         self.statistic = Statistic("highest peak", lambda h, i: h, None, "highest peak")
         self.simulated = "highest peak" in ensemble.calibration.simulated
         # The mask changes the variance of some kept points: take them as a share with one change.
-        second, fourth = np.exp(ensemble.calibration.bias[:, [4, 6]].T)
+        bias = ensemble.calibration.split_bias
+        if bias is None or ensemble.calibration.from_simulations:
+            bias = ensemble.calibration.bias
+        second, fourth = np.exp(bias[:, [4, 6]].T)
         fourth = fourth / (3 if ensemble.calibration.from_simulations else 1)
         self.unit = (
             np.sqrt(second) if ensemble.calibration.from_simulations else np.ones(len(scales))
@@ -265,9 +267,9 @@ class _Counts:
 
 def peak_result(ensemble: Ensemble, seen: Observation, fdr: float, max_pvalue: float) -> PeakResult:
     tested, counts = ensemble.tested, ensemble.cache(_Counts, ensemble)
-    notes, n_scales = notes_on(ensemble, seen, of_shape=True), len(tested.scales)
+    notes, n_scales = notes_on(ensemble, seen, of_shape=True, tails=True), len(tested.scales)
     # Heights are in the model's sigma, unless the map plainly has another.
-    ratio = power(ensemble.moments(seen))
+    ratio = ensemble.ratio(seen)
     wrong = np.abs(ensemble.marginals(power_statistic(ensemble))(ensemble.moments(seen))[1]) > 4
     if wrong.any():
         notes += (

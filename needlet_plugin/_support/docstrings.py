@@ -13,7 +13,8 @@ _SHARED = {
     "j": "int\n    The label of a scale.",
     "lmax": "int\n    The highest multipole.",
     "weights": "array of shape (U, Q), optional\n    Row u weights the polynomials H_1 ... H_Q.",
-    "noise": "array or mapping, optional\n    An isotropic noise spectrum N_l, with no beam.",
+    "noise": "array, mapping or NeedletNoise, optional\n"
+    "    A spectrum N_l with no beam, or any noise. By default that of the field's splits, if any.",
     "noise_variance": "array of shape (npix,), optional\n"
     "    The variance of independent noise in each pixel (of Q and of U, for spin 2).",
     "seed": "int\n    Of any simulations. One seed always gives one answer.",

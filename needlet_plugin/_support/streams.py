@@ -19,6 +19,7 @@ class Stream(enum.IntEnum):
     SOURCES = 9
     BISPECTRUM = 10
     PLAIN_SKIES = 11
+    NOISE = 12
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

@@ -1,4 +1,4 @@
-"""The pseudo-spectra of noise that is independent from pixel to pixel."""
+"""The pseudo-spectra of noise: from splits, or of noise that is independent in each pixel."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..._core.field import NeedletField, observation_of
 from ..._core.observation import Observation
+from ..._core.splits import split_noise_bias
 from ..._model.noise import white_power
 from ..._sphere.coupling import purification_factor
 from ..._support.types import Array
@@ -33,11 +34,13 @@ def pixel_noise_bias(seen: Observation, white: Array) -> Array:
     return bias
 
 
-def noise_bias(field: NeedletField | Any, noise_variance: ArrayLike) -> Array:
-    r"""The pseudo-spectra of noise that is independent from pixel to pixel.
+def noise_bias(field: NeedletField | Any, noise_variance: ArrayLike | None = None) -> Array:
+    r"""The pseudo-spectra of a field's noise: from its splits, or from a variance.
 
-    Such noise has no band limit, so a mask does not couple it as it does the sky. Under weights w,
-    a variance s² in pixels of area Ω gives, at every multipole,
+    With splits, the mean's spectra less these are the mean of the splits' cross-spectra.
+
+    Noise that is independent from pixel to pixel has no band limit, so a mask does not couple it
+    as it does the sky. Under weights w, a variance s² in pixels of area Ω gives, at every l,
 
     .. math:: \tilde N_\ell = \Omega \, \langle w^2 s^2 \rangle .
 
@@ -47,7 +50,7 @@ def noise_bias(field: NeedletField | Any, noise_variance: ArrayLike) -> Array:
     ----------
     field : NeedletField or NmtField
         It may be mask-only.
-    noise_variance : float, or array of shape (npix,)
+    noise_variance : float, or array of shape (npix,), optional
         The variance in each pixel (of Q and of U, for spin 2), in the square of the map's unit.
 
     Returns
@@ -57,4 +60,8 @@ def noise_bias(field: NeedletField | Any, noise_variance: ArrayLike) -> Array:
     """
     seen = observation_of(field)
     seen.require_templates()
+    if noise_variance is None:
+        if not seen.differences:
+            raise ValueError("this field has no splits to measure its noise: give noise_variance")
+        return split_noise_bias(seen)
     return pixel_noise_bias(seen, white_power(seen, noise_variance))

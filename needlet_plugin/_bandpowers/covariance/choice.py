@@ -1,14 +1,18 @@
 """Choosing between the quick covariance and the simulated one."""
 
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..._model.doubts import widening
 from ..._model.noise import is_uneven
 from ..._model.sky import SkyModel, model_of
 from ..._simulation.campaign import Campaign
 from ..._simulation.engine import Engine
+from ..._sphere.alm import autos
 from ..._sphere.arrays import finite_array
 from ..._support.cache import fingerprint
 from ..._support.types import Array
@@ -20,6 +24,7 @@ from .simulated import Simulated, simulate_covariance
 
 _CHEAP_LMAX = 256  # up to here, simulations are worth running for bands that are not tested
 ACCURACY = 0.03
+_FEWEST_DOF = 20  # of an error that is measured from the noise
 _EVEN_NOISE = 0.03  # uneven noise may add this share to a band's variance, for the formula
 
 
@@ -95,13 +100,40 @@ def _of_model(pair: FieldPair, sky: SkyModel, tested: Array, engine: Engine) -> 
     return pair.cache(_simulated, pair, sky, engine)
 
 
+def widened(errors: Errors, sky: SkyModel, place: Sequence[int], weights: Array) -> Errors:
+    """The errors of the two fields at `place`, if their noise was learnt."""
+    if not any(sky.noises[k].learnt for k in place):
+        return errors
+    auto = place[0] == place[1]
+    sides = [widening(sky, k, weights, subtracted=auto) for k in place]
+    if errors.n_skies:  # the user's skies have the real noise, but none of it was subtracted
+        sides = [
+            (f / widening(sky, k, weights, subtracted=False)[0], dof + 1e12)
+            for k, (f, dof) in zip(place, sides, strict=True)
+        ]
+    (first, dof), (second, other_dof) = sides
+    factor = 1 + np.sqrt(np.maximum(first[:, None] - 1, 0) * np.maximum(second - 1, 0))
+    if auto:
+        autos(factor)[:] = first
+    scale = np.sqrt(factor.reshape(-1, len(weights)).T.ravel())
+    rough = np.maximum(dof[:, None], other_dof).reshape(-1, len(weights)) < _FEWEST_DOF
+    return dataclasses.replace(
+        errors,
+        cov=errors.cov * np.outer(scale, scale),
+        rough=errors.rough | rough,
+        note=f"{errors.note} They allow for the measured scatter of the noise.",
+    )
+
+
 def model_errors(
     pair: FieldPair, sky: SkyModel, tested: Array, engine: Engine, campaign: Campaign | None
 ) -> Errors:
     """The covariance for a model: from the user's skies, or else by formula if that holds."""
     if campaign is not None:
-        return _simulated(pair, sky, engine, campaign)
-    return pair.cache(_of_model, pair, sky, tested, engine)
+        errors = _simulated(pair, sky, engine, campaign)
+    else:
+        errors = pair.cache(_of_model, pair, sky, tested, engine)
+    return widened(errors, sky, (0, len(sky.fields) - 1), pair.weights)
 
 
 def given_errors(pair: FieldPair, cov: Any, model: Array, tested: Array, engine: Engine) -> Errors:

@@ -19,7 +19,7 @@ from ..._support.warn import ValidityWarning, warn
 from ..coupling.field_pair import FieldPair, two_fields
 from ..flags import name_bands
 from ..origins import traced
-from .choice import simulated_errors
+from .choice import simulated_errors, widened
 from .simulated import simulate_covariance
 
 
@@ -103,7 +103,8 @@ def joint_covariance(
         if all fields see one CMB, and otherwise as ``{(fa, fb): spectra}`` for every pair.
     noise : mapping, optional
         ``{field: N_l}``, with no beam. Its lowest value is taken as noise in the pixels, which has
-        no band limit.
+        no band limit. An entry may be a `NeedletNoise`. A field of splits needs none, and its band
+        powers are then taken to be those of the splits' cross-spectra.
     noise_variance : mapping, optional
         ``{field: map}``: the variance of independent noise in each pixel.
     accuracy : float
@@ -135,9 +136,13 @@ def joint_covariance(
     binnings = [pair.binning(*place) for pair, place in zip(coupled, places, strict=True)]
     engine = Engine(seed, sky.fields[0].nthreads, progress, executor)
     found, start, blocks = simulate_covariance(sky, binnings, accuracy, engine, campaign), 0, {}
+    cov = found.cov.copy()
     for pair, place in zip(coupled, places, strict=True):
         part = slice(start, start := start + len(pair.names) * len(bank))
-        errors = simulated_errors(found, part, sky.spectra(*place), accuracy)
+        errors = widened(
+            simulated_errors(found, part, sky.spectra(*place), accuracy), sky, place, pair.weights
+        )
+        cov[part, part] = errors.cov
         blocks[fingerprint(errors.cov).hex()] = errors
         if errors.rough.any():
             bands = name_bands(errors.rough, pair.names, bank.j)
@@ -146,4 +151,4 @@ def joint_covariance(
                 "asked, because those bands have few modes: use bank.merge_coarse",
                 ValidityWarning,
             )
-    return traced(found.cov.copy(), blocks)
+    return traced(cov, blocks)

@@ -13,9 +13,11 @@ from ..._core.bank import NeedletBank, require_bank
 from ..._core.field import NeedletField
 from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra
-from ..._model.arguments import beamed, first_multipole, given_spectra, read_noise
-from ..._model.noise import gaussian_noise
-from ..._model.own_spectrum import nearest_valid, without_leak
+from ..._core.splits import split_noise_bias
+from ..._model.arguments import beamed, first_multipole, model_from_total, noise_of
+from ..._model.given_spectra import given_spectra
+from ..._model.needlet_noise import NeedletNoise
+from ..._model.own_spectrum import nearest_valid, own_spectra, without_leak
 from ..._model.sky import SkyModel, model_of
 from ..._simulation.campaign import Campaign
 from ..._simulation.engine import Engine
@@ -36,6 +38,7 @@ from ..covariance.choice import (
     formula_holds,
     simulated_errors,
     total_spectra,
+    widened,
 )
 from ..covariance.joint import modelled_sky
 from ..covariance.simulated import simulate_covariance
@@ -122,7 +125,8 @@ def compare_pseudo_cl(
     if pair.solved.n_weak:
         warn(small_mask_message(bank, pair.solved.n_weak))
     pcl, model = compute_coupled_cell(first, second), None if cl is None else sky_spectra(pair, cl)
-    bias = _bias(pair, model, noise, noise_variance, cl_bias)
+    own = noise_of(first, noise, noise_variance, first.lmax)[0] if is_auto else None
+    bias = _bias(pair, model, noise if own is None else own, first, cl_bias)
     values = pair.decouple(pcl - bias)
     sky = _sky(pair, (first, second), cl, noise, noise_variance)
     quick = quick_covariance(pair, total_spectra(sky))
@@ -135,8 +139,12 @@ def compare_pseudo_cl(
 
     chosen = chosen_bands(pair, None, MIN_ELL, None)
     errors, other_errors = _errors(pair, other, other_cov, quick, sky, chosen, engine, campaign)
+    places = 0, len(sky.fields) - 1
+    errors = widened(errors, sky, places, pair.weights)
+    other_errors = widened(other_errors, sky, places, other.weights)
     flags = BareFlags(pair)(pcl) if model is None else None
-    stated = [v for v in (model, read_noise(first, noise, 2) if is_auto else None) if v is not None]
+    spectra = noise_of(first, noise, noise_variance, 2)[1] if is_auto else None
+    stated = [v for v in (model, spectra) if v is not None]
     needlet = model_test(
         pair, values, errors, chosen, model, engine, lmin=first_multipole(*stated), flags=flags
     )
@@ -149,19 +157,23 @@ def compare_pseudo_cl(
     )
 
 
-def _bias(pair: FieldPair, cl: Array | None, noise: Any, variance: Any, cl_bias: Any) -> Array:
+def _bias(pair: FieldPair, cl: Array | None, noise: Any, seen: Observation, cl_bias: Any) -> Array:
     """The pseudo-spectra that both sides subtract."""
     fields, lmax = pair.distinct_fields, pair.lmax
     first, second = fields[0], fields[-1]
     bias = np.zeros((len(pair.names), lmax + 1))
     smooth = np.zeros((len(pair.names), pair.reach + 1))
-    if second is first:
-        own = gaussian_noise(first, read_noise(first, noise, lmax), variance).in_pixels()
+    if second is first and seen.differences and noise.learnt and noise.learnt.of_splits:
+        bias += split_noise_bias(seen)
+    elif second is first:
+        own = noise.in_pixels()
         smooth = own.spectra.reshape(smooth.shape)
         if own.white is not None:
             # A given cl_bias is NaMaster's, for the whole spectrum with its noise.
             bare = first if cl_bias is None else dataclasses.replace(first, templates=None)
             bias += pixel_noise_bias(bare, own.white)
+    elif isinstance(noise, NeedletNoise):
+        raise ValueError("two different maps share no NeedletNoise: drop noise")
     elif noise is not None:
         smooth = continued(given_spectra(noise, first, second, "noise", lmax), pair.reach)
     if smooth.any():
@@ -187,8 +199,16 @@ def _sky(
 ) -> SkyModel:
     """The sky for the covariance: the model's where it says what the maps hold."""
     bare = [dataclasses.replace(seen, lost_templates=0) for seen in pair.distinct_fields]
+    own = (
+        dataclasses.replace(fields[0], lost_templates=0) if fields[0].lost_templates else fields[0]
+    )
     if cl is not None and len(bare) == 1:
-        return modelled_sky(cl, noise, variance, bare)
+        return modelled_sky(cl, noise, variance, [own])
+    if len(bare) == 1 and noise_of(own, noise, variance, 2)[0].learnt:
+        total = own_spectra(own, own.mask, own.alms() / own.mask.peak)[0]
+        return model_from_total(
+            own, to_length(continued(total, own.reach), own.reach), noise, variance
+        )
     # A cross-spectrum's model is not used here: beside measured auto-spectra it could make a
     # correlation above 1.
     spectra = {(k, k): without_leak(fields[k]) for k in range(len(bare))}

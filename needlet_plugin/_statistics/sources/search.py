@@ -15,9 +15,9 @@ from ..._core.spectra import GivenSpectra
 from ..._laws.discoveries import adjusted, check_fdr
 from ..._laws.distributions import HeavyTail, Law
 from ..._laws.peak_heights import simulated_counts
-from ..._model.arguments import tested_model
-from ..._model.filled import FilledView
-from ..._model.own_spectrum import model_from_total
+from ..._model.arguments import model_from_total, tested_model
+from ..._model.doubts import doubt_note, doubtful
+from ..._model.filled import FilledView, whitening
 from ..._model.stored import model_parts
 from ..._simulation.campaign import Campaign
 from ..._simulation.checkpoint import Measured
@@ -210,6 +210,9 @@ def find_sources(
         expected = simulated_counts(snr, law(snr), highest, formula)
         floor = 10 / len(highest)
         notes.append(f"What chance gives is from {len(highest)} simulations.")
+    window = seen.whole_beam[: end + 1] * whitening(model.total()[0], end, end) ** 2
+    if campaign is None and doubtful(model, 0, window[None], tails=True)[0]:
+        notes.append(doubt_note("at the sources' size"))
     if matched.edge_share > 0.3:
         notes.append(
             f"Warning: {matched.edge_share:.0%} of the observed sky is near the mask, where the "

@@ -11,6 +11,7 @@ from ..._core.field import NeedletField, observation_of
 from ..._core.observation import Observation, tested_mode
 from ..._core.spectra import GivenSpectra, by_multipole
 from ..._model.arguments import tested_model
+from ..._model.doubts import widening
 from ..._model.filled import FilledView, bright_limit
 from ..._model.galaxy import explained
 from ..._model.stored import model_parts
@@ -71,8 +72,6 @@ def fit_spectrum(
         Multipoles are used up to its lmax, or ``2 * nside`` if that is lower.
     cl : array or mapping
         The sky's C_l with no beam, best up to ``3 * nside - 1``.
-    noise : array or mapping, optional
-        An isotropic noise spectrum N_l, which is not fitted.
     templates : mapping, optional
         ``{"name": change of C_l}``, with no beam. They take the place of amplitude and tilt.
     mode : {"E", "B"}
@@ -107,6 +106,17 @@ def fit_spectrum(
     cov = fitter.cov
     count = None
     notes += _doubts(fitter, templates is None)
+    exact = templates is not None and campaign is None
+    if model.noise.learnt is not None and campaign is None:
+        cov, dof = fitter.measured_covariance()
+        count = max(round(dof), len(cov) + 10) if dof < 1000 else None
+        error = error * np.sqrt(widening(model, 0, bands)[0][component])
+        exact = exact and np.allclose(np.diag(cov), np.diag(fitter.cov), 0.05, 0)
+        notes.append("The errors allow for the measured scatter of the noise.")
+        if dof < 20:
+            notes.append(
+                "Warning: the noise has too few modes, so its share of the errors is rough."
+            )
     if campaign is not None:
         values, arrays = model_parts(model)
         values |= {"statistic": f"fit of {mode}", "seed": seed}
@@ -123,7 +133,7 @@ def fit_spectrum(
         None if templates is None else [str(name) for name in templates],
         top,
         count,
-        exact=None if count or templates is None else fitter.exact_deviates(pcl),
+        exact=fitter.exact_deviates(pcl) if exact else None,
         ell_range=(max(2, model.lmin), top),
         ell_eff=bands * total @ np.arange(top + 1) / (bands @ total),
         ratio=ratio,

@@ -12,7 +12,9 @@ import math
 import numpy as np
 
 from ..._core.observation import Observation
+from ..._core.splits import by_form, cross_form, require_splits
 from ..._laws.distributions import Law, positive_law
+from ..._model.doubts import power_variances
 from ..._model.filled import FilledView, whitening
 from ..._model.sky import SkyModel
 from ..._simulation.checkpoint import Measured
@@ -85,10 +87,10 @@ class QuadraticFit:
             (white * self._weights)[None], self._view.grid, self._top, self._view.nthreads
         )[0]
 
-    def _pair(self, rng: np.random.Generator, nthreads: int) -> list[Array]:
+    def _pair(self, model: SkyModel, rng: np.random.Generator, nthreads: int) -> list[Array]:
         """One weighted sky as it is analysed, and its control, whose noise is made even."""
-        maps, alm = self._model.draw_isotropic(rng, nthreads, self._end)
-        self._model.add_pixel_noise(maps, alm, rng, nthreads, even=True)
+        maps, alm = model.draw_isotropic(rng, nthreads, self._end)
+        model.add_pixel_noise(maps, alm, rng, nthreads, even=True)
         return [
             self._weighted(self._white(a)) for a in (self._view.simulated(maps, self._end), alm)
         ]
@@ -122,15 +124,23 @@ class QuadraticFit:
         leak = np.mean([cross_spectrum(a, a) for a in map(self._weighted, gaps)], axis=0)
         return self._weights, smoothed(leak[None])[0] / self._mean_square
 
+    def _coupling(self, power: int) -> Coupling:
+        view = self._view
+        alm = adjoint(self._weights[None] ** power, view.grid, self._end + self._top, view.nthreads)
+        return Coupling(cross_spectrum(alm[0], alm[0]), self._end)
+
+    def _signal_mean(self, count: int, engine: Engine) -> Array:
+        """The mean pseudo-spectrum with no noise, which is that of two splits."""
+        quiet = self._model.without_noise()
+        white = self._filter**2 * quiet.signal[self._component, : self._end + 1]
+        keys = engine.streams(_STREAM, range(count), 4)
+        skies = engine.run(functools.partial(self._pair, quiet), keys, _STAGE)
+        shift = np.mean([cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies], axis=0)
+        return self._coupling(1).apply(white[None])[0, : self._top + 1] + shift
+
     def _expected(self, changes: Array) -> tuple[Array, Array, Array]:
         """The control's mean pseudo-spectrum, its response and its covariance."""
-        view, end, top = self._view, self._end, self._top
-
-        def coupling(weights: Array) -> Coupling:
-            alm = adjoint(weights[None], view.grid, end + top, view.nthreads)[0]
-            return Coupling(cross_spectrum(alm, alm), end)
-
-        once, twice = coupling(self._weights), coupling(self._weights**2)
+        end, top, once, twice = self._end, self._top, self._coupling(1), self._coupling(2)
         white = self._filter**2 * self._total[: end + 1]
         pcl, rows = once.apply(white[None])[0], to_length(self._rows, end)
         response = once.binned(rows)[0, :, 0] @ (changes[:, : end + 1] * self._filter**2).T
@@ -177,7 +187,12 @@ class QuadraticFit:
         wanted = int(np.clip(8e5 // self._view.grid.size, 6, 32))
         while True:
             more = range(len(skies), wanted)
-            skies += engine.run(self._pair, engine.streams(_STREAM, more, 1), _STAGE, more)
+            skies += engine.run(
+                functools.partial(self._pair, self._model),
+                engine.streams(_STREAM, more, 1),
+                _STAGE,
+                more,
+            )
             seen, control = (self._grams(np.array(side)) for side in zip(*skies, strict=True))
             cov, excess = _calibrated_covariance(seen, control, expected)
             self.converged = excess < 4
@@ -187,6 +202,8 @@ class QuadraticFit:
         self._mean = pcl + np.mean(
             [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies], axis=0
         )
+        if self._model.uses_splits:
+            self._noise_mean = self._mean - self._signal_mean(len(skies), engine)
         keys = engine.streams(_STREAM, range(int(np.clip(3e4 // self.n_modes, 1, 32))), 2)
         shifts = engine.run(functools.partial(self._response_shift, changes), keys, _STAGE)
         response = response + np.mean(list(shifts), axis=0)
@@ -195,8 +212,27 @@ class QuadraticFit:
         self._crossed = [np.tensordot(np.linalg.inv(response), x, 1) for x in (seen, control)]
 
     def pseudo_spectrum(self, seen: Observation) -> Array:
-        alm = self._weighted(self._white(self._view.alms(seen, self._end, "fit_spectrum")))
-        return cross_spectrum(alm, alm)
+        """Of splits it is their cross-spectrum, with the mean of the model's noise added."""
+        parts = (seen, *seen.differences) if self._model.uses_splits else (seen,)
+        alms = [
+            self._weighted(self._white(self._view.alms(part, self._end, "fit_spectrum")))
+            for part in parts
+        ]
+        if not self._model.uses_splits:
+            return cross_spectrum(alms[0], alms[0])
+        require_splits(self._model.field, seen, "fit")
+        assert seen.split_weights is not None
+        return by_form(cross_form(seen.split_weights), alms, cross_spectrum) + self._noise_mean
+
+    def measured_covariance(self) -> tuple[Array, float]:
+        """`cov` with the measured scatter of a learnt noise; and its degrees of freedom."""
+        rows = self._solver * self._filter[: self._top + 1] ** 2
+        variances = power_variances(self._model, 0, self._top)[:, self._component]
+        size = np.sqrt(rows**2 @ variances[0])[:, None]
+        modelled, whole, doubt = ((rows / size * v) @ (rows / size).T for v in variances)
+        stretch = size * (matrix_power(whole, 0.5) @ matrix_power(modelled, -0.5, 1e-12)) / size.T
+        dof = np.min(np.diag(whole) / np.maximum(np.diag(doubt), 1e-6)) ** 2
+        return stretch @ self.cov @ stretch.T, float(dof)
 
     def measured(self, seen: Observation) -> Measured:
         pcl = self.pseudo_spectrum(seen)

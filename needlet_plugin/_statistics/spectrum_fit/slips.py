@@ -116,7 +116,9 @@ def find_slip(
 
     `ratio` is the power over the model's in `bands`, which hold the weights of C_l.
     """
-    logs = np.log(np.maximum(ratio, 1e-300))
+    if not (ratio > 0).all():  # as the cross-spectrum of noisy splits can be
+        return None
+    logs = np.log(ratio)
     before = ((logs / error) ** 2).sum()
     if special.chdtrc(len(ratio), before) > _FAILS:
         return None

@@ -1,0 +1,225 @@
+"""A model of the noise, learnt from maps that hold nothing else."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .._core.observation import Observation
+from .._core.tested_alms import tested_alms
+from .._sphere.alm import (
+    cross_spectrum,
+    filter_alm,
+    gaussian_beam,
+    mode_density,
+    smoothed,
+    to_length,
+)
+from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.legendre import power_spectra
+from .._support.types import Array, summed
+from .filled import whitening
+from .noise import GaussianNoise, Learnt, gaussian_noise
+from .own_spectrum import smooth_spectra
+from .scatter import LowMultipoles
+
+_DEPTH_MODES = 200  # behind each independent value of the depth
+_DEPTH_LMAX = 512
+_BAND = 1.6  # the ratio of neighbouring bands' multipoles
+_PRIOR = 4  # what the guess that the noise is as modelled counts for, in degrees of freedom
+
+
+def _finest(seen: Observation, spectrum: Array) -> tuple[Array, int, float]:
+    """The square of a map's finest part, scaled to the variance that it has if it is white; the
+    multipole where that part starts, and its number of modes."""
+    top, grid, threads = (
+        min(seen.lmax, seen.pixels.exact_lmax, seen.end),
+        seen.mask.grid,
+        seen.nthreads,
+    )
+    maps, kept = (
+        seen.unweighted_maps("measuring the noise").astype(np.float32),
+        seen.mask.values > 0,
+    )
+    maps -= maps.mean(axis=1, where=kept, keepdims=True) * kept
+    alm, left = adjoint(maps, grid, top, threads, seen.spin), 1 - (top + 1) ** 2 / grid.size
+    maps -= synthesis(alm, grid, threads, seen.spin)
+    squares = np.square(maps).mean(axis=0) / left
+    if (
+        seen.band_limit is None
+        and seen.pixels.mean(squares * seen.pixels.areas, kept) > 0.2 * spectrum[top]
+    ):
+        return squares, top + 1, left * grid.size
+    window = whitening(spectrum, 5 * top // 6, top) * np.clip(
+        6 * np.arange(top + 1) / top - 3, 0, 1
+    )
+    maps = synthesis(filter_alm(alm, window), grid, threads, seen.spin)
+    return np.square(maps).mean(axis=0), top // 2, 0.5 * top**2
+
+
+def _depth(seen: Observation, squares: Array, n_modes: float) -> Array:
+    """The alms of the logarithm of a smooth local variance. What may be chance is taken out."""
+    sigma = math.sqrt(_DEPTH_MODES / n_modes)
+    lmax = int(np.clip(3.5 / sigma, 2, _DEPTH_LMAX))
+    sigma, cells, threads = 3.5 / lmax, seen.pixels.coarser(2 * lmax), seen.nthreads
+    kept = seen.mask.values > 0
+    parts = np.array([seen.pixels.resample(one, cells) for one in (squares * kept, kept)], float)
+    beam = gaussian_beam(sigma * math.sqrt(8 * math.log(2)), lmax)
+    total, cover = synthesis(
+        filter_alm(adjoint(parts[:, None], cells.grid, lmax, threads), beam), cells.grid, threads
+    )[:, 0]
+    mean = cells.mean(parts[0]) / cells.mean(parts[1])
+    logs = np.log(np.maximum((total / mean + 0.02) / (np.maximum(cover, 0) + 0.02), 1e-2))
+    logs -= cells.mean(logs, parts[1])
+    chance = 2 / (n_modes * sigma**2) / cells.mean(cover, parts[1])
+    logs *= max(0.0, 1 - 1.5 * chance / max(cells.mean(logs**2, parts[1]), 1e-30))
+    return adjoint(logs[None], cells.grid, lmax, threads)[0]
+
+
+def _bands(top: int) -> Array:
+    """Windows whose squares add up to 1, from l = 2."""
+    count = max(2, math.ceil(math.log(top / 6) / math.log(_BAND)) + 1)
+    peaks, ell = np.geomspace(min(6, top / 2), top / 1.15, count), np.arange(top + 1)
+    hats = np.array([np.interp(np.log(ell + 1e-9), np.log(peaks), row) for row in np.eye(count)])
+    return np.sin(np.pi / 2 * hats) * (ell >= 2)
+
+
+def _band_figures(
+    seen: Observation,
+    pairs: Sequence[tuple[Array, Array]],
+    window: Array,
+    white: float,
+    depth: Array,
+) -> list[float]:
+    """For one band of one mode, of which the share `white` is modelled as following the depth:
+    the share that does, how far each model is off, and how much sums scatter beyond the model."""
+    window = np.trim_zeros(window, "b")
+    top, threads = len(window) - 1, seen.nthreads
+    cells = seen.pixels.coarser(max(top, 32))
+    mask = seen.pixels.resample(seen.mask.values / seen.mask.peak, cells) ** 2
+    pattern = np.exp(synthesis(depth[None], cells.grid, threads)[0])
+    pattern = pattern / cells.mean(pattern, mask) - 1
+    powers = [
+        smoothed(summed(cross_spectrum(p[k], p[k], top) for p in pairs)[None])[0] / len(pairs)
+        for k in (0, 1)
+    ]
+    total, noise = (window**2 * cl @ mode_density(top) for cl in powers)
+    local = mask**2 * (1 + min(1, noise / total) * white * pattern) * (1 + white * pattern)
+    shape = power_spectra(window**2, 2)[1]
+    low = LowMultipoles(cells.grid, cells.mean(local) ** 2 / cells.mean(local**2), top, shape)
+    expected = 4 * np.pi * (window**4 * powers[0] * powers[1]) @ mode_density(top)
+    expected *= cells.mean(local) / cells.mean(mask) ** 2
+    found, second, fourth = 0.0, np.zeros(len(mask)), np.zeros(len(mask))
+    for pair in pairs:
+        sky, own = synthesis(
+            filter_alm(np.array(pair, np.complex64), window)[:, None], cells.grid, threads
+        )[:, 0]
+        sky, own = sky / np.float32(total**0.5), own / np.float32(noise**0.5)
+        product, squares = sky * own, own * own
+        product -= cells.mean(product) * squares  # what unequal depths give
+        found += (
+            float(low.variance(product * cells.areas.astype(np.float32), threads)) * total * noise
+        )
+        second += squares
+        fourth += squares * squares
+    good, spread = 1.0 * (mask > 0.5 * mask.max()), cells.mean(pattern**2, mask)
+    n_modes = (
+        len(pairs) * cells.mean(good) * (window**2 @ mode_density(top)) ** 2 / shape[0] * 4 * np.pi
+    )
+    slope = cells.mean(second * pattern) / cells.mean(second) / max(spread, 1e-30)
+    trust = spread * n_modes / (spread * n_modes + 20)
+    follows = float(np.clip(white + trust * (slope - white), 0, 1))
+    model = np.maximum(mask, 1e-6) * (1 + follows * pattern)
+    kurtosis = (
+        len(pairs) * cells.mean(fourth / model**2, good) / cells.mean(second / model, good) ** 2
+    )
+    return [
+        follows,
+        kurtosis / 3 - 1,
+        (follows - white) ** 2 * spread,
+        n_modes,
+        found / len(pairs) / expected,
+        low.dof * len(pairs),
+    ]
+
+
+def learn(
+    pairs: Iterable[tuple[Observation | None, Observation]], most_pairs: int = 8
+) -> GaussianNoise:
+    """From maps of noise, each with the mean of splits that it belongs to, or else with None."""
+    kept: list[tuple[Array, Array]] = []
+    count, measured, squares = 0, np.zeros(1), np.zeros(1)
+    for mean, seen in pairs:
+        alm, count = tested_alms(seen, None), count + 1
+        measured = measured + (own := np.array([cross_spectrum(row, row) for row in alm]))
+        unmasked = (
+            smoothed(own).mean(axis=0) * seen.mask.peak**2 / seen.pixels.mean(seen.mask.values**2)
+        )
+        finest, start, n_modes = _finest(seen, unmasked)
+        squares = squares + finest
+        if len(kept) < most_pairs * (1 + (mean is None)):
+            kept.append((alm if mean is None else tested_alms(mean, None), alm))
+    if mean is None:
+        kept = [(first[1], second[1]) for first, second in zip(kept[::2], kept[1::2], strict=False)]
+    spectra = smooth_spectra(seen, seen.mask, np.divide(measured, count))[0]
+    squares, top = np.divide(squares, count), min(spectra.shape[1] - 1, seen.end)
+    depth, weights = _depth(seen, squares, n_modes * count * len(spectra)), seen.mask.values**2
+    exact = min(top, seen.pixels.exact_lmax)
+    level = 0.0
+    if start > exact:  # the noise reaches the pixels' size
+        level = seen.pixels.mean(squares * seen.pixels.areas, weights)
+        floor = spectra[:, 3 * exact // 4 : exact + 1].mean(axis=1).min()
+        level = floor if level > 0.8 * floor else level  # which is known less well
+    pattern = np.exp(synthesis(depth[None], seen.mask.grid, seen.nthreads)[0])
+    size = seen.pixels.mean(pattern, weights)
+    depth[0] -= math.log(size) * math.sqrt(4 * np.pi)
+    spectra, windows = np.maximum(spectra, level)[:, : top + 1], _bands(exact)
+    figures = np.array(
+        [
+            [
+                _band_figures(
+                    seen,
+                    [(a[m], b[m]) for a, b in kept],
+                    window,
+                    level
+                    * window**2
+                    @ mode_density(exact)
+                    / max(window**2 * cl[: exact + 1] @ mode_density(exact), 1e-300),
+                    depth,
+                )
+                for window in windows
+            ]
+            for m, cl in enumerate(spectra)
+        ]
+    ).transpose(2, 0, 1)
+    # The scatter changes slowly with scale, so neighbouring bands lend each other their modes.
+    near = np.eye(len(windows)) + 0.5 * (np.eye(len(windows), k=1) + np.eye(len(windows), k=-1))
+    dof = figures[5] @ near
+    figures[4:] = ((figures[4] * figures[5]) @ near + _PRIOR) / (dof + _PRIOR), dof
+    by_ell = to_length(figures @ windows**2, seen.reach)
+    by_ell[..., exact + 1 :] = by_ell[..., exact, None]
+    by_ell[..., :2] = by_ell[..., 2, None]
+    isotropic = np.einsum("ab,al->abl", np.eye(len(spectra)), spectra - level)
+    isotropic = isotropic.reshape(-1, top + 1)[:, : exact + 1]
+    noise = gaussian_noise(seen, isotropic, None)
+    return dataclasses.replace(
+        noise,
+        white=level * pattern / size if level else None,
+        level=level,
+        learnt=Learnt(depth, start, count, mean is not None, *by_ell),
+    )
+
+
+def noise_of_splits(seen: Observation) -> GaussianNoise:
+    """That of the mean. The field keeps it."""
+    if not seen.differences:
+        raise ValueError(
+            "the noise of splits is measured from their maps, which are not here: pass "
+            "noise=NeedletNoise.from_splits(field), for a field from NeedletField.from_splits"
+        )
+    return seen.cache(_of_splits, seen)
+
+
+def _of_splits(seen: Observation) -> GaussianNoise:
+    return learn((seen, difference) for difference in seen.differences)

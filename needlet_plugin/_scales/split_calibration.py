@@ -1,0 +1,98 @@
+"""The null laws of an estimator that was built on splits."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from .._core.splits import cross_form
+from .._sphere.alm import filter_alm, mode_density, random_alm
+from .._sphere.harmonics import synthesis
+from .._support.streams import Stream
+from .._support.types import Array
+from .calibration import BASE_ORDER, Calibration, drawn_scales
+from .covariance import Covariances
+from .hypothesis import NullHypothesis
+from .mask_effects import COARSEST, PairSimulator, measure_bias
+from .moments import corrected
+from .scales import noise_spectrum
+from .split_sums import SplitScale
+
+MOST_DRAWS = 2000  # each costs some ten times as much as one of a plain sky
+_BATCH = 32
+_PAIRED = 256
+
+
+def _signal_bias(
+    null: NullHypothesis, simulator: PairSimulator, cov: Covariances
+) -> tuple[Array, Array, Array]:
+    """The mask's shift of the signal's moments, as the noise's cancels; the part of it that the
+    coarsest level sees; and its error."""
+    scales, (shift, low) = simulator.scales, np.zeros((2, len(simulator.scales), 3 + BASE_ORDER))
+    quiet = dataclasses.replace(null, model=null.model.without_noise(), n_draws=_PAIRED)
+    if not (simulator.is_needed and quiet.model.signal.any()):
+        return shift, low, shift[:, 0]
+    pairs = PairSimulator(
+        quiet, [dataclasses.replace(s, adds_noise=True) for s in scales], simulator.engine
+    )
+    shift, error = measure_bias(pairs, cov, BASE_ORDER)
+    for i in np.flatnonzero(np.equal(pairs.levels, COARSEST)).tolist():
+        low[i] = pairs.low_shift(i, _PAIRED)
+    return shift + low, low, error
+
+
+def _batch(
+    null: NullHypothesis,
+    simulator: PairSimulator,
+    sums: dict[int, SplitScale],
+    low: Array,
+    start: int,
+    nthreads: int,
+) -> Array:
+    rng, count = null.rng(Stream.DRAWS, start), min(_BATCH, null.n_draws - start)
+    weights, masked = null.field.split_weights, COARSEST in simulator.levels
+    assert weights is not None
+    top = max(simulator.scales[i].top for i in sums)
+    alms = random_alm(
+        null.model.signal[:, : max(top, simulator.sky_lmax(COARSEST) * masked) + 1], rng, count
+    )
+    seen = simulator.observe_low(alms, COARSEST, nthreads) if masked else None
+    cl, form, found = noise_spectrum(null)[: top + 1], cross_form(weights), []
+    noise = random_alm(cl[None], rng, count * len(weights))
+    for i, split in sums.items():
+        scale = simulator.scales[i]
+        size = max(scale.window**2 * cl[: scale.top + 1] @ mode_density(scale.top), 1e-30)
+        maps = synthesis(filter_alm(noise, scale.window / size**0.5), scale.grid, nthreads)
+        maps = maps.reshape(len(weights), count, -1) * np.sqrt(scale.noise_share())
+        sky = (
+            seen
+            if seen is not None and simulator.levels[i] == COARSEST
+            else alms[:, null.component]
+        )
+        maps[0] += scale.standardised(sky, nthreads)
+        found.append(split.sums(maps, form, low[i], nthreads).moments)
+    return np.stack(found, axis=1)
+
+
+def calibrate_on_splits(
+    null: NullHypothesis, simulator: PairSimulator, cov: Covariances
+) -> Calibration:
+    """The draws have the learnt noise. The statistics measure their own errors, so the laws
+    hardly depend on it."""
+    scales, drawn = simulator.scales, drawn_scales(simulator.scales, cov)
+    bias, low, error = _signal_bias(null, simulator, cov)
+    draws = np.zeros((null.n_draws, 0, 3 + BASE_ORDER))
+    if drawn.any():
+        sums = {
+            i: SplitScale(scales[i], cov, i, drawn=True) for i in np.flatnonzero(drawn).tolist()
+        }
+        task, starts = (
+            functools.partial(_batch, null, simulator, sums, low),
+            range(0, null.n_draws, _BATCH),
+        )
+        simulator.weightings  # noqa: B018 - made once, before the threads start
+        draws = corrected(
+            np.concatenate(list(simulator.engine.run(task, starts, "null laws", small=True))),
+            0 * bias[drawn],
+        )
+    return Calibration(cov, 0 * bias, error, drawn, draws, False, split_bias=bias)

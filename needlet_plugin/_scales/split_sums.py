@@ -1,0 +1,165 @@
+"""The Hermite statistics of splits, which have no noise bias whatever the Gaussian noise is.
+
+With s the coefficients of the splits' mean and d those of a difference, z = s + i d has circular
+noise. So the real part of H_q(z), taken with the signal's variance, has the mean that the signal
+alone would give it. The imaginary part is odd in d, so its mean is zero on any sky. Its variance is
+all that the noise adds to the real part's, and it is measured from its own low multipoles.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._laws.distributions import student_deviate
+from .._model.scatter import LowMultipoles
+from .._sphere.legendre import power_spectra
+from .._support.matrices import matrix_power
+from .._support.types import Array
+from .covariance import Covariances
+from .scales import Scale
+
+_ORDERS = np.array([2, 3, 4])
+
+
+@dataclass(frozen=True, eq=False)
+class SplitSums:
+    """For some skies at one scale. Each array has the skies on its first axis."""
+
+    dipole: Array  # (n, 3): of the local power, over the model's power
+    means: Array  # (n, 3): the power over the model's less 1, the skewness and the kurtosis
+    errors: Array  # (n, 3)
+    moments: Array  # (n, 7): those of a plain sky that would be as extreme
+
+
+class SplitScale:
+    """One scale of an estimator that was built on splits."""
+
+    def __init__(self, scale: Scale, cov: Covariances, i: int, *, drawn: bool) -> None:
+        self._scale, self._drawn, self._noise = scale, drawn, scale.noise_share()
+        self._variances, self._dipole_cov = cov.hermite[1:4, i, i], cov.dipole[i, :, i]
+        self._skew = cov.kurtosis_skew[i]
+        self._mean_noise = max(float(scale.weights @ self._noise), 1e-30)
+        density = scale.weights**2 / scale.grid.per_point(scale.grid.area.astype(np.float32))
+        total, noise = float(density.sum(dtype=float)), self._noise
+        own, signal = (
+            power_spectra(cl, 4)[1:] for cl in (scale.correlation, scale.correlation_parts[0])
+        )
+        # Each order's mean of S**q and of (S + 2N)**q over the points.
+        low, high = (
+            np.array([density @ x**q / total for q in range(2, 5)]) for x in (1 - noise, 1 + noise)
+        )
+        self._signal, self._high = low, high
+        self._shapes = np.array([a[0] / b[0] for a, b in zip(signal, own, strict=True)])
+        varied = density * noise
+        share = float(varied.sum(dtype=float)) ** 2 / (
+            4 * np.pi * float(varied**2 @ (1 / scale.grid.per_point(scale.grid.area))) + 1e-300
+        )
+        self._low = [LowMultipoles(scale.grid, max(share, 1e-4), scale.top, shape) for shape in own]
+        self._spreads = [self._spread(w) for w in (density, density * (1 - noise) ** 2, varied)]
+
+    def _spread(self, weights: Array) -> Array:
+        """The mean of (n - centre)(n - centre) with these weights."""
+        total, centre = max(float(weights.sum(dtype=float)), 1e-300), self._scale.geometry[0]
+        first, second = self._scale.position_moments(weights)
+        mixed = np.outer(centre, first - centre * total / 2)
+        return (second - mixed - mixed.T) / total
+
+    def _one_difference(self, u: Array, v: Array, nthreads: int) -> tuple[Array, Array, Array]:
+        """The means of Re H_2, H_3 and H_4; their noise's variances; and the dipole of H_2."""
+        weights, z = self._scale.weights, np.empty(u.shape, np.complex64)
+        z.real, z.imag = u, v
+        second = z * z
+        second += self._noise - 1
+        excess = np.einsum("np,p->n", second, weights, dtype=complex)
+        dipole = (
+            np.array(
+                [
+                    sum(
+                        np.einsum(
+                            "nrp,rp->n",
+                            tile.of(second.real),
+                            tile.of(weights) * tile.component(axis).astype(np.float32),
+                            dtype=float,
+                        )
+                        for tile in self._scale.grid.tiles
+                    )
+                    for axis in range(3)
+                ]
+            ).T
+            - excess.real[:, None] * self._scale.geometry[0]
+        )
+        # The shape is judged with the map's own variance. That is complex if the depths differ.
+        tilt = (excess.imag / self._mean_noise).astype(np.float32)[:, None] * self._noise
+        variance = np.empty_like(z)
+        variance.real, variance.imag = (
+            excess.real[:, None].astype(np.float32) + (1 - self._noise),
+            tilt,
+        )
+        second.real -= excess.real[:, None].astype(np.float32)
+        second.imag -= tilt
+        third = z * (second - 2 * variance)
+        fourth = z * third - 3 * variance * second
+        means = [
+            excess.real,
+            *(np.einsum("np,p->n", h.real, weights, dtype=float) for h in (third, fourth)),
+        ]
+        noise = [
+            low.variance(h.imag * weights, nthreads)
+            for low, h in zip(self._low, (second, third, fourth), strict=True)
+        ]
+        noise[0] = noise[0] / max(1 - 1 / self._low[0].dof, 0.5)  # its mean was taken out
+        return np.transpose(means), np.transpose(noise), dipole
+
+    def sums(self, maps: Array, form: Array, bias: Array, nthreads: int) -> SplitSums:
+        """Of standardised coefficients of shape (n_splits, n, n_points), the mean's first.
+
+        `form` gives the product of distinct splits, and `bias` is the mask's for the signal."""
+        count, weights = len(maps) - 1, self._scale.weights
+        found = [self._one_difference(maps[0], v, nthreads) for v in maps[1:]]
+        means, noise, dipole = (np.mean(part, axis=0) for part in zip(*found, strict=True))
+        own = np.maximum(self._signal ** (1 / _ORDERS) + means[:, :1] * [0, 1, 1], 0) ** _ORDERS
+        rest = form - np.diag(np.r_[1.0, np.full(count, -1 / count)])
+        for a, b in np.argwhere(np.abs(rest) > 1e-12):
+            means[:, 0] += rest[a, b] * np.einsum(
+                "np,np,p->n", maps[a], maps[b], weights, dtype=float
+            )
+        noise[:, 0] *= 1 + rest[0] @ rest[0] * count
+        power, fourth = np.exp(bias[[4, 6]])
+        means -= [power - 1, 0, 3 * (fourth - power**2)]
+        dipole = dipole - bias[:3]
+        # With more splits, the part that is the differences' own averages down.
+        one = np.maximum((self._high - self._signal) / 2, 1e-12)
+        noise *= np.clip(1 - (1 - 1 / count) * ((self._high + self._signal) / 2 - 1) / one, 0, 1)
+        signal = self._variances * self._shapes * own
+        total = signal + noise
+        dof = (
+            count
+            * np.array([low.dof for low in self._low])
+            * (total / np.maximum(noise, 1e-6 * total)) ** 2
+        )
+        moments = self._as_plain(means, dipole, signal, noise, dof)
+        return SplitSums(dipole, means, np.sqrt(total), moments)
+
+    def _as_plain(
+        self, means: Array, dipole: Array, signal: Array, noise: Array, dof: Array
+    ) -> Array:
+        total, variances = signal + noise, self._variances
+        # The map's own variance lowers the kurtosis, by the signal's part of its scatter alone.
+        z = student_deviate((means + signal[:, :1] * [0, 0, 3]) / np.sqrt(total), dof)
+        if not self._drawn:  # the plain law is skewed, and the noise's part is not
+            lacking = 1 - (signal[:, 2] / total[:, 2]) ** 1.5
+            z[:, 2] += lacking * self._skew * (np.clip(z[:, 2], -3, 3) ** 2 - 1) / 6
+        x = z * np.sqrt(variances) - [0, 0, 3 * variances[0]]
+        power = np.where(x[:, 0] > 0, 1 + x[:, 0], np.exp(np.minimum(x[:, 0], 0)))
+        plain, of_signal, of_noise = self._spreads
+        edge = np.trace(self._dipole_cov) / np.trace(plain) / variances[0]
+        values, vectors = np.linalg.eigh(
+            edge * (signal[:, :1, None] * of_signal + noise[:, :1, None] * of_noise)
+        )
+        white = np.einsum(
+            "nab,nb,ncb,nc->na", vectors, np.maximum(values, 1e-300) ** -0.5, vectors, dipole
+        )
+        tilt = student_deviate(white, dof[:, :1]) @ matrix_power(self._dipole_cov, 0.5)
+        return np.c_[
+            tilt * power[:, None], 0 * power, power, x[:, 1] * power**1.5, (3 + x[:, 2]) * power**2
+        ]

@@ -1,0 +1,1 @@
+"""Whether two maps of one sky agree."""

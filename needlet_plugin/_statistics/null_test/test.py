@@ -1,0 +1,124 @@
+"""The difference of two maps of one sky, against their noise."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._core.bank import NeedletBank, require_bank, whole_windows, window_tops
+from ..._core.field import NeedletField, observation_of
+from ..._core.observation import Observation
+from ..._model.needlet_noise import NeedletNoise, count_of
+from ..._scales.result import ScaleResult
+from ..._support.limits import MAX_LMAX, check_seed
+from ..._support.types import Array
+from ..estimator import NeedletEstimator, ensemble_of
+from ..goodness_of_fit import power_statistic
+from ..moment_test import moment_test
+from .common_view import common_view
+from .gain import gains
+from .result import NullTest
+
+_DRAWS = 7  # maps of a known noise that stand in for the differences of splits
+
+
+def _noise_maps(seen: Observation, noise: Any, seeds: range) -> Sequence[Observation]:
+    """Independent maps that have a field's noise; none if that is not known."""
+    if noise is None:
+        return seen.differences
+    noise = noise if isinstance(noise, NeedletNoise) else NeedletNoise(noise)
+    seeds = seeds[: count_of(noise) // 2 or None]  # the other map may have the same list
+    return [seen.observe(seen.pixels.from_user(noise.draw(seen, seed))) for seed in seeds]
+
+
+def null_test(
+    f1: NeedletField | Any,
+    f2: NeedletField | Any,
+    bank: NeedletBank | None = None,
+    noise: tuple[Any, Any] = (None, None),
+    *,
+    seed: int = 0,
+    **options: Any,
+) -> NullTest:
+    """Test whether two maps of one sky agree, and find their relative gain and where they differ.
+
+    The maps are brought to the sky that they share, the wider beam and the lower NSIDE. Their
+    noise must be independent.
+
+    Parameters
+    ----------
+    f2 : NeedletField or NmtField
+        The second, of the same spin.
+    bank : NeedletBank, optional
+        By default B = 2.
+    noise : tuple
+        Each map's: a spectrum, a `NeedletNoise`, or None for that of its splits. If either is not
+        known there is no test of the power, and the gain's error covers any noise.
+    **options
+        Those of `NeedletEstimator.from_field`, such as `mode` for spin 2, and `progress`.
+    """
+    fields = observation_of(f1), observation_of(f2)
+    if not isinstance(noise, tuple | list) or len(noise) != 2:
+        raise ValueError("give the noise as a tuple: (first's, second's)")
+    view, start = common_view(*fields), 2 * _DRAWS * check_seed(seed)
+    parts: list[list[Array]] = []
+    for k, (seen, given) in enumerate(zip(fields, noise, strict=True)):
+        seen.require_sky()
+        others = _noise_maps(seen, given, range(start + k, start + 2 * _DRAWS, 2))
+        parts.append([view.maps(k, one) for one in (seen, *others)])
+    kept = view.template.mask.values > 0
+    if np.std((parts[1][0] - parts[0][0])[:, kept]) < 1e-7 * np.std(parts[0][0][:, kept]):
+        raise ValueError("the two fields are the same map: give two with independent noise")
+    difference, *quiet = (view.template.observe(b - a) for a, b in zip(*parts, strict=False))
+    if quiet:
+        weights = np.full((1 + len(quiet), 1), 1 / (1 + len(quiet)))
+        difference = dataclasses.replace(
+            difference, split_weights=weights, differences=tuple(quiet)
+        )
+    cl = np.zeros((len(difference.polarisation.modes), difference.reach + 1)) if quiet else None
+    bank = NeedletBank(difference.lmax) if bank is None else _up_to(bank, difference.lmax)
+    estimator = NeedletEstimator.from_field(difference, bank, cl, seed=seed, **options)
+    peaks, ensemble = estimator.peaks(difference), ensemble_of(estimator)
+    gain, error, valid = gains(
+        ensemble.tested, [list(map(view.template.observe, p)) for p in parts]
+    )
+    if quiet:
+        test = moment_test(ensemble, power_statistic(ensemble), difference, ())
+        notes = ["The noise is that of each map's splits, or of draws of the noise that was given."]
+    else:
+        test = ensemble.description(power_statistic(ensemble)) | {"pvalue": np.nan}
+        test |= dict.fromkeys(("value", "z", "pvalues"), np.full(len(gain), np.nan))
+        notes = [
+            "A map's noise is not known, so the difference's power cannot be tested: give splits, "
+            "or noise. The spots are judged by the difference's own spectrum, as if it were even."
+        ]
+        if max(map(len, parts)) == 1:
+            notes.append("The gain's error covers any division of the noise between the maps.")
+    if not valid.all():
+        notes.append(f"At j = {estimator.j[~valid].tolist()} there is too little sky for a gain.")
+    shared = {
+        field.name: test[field.name]
+        for field in dataclasses.fields(ScaleResult)
+        if field.name != "notes"
+    }
+    return NullTest(
+        **shared,
+        notes=tuple(notes),
+        ratio=test["value"],
+        z=test["z"],
+        pvalues=test["pvalues"],
+        gain=gain,
+        gain_error=error,
+        gain_valid=valid,
+        peaks=peaks,
+    )
+
+
+def _up_to(bank: NeedletBank, lmax: int) -> NeedletBank:
+    """The windows that end by `lmax`."""
+    if require_bank(bank, MAX_LMAX).lmax <= lmax:
+        return bank
+    if not (fits := (window_tops(bank) <= lmax) & whole_windows(bank)).any():
+        raise ValueError(f"the two maps share multipoles up to l = {lmax}: use a bank below that")
+    return NeedletBank.from_windows(bank.windows[fits, : lmax + 1], j=bank.j[fits])
