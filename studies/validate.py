@@ -3,6 +3,7 @@
     python studies/validate.py drawn --out results
     python studies/validate.py chains
     python studies/validate.py splits
+    python studies/validate.py split-cost
     python studies/validate.py false-alarms --out results
     python studies/validate.py high-resolution
     python studies/validate.py detection --out results
@@ -25,6 +26,7 @@ from validation import (
     false_alarms,
     high_resolution,
     recovery,
+    split_cost,
     splits,
     wmap,
 )
@@ -33,6 +35,7 @@ STUDIES = {
     "drawn": drawn,
     "chains": chains,
     "splits": splits,
+    "split-cost": split_cost,
     "false-alarms": false_alarms,
     "high-resolution": high_resolution,
     "detection": detection,

@@ -54,6 +54,11 @@ def cross_form(weights: Array) -> Array:
     return (splits.T @ pairs @ splits / pairs.sum()).round(15)
 
 
+def cross_excess(form: Array) -> float:
+    """What the noise adds to that product's variance, over what it would with equal depths."""
+    return float(1 + form[0, 1:] @ form[0, 1:] * (len(form) - 1))
+
+
 def by_form(form: Array, parts: Sequence[Any], product: Any) -> Array:
     """The sum of ``product(a, b)`` over the mean and the differences, with a form's weights."""
     return summed(form[a, b] * product(parts[a], parts[b]) for a, b in np.argwhere(form))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .._core.observation import Observation
+from .._core.splits import cross_excess, cross_form
 from .._core.tested_alms import tested_alms
 from .._sphere.alm import (
     cross_spectrum,
@@ -93,7 +94,8 @@ def _band_figures(
     depth: Array,
 ) -> list[float]:
     """For one band of one mode, of which the share `white` is modelled as following the depth:
-    the share that does, how far each model is off, and how much sums scatter beyond the model."""
+    the share that does, how far each model is off, and how much sums scatter beyond the model:
+    for being more uneven, and for not being isotropic."""
     window = np.trim_zeros(window, "b")
     top, threads = len(window) - 1, seen.nthreads
     cells = seen.pixels.coarser(max(top, 32))
@@ -109,7 +111,7 @@ def _band_figures(
     shape = power_spectra(window**2, 2)[1]
     low = LowMultipoles(cells.grid, cells.mean(local) ** 2 / cells.mean(local**2), top, shape)
     expected = 4 * np.pi * (window**4 * powers[0] * powers[1]) @ mode_density(top)
-    expected *= cells.mean(local) / cells.mean(mask) ** 2
+    modelled, squared = cells.mean(local) / cells.mean(mask) ** 2, 0.0
     found, second, fourth = 0.0, np.zeros(len(mask)), np.zeros(len(mask))
     for pair in pairs:
         sky, own = synthesis(
@@ -121,6 +123,7 @@ def _band_figures(
         found += (
             float(low.variance(product * cells.areas.astype(np.float32), threads)) * total * noise
         )
+        squared += cells.mean(product**2) / cells.mean(sky**2) / cells.mean(squares) / len(pairs)
         second += squares
         fourth += squares * squares
     good, spread = 1.0 * (mask > 0.5 * mask.max()), cells.mean(pattern**2, mask)
@@ -139,7 +142,12 @@ def _band_figures(
         kurtosis / 3 - 1,
         (follows - white) ** 2 * spread,
         n_modes,
-        found / len(pairs) / expected,
+        squared / modelled,
+        found
+        / len(pairs)
+        / expected
+        / squared
+        / max(1 - 1 / low.dof, 0.5),  # its mean was taken out
         low.dof * len(pairs),
     ]
 
@@ -195,8 +203,12 @@ def learn(
     ).transpose(2, 0, 1)
     # The scatter changes slowly with scale, so neighbouring bands lend each other their modes.
     near = np.eye(len(windows)) + 0.5 * (np.eye(len(windows), k=1) + np.eye(len(windows), k=-1))
-    dof = figures[5] @ near
-    figures[4:] = ((figures[4] * figures[5]) @ near + _PRIOR) / (dof + _PRIOR), dof
+    dof, modes = figures[6] @ near, figures[3] @ near
+    uneven = (figures[4] * figures[3]) @ near / modes
+    striped = np.maximum((figures[5] * figures[6]) @ near + _PRIOR, dof + _PRIOR) / (dof + _PRIOR)
+    figures = np.array([*figures[:4], uneven * striped, dof])
+    if mean is not None and mean.split_weights is not None:
+        figures[4] *= cross_excess(cross_form(mean.split_weights))
     by_ell = to_length(figures @ windows**2, seen.reach)
     by_ell[..., exact + 1 :] = by_ell[..., exact, None]
     by_ell[..., :2] = by_ell[..., 2, None]

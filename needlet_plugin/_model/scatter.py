@@ -4,13 +4,14 @@ A summand of mean zero is correlated only over a needlet's size. So its spectrum
 is known but for one factor, and the variance of its sum is that spectrum at L = 0.
 """
 
+import itertools
 import math
 
 import numpy as np
 
 from .._sphere.alm import alm_size
-from .._sphere.grids import Grid
-from .._sphere.harmonics import adjoint
+from .._sphere.grids import Grid, gauss_grid
+from .._sphere.harmonics import adjoint, synthesis
 from .._support.types import Array
 
 _MODES = 40  # that a variance is measured from. More would miss what long stripes add
@@ -25,9 +26,26 @@ class LowMultipoles:
         self._norm = 4 * np.pi * shape[0] / (modes @ shape[: self.lmax + 1])
         self.dof = max(1.0, share * modes.sum())
 
+    def _alms(self, weighted: Array, lmax: int, nthreads: int) -> Array:
+        rows = weighted.reshape(-1, 1, weighted.shape[-1])
+        return adjoint(rows, self._grid, lmax, nthreads, weighted=False).astype(complex)
+
+    def _covariance(self, alms: Array) -> Array:
+        counts = np.where(np.arange(alm_size(self.lmax)) > self.lmax, 2, 1)
+        return self._norm * np.einsum("nal,nbl->nab", alms * counts, alms.conj()).real
+
     def variance(self, weighted: Array, nthreads: int) -> Array:
         """Of the plain sum of each row."""
-        rows = weighted.reshape(-1, 1, weighted.shape[-1])
-        alm = adjoint(rows, self._grid, self.lmax, nthreads, weighted=False)[:, 0]
-        counts = np.where(np.arange(alm_size(self.lmax)) > self.lmax, 2, 1)
-        return self._norm * (np.abs(alm.astype(complex)) ** 2 @ counts).reshape(weighted.shape[:-1])
+        return self._covariance(self._alms(weighted, self.lmax, nthreads)).reshape(
+            weighted.shape[:-1]
+        )
+
+    def with_dipole(self, weighted: Array, centre: Array, nthreads: int) -> Array:
+        """The covariance of each row's sum, and of its sums times the components of n - centre."""
+        grid = gauss_grid(2 * self.lmax + 2, exact=True)
+        factors = np.ones((4, grid.size))
+        for tile, axis in itertools.product(grid.tiles, range(3)):
+            tile.of(factors[1 + axis])[:] = tile.component(axis) - centre[axis]
+        low = synthesis(self._alms(weighted, self.lmax + 1, nthreads), grid, 1) * factors
+        alms = adjoint(low.reshape(-1, 1, grid.size), grid, self.lmax, 1)
+        return self._covariance(alms.reshape(len(low), 4, -1))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.splits import cross_excess
 from .._laws.distributions import student_deviate
 from .._model.scatter import LowMultipoles
 from .._sphere.legendre import power_spectra
@@ -64,8 +65,8 @@ class SplitScale:
         mixed = np.outer(centre, first - centre * total / 2)
         return (second - mixed - mixed.T) / total
 
-    def _one_difference(self, u: Array, v: Array, nthreads: int) -> tuple[Array, Array, Array]:
-        """The means of Re H_2, H_3 and H_4; their noise's variances; and the dipole of H_2."""
+    def _one_difference(self, u: Array, v: Array, nthreads: int) -> tuple[Array, ...]:
+        """The means of Re H_2, H_3 and H_4, and the dipole of H_2; and the noise's variances."""
         weights, z = self._scale.weights, np.empty(u.shape, np.complex64)
         z.real, z.imag = u, v
         second = z * z
@@ -103,12 +104,13 @@ class SplitScale:
             excess.real,
             *(np.einsum("np,p->n", h.real, weights, dtype=float) for h in (third, fourth)),
         ]
+        both = self._low[0].with_dipole(second.imag * weights, self._scale.geometry[0], nthreads)
         noise = [
             low.variance(h.imag * weights, nthreads)
-            for low, h in zip(self._low, (second, third, fourth), strict=True)
+            for low, h in zip(self._low[1:], (third, fourth), strict=True)
         ]
-        noise[0] = noise[0] / max(1 - 1 / self._low[0].dof, 0.5)  # its mean was taken out
-        return np.transpose(means), np.transpose(noise), dipole
+        first = both[:, 0, 0] / max(1 - 1 / self._low[0].dof, 0.5)  # its mean was taken out
+        return np.transpose(means), np.transpose([first, *noise]), dipole, both[:, 1:, 1:]
 
     def sums(self, maps: Array, form: Array, bias: Array, nthreads: int) -> SplitSums:
         """Of standardised coefficients of shape (n_splits, n, n_points), the mean's first.
@@ -116,20 +118,21 @@ class SplitScale:
         `form` gives the product of distinct splits, and `bias` is the mask's for the signal."""
         count, weights = len(maps) - 1, self._scale.weights
         found = [self._one_difference(maps[0], v, nthreads) for v in maps[1:]]
-        means, noise, dipole = (np.mean(part, axis=0) for part in zip(*found, strict=True))
+        means, noise, dipole, spread = (np.mean(part, axis=0) for part in zip(*found, strict=True))
         own = np.maximum(self._signal ** (1 / _ORDERS) + means[:, :1] * [0, 1, 1], 0) ** _ORDERS
         rest = form - np.diag(np.r_[1.0, np.full(count, -1 / count)])
         for a, b in np.argwhere(np.abs(rest) > 1e-12):
             means[:, 0] += rest[a, b] * np.einsum(
                 "np,np,p->n", maps[a], maps[b], weights, dtype=float
             )
-        noise[:, 0] *= 1 + rest[0] @ rest[0] * count
+        noise[:, 0] *= cross_excess(form)
         power, fourth = np.exp(bias[[4, 6]])
         means -= [power - 1, 0, 3 * (fourth - power**2)]
         dipole = dipole - bias[:3]
         # With more splits, the part that is the differences' own averages down.
         one = np.maximum((self._high - self._signal) / 2, 1e-12)
-        noise *= np.clip(1 - (1 - 1 / count) * ((self._high + self._signal) / 2 - 1) / one, 0, 1)
+        left = np.clip(1 - (1 - 1 / count) * ((self._high + self._signal) / 2 - 1) / one, 0, 1)
+        noise *= left
         signal = self._variances * self._shapes * own
         total = signal + noise
         dof = (
@@ -137,11 +140,26 @@ class SplitScale:
             * np.array([low.dof for low in self._low])
             * (total / np.maximum(noise, 1e-6 * total)) ** 2
         )
-        moments = self._as_plain(means, dipole, signal, noise, dof)
+        tilt = self._plain_dipole(dipole, signal[:, 0], noise[:, 0], spread * left[0], dof[:, 0])
+        moments = self._as_plain(means, tilt, signal, noise, dof)
         return SplitSums(dipole, means, np.sqrt(total), moments)
 
+    def _plain_dipole(
+        self, dipole: Array, signal: Array, noise: Array, spread: Array, dof: Array
+    ) -> Array:
+        """From the variances of the power, and the noise's measured part of the dipole's."""
+        plain, of_signal, of_noise = self._spreads
+        edge = np.trace(self._dipole_cov) / np.trace(plain) / self._variances[0]
+        trust = self._low[0].dof / (self._low[0].dof + 10)  # a few modes do not fix a matrix
+        modelled = signal[:, None, None] * of_signal + (1 - trust) * noise[:, None, None] * of_noise
+        values, vectors = np.linalg.eigh(edge * modelled + trust * spread)
+        white = np.einsum(
+            "nab,nb,ncb,nc->na", vectors, np.maximum(values, 1e-300) ** -0.5, vectors, dipole
+        )
+        return student_deviate(white, dof[:, None] / 2) @ matrix_power(self._dipole_cov, 0.5)
+
     def _as_plain(
-        self, means: Array, dipole: Array, signal: Array, noise: Array, dof: Array
+        self, means: Array, tilt: Array, signal: Array, noise: Array, dof: Array
     ) -> Array:
         total, variances = signal + noise, self._variances
         # The map's own variance lowers the kurtosis, by the signal's part of its scatter alone.
@@ -151,15 +169,6 @@ class SplitScale:
             z[:, 2] += lacking * self._skew * (np.clip(z[:, 2], -3, 3) ** 2 - 1) / 6
         x = z * np.sqrt(variances) - [0, 0, 3 * variances[0]]
         power = np.where(x[:, 0] > 0, 1 + x[:, 0], np.exp(np.minimum(x[:, 0], 0)))
-        plain, of_signal, of_noise = self._spreads
-        edge = np.trace(self._dipole_cov) / np.trace(plain) / variances[0]
-        values, vectors = np.linalg.eigh(
-            edge * (signal[:, :1, None] * of_signal + noise[:, :1, None] * of_noise)
-        )
-        white = np.einsum(
-            "nab,nb,ncb,nc->na", vectors, np.maximum(values, 1e-300) ** -0.5, vectors, dipole
-        )
-        tilt = student_deviate(white, dof[:, :1]) @ matrix_power(self._dipole_cov, 0.5)
         return np.c_[
             tilt * power[:, None], 0 * power, power, x[:, 1] * power**1.5, (3 + x[:, 2]) * power**2
         ]

@@ -78,7 +78,7 @@ class Run:
     def tests(self, own, others):
         setup = self.setup
         estimator = ndl.NeedletEstimator.from_field(
-            own, setup.bank, setup.cl, mode=setup.mode, n_draws=600
+            own, setup.bank, setup.cl, mode=setup.mode, n_draws=600, seed=np.random.randint(2**30)
         )
         for field in (own, *others):
             for name, p in all_pvalues(estimator, field, True).items():
@@ -99,13 +99,9 @@ class Run:
                 break
         values = ndl.compute_full_master(own, own, workspace=workspace)
         result = workspace.chi_square(values, self.setup.cl)
-        for field in (own, *others):
-            values = ndl.compute_full_master(field, field, workspace=workspace)
-            z = (values - result.theory) / np.maximum(result.errors, 1e-300)
-            for row, band in np.argwhere(
-                (result.ell_eff > 16) & np.isin(result.flags, ["", "rough error"])
-            ):
-                self.add("z band", z[row, band], result.valid[row, band])
+        z = (values - result.theory) / np.maximum(result.errors, 1e-300)
+        for at in np.argwhere((result.ell_eff > 16) & np.isin(result.flags, ["", "rough error"])):
+            self.add("z band", z[tuple(at)], result.valid[tuple(at)])
         self.add("p chi_square", result.pvalue, unmarked(result))
 
     def fit(self, own, others):
@@ -117,7 +113,9 @@ class Run:
                 field, self.setup.cl, mode=self.setup.mode, noise=None if field is own else noise
             )
             for name, p, z in zip(fit.names, fit.pvalues, fit.z, strict=True):
-                self.add(f"p {name}", p, unmarked(fit))
+                self.add(
+                    f"p {name}" + ", another sky's noise" * (field is not own), p, unmarked(fit)
+                )
                 self.add(f"z {name}", z, unmarked(fit))
 
     def sources(self, own, others):
@@ -137,7 +135,9 @@ class Run:
     def null(self, own, others):
         setup, signal = self.setup, self.setup.signal()
         first, second = (setup.field.with_maps(setup.splits(signal)) for _ in range(2))
-        result = ndl.null_test(first, second, setup.bank, mode=setup.mode, n_draws=600)
+        result = ndl.null_test(
+            first, second, setup.bank, mode=setup.mode, n_draws=600, seed=np.random.randint(2**20)
+        )
         self.add("p null_test", result.pvalue)
         for p, gain, error, valid in zip(
             result.pvalues, result.gain, result.gain_error, result.gain_valid, strict=True
@@ -155,7 +155,8 @@ def run_setup(seed, parts, n_builds, out=None):
         warnings.simplefilter("ignore", ndl.NeedletWarning)
         run, refused = Run(SplitSetup(seed)), set()
         for _ in range(n_builds):
-            own, *others = (run.setup.sky() for _ in range(1 + OTHERS))
+            count = OTHERS * bool(set(parts) - {"bands", "null"})
+            own, *others = (run.setup.sky() for _ in range(1 + count))
             for part in (part for part in parts if part not in refused):
                 try:
                     getattr(run, part)(own, others)
