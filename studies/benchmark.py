@@ -136,6 +136,51 @@ class Jobs:
 
         return job
 
+    def estimator_of_splits(self):
+        """From two splits to their tests, and then the tests of two further ones."""
+        cl, rng = np.load(self.folder / "cl.npy"), np.random.default_rng(0)
+        rms = np.sqrt(2 * cl[self.nside] / hp.nside2pixarea(self.nside))
+        splits = [self.map + rng.normal(0, rms, len(self.map)) for _ in range(2)]
+        del self.map
+
+        def job():
+            start = time.perf_counter()
+            field = ndl.NeedletField.from_splits(self.mask, splits, lmax=self.lmax)
+            estimator = ndl.NeedletEstimator.from_field(field, self.bank, cl)
+            estimator.goodness_of_fit(field), estimator.gaussianity(field)
+            middle, field = time.perf_counter(), None
+            field = ndl.NeedletField.from_splits(self.mask, splits, lmax=self.lmax)
+            estimator.goodness_of_fit(field), estimator.gaussianity(field)
+            return {
+                "estimator_of_splits": middle - start,
+                "further_splits": time.perf_counter() - middle,
+            }
+
+        return job
+
+    def estimator_with_noise(self):
+        """One map, with the noise of the mean of those splits as its model."""
+        cl, rng = np.load(self.folder / "cl.npy"), np.random.default_rng(0)
+        variance = cl[self.nside] / hp.nside2pixarea(self.nside)
+        self.map += rng.normal(0, variance**0.5, len(self.map))
+
+        def job():
+            start = time.perf_counter()
+            field = ndl.NeedletField(self.mask, self.map, lmax=self.lmax)
+            estimator = ndl.NeedletEstimator.from_field(
+                field, self.bank, cl, noise_variance=variance
+            )
+            estimator.goodness_of_fit(field), estimator.gaussianity(field)
+            middle, field = time.perf_counter(), None
+            field = ndl.NeedletField(self.mask, self.map, lmax=self.lmax)
+            estimator.goodness_of_fit(field), estimator.gaussianity(field)
+            return {
+                "estimator_with_noise": middle - start,
+                "further_noisy": time.perf_counter() - middle,
+            }
+
+        return job
+
     def model(self):
         return ndl.NeedletField(self.mask, self.map, lmax=self.lmax), np.load(
             self.folder / "cl.npy"
@@ -261,6 +306,10 @@ ROWS = [
     ("transform_float32", "`transform`, float32", "healpy_recipe"),
     ("estimator", "building an estimator", "healpy_recipe"),
     ("further_map", "fit and Gaussianity of a further map", "healpy_recipe"),
+    ("estimator_with_noise", "estimator and tests of one map, with a model of its noise", None),
+    ("estimator_of_splits", "the same from two splits", "estimator_with_noise"),
+    ("further_noisy", "tests of a further such map", None),
+    ("further_splits", "tests of two further splits", "further_noisy"),
     ("analyze", "`needlet analyze`", "healpy_recipe"),
     ("namaster_band_powers", "NaMaster, map to band powers", None),
     ("band_powers", "needlets, map to band powers", "namaster_band_powers"),

@@ -10,7 +10,7 @@ from pathlib import Path
 import camb
 import numpy as np
 
-LMAX = 3200
+LMAX, TENSOR_LMAX = 3200, 1000
 PARAMETERS = {
     "H0": 67.32117,
     "ombh2": 0.0223828,
@@ -37,6 +37,21 @@ def main():
     )
     rows = np.c_[np.arange(LMAX + 1), dl][2:]
     np.savetxt(out, rows, fmt=["%d"] + 4 * ["%.6g"], header=header)
+    # The shape is that of r = 0.01, whose tilt by the consistency relation is next to none.
+    settings = camb.set_params(
+        **PARAMETERS, r=0.01, WantTensors=True, max_l_tensor=1500, max_eta_k_tensor=6000
+    )
+    dl = 100 * camb.get_results(settings).get_tensor_cls(TENSOR_LMAX, CMB_unit="muK")
+    header = header.replace("Lensed spectra", "Tensor spectra for each unit of r at 0.05/Mpc,")
+    rows = np.c_[np.arange(TENSOR_LMAX + 1), dl][2:]
+    np.savetxt(
+        out.with_name(
+            out.name.replace("lensed", "tensor") if out == SHIPPED else f"tensor_{out.name}"
+        ),
+        rows,
+        fmt=["%d"] + 4 * ["%.5g"],
+        header=header,
+    )
 
 
 if __name__ == "__main__":

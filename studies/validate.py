@@ -3,6 +3,7 @@
     python studies/validate.py drawn --out results
     python studies/validate.py chains
     python studies/validate.py splits
+    python studies/validate.py b-modes
     python studies/validate.py split-cost
     python studies/validate.py false-alarms --out results
     python studies/validate.py high-resolution
@@ -19,6 +20,7 @@ import argparse
 from pathlib import Path
 
 from validation import (
+    b_modes,
     chains,
     covariance,
     detection,
@@ -35,6 +37,7 @@ STUDIES = {
     "drawn": drawn,
     "chains": chains,
     "splits": splits,
+    "b-modes": b_modes,
     "split-cost": split_cost,
     "false-alarms": false_alarms,
     "high-resolution": high_resolution,

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField, field_from, observation_of
-from .._core.field_files import read_field, write_fields
+from .._core.field_files import Splits, read_field, write_fields
+from .._core.splits import splits_of
 from .._drawing.sky import draw_sky
 from .._io.map_writing import write_maps
 from .._io.maps import survey
@@ -21,7 +22,7 @@ from .._separation.bandpass import Bandpass, bandpass_of, read_bandpass
 from .._separation.ilc import NeedletILC, template_of
 from .._separation.responses import modified_black_body, power_law
 from .._sphere.alm import gaussian_beam
-from .._support.limits import MAX_LMAX
+from .._support.limits import MAX_LMAX, MAX_SPLITS, whole_number
 from .._support.units import is_unitless
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
@@ -59,6 +60,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="GHZ",
         help="MJy/sr are Planck's: for constant nu I_nu at this frequency",
     )
+    add(
+        "--splits",
+        type=int,
+        default=1,
+        metavar="N",
+        help="each channel is N files, one after another",
+    )
     add("--fwhm", nargs="+", type=amount, metavar="ARCMIN", help="Gaussian beams")
     add("--beams", nargs="+", type=InputPath, metavar="FILE", help="or transfer functions")
     add("--pixwin", action="store_true", help="the maps hold the HEALPix pixel window")
@@ -74,9 +82,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_map_options(add, "map")
     add_map_options(add, "mask")
     add = parser.add_argument_group("cleaning").add_argument
-    kinds = "cmb, tsz, dust, synchrotron, mbb:INDEX:KELVIN or power_law:INDEX"
+    kinds = "cmb, tsz, dust, synchrotron, cib, mbb:INDEX:KELVIN or power_law:INDEX"
     add("--preserve", default="cmb", metavar="COMPONENT", help=f"{kinds} (default: cmb)")
-    add("--deproject", nargs="+", default=[], metavar="COMPONENT", help="cancel these exactly")
+    add(
+        "--deproject",
+        nargs="+",
+        default=[],
+        metavar="COMPONENT",
+        help="cancel these exactly; mbb:1.54:20/index is a derivative",
+    )
     add("--tolerance", type=float, default=0.04, help="the share of power that may be lost (0.04)")
     add("--common-fwhm", type=amount, metavar="ARCMIN", help="default: the sharpest channel's beam")
     add("--peaks", nargs="+", type=int, metavar="L", help="of cosine bands; the last is lmax")
@@ -85,12 +99,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _component(text: str) -> Any:
-    name, *values = text.split(":")
+    plain, _, varied = text.partition("/")
+    name, *values = plain.split(":")
     if not values:
-        return name
+        return text
     try:
         maker: Any = {"mbb": modified_black_body, "power_law": power_law}[name]
-        return maker(*map(float, values))
+        component = maker(*map(float, values))
+        return component.derivative(varied) if varied else component
     except (KeyError, TypeError, ValueError):
         raise ValueError(f"{text!r} is no component: write mbb:1.54:20, or power_law:-3") from None
 
@@ -135,6 +151,9 @@ def _channels(
         strict=True,
     )
     for k, (path, mask, fwhm, beam, unit) in enumerate(rows):
+        paths = Splits(args.every_map[k * args.splits : (k + 1) * args.splits])
+        if len({str(survey(one, options)[2]) for one in paths}) > 1:
+            raise ValueError(f"the splits of channel {k} state different units: bring them to one")
         nside, _, stated = survey(path, options)
         if unit is None and is_unitless(stated):
             if any(not is_unitless(survey(other, options)[2]) for other in args.maps):
@@ -148,7 +167,7 @@ def _channels(
         }
         of_mask["resample_mask"] = True
         files = read_field(
-            path,
+            paths if args.splits > 1 else path,
             mask,
             "none",
             column=options.column,
@@ -174,6 +193,10 @@ def run(args: argparse.Namespace, console: Console) -> None:
     warn_of_orphans(args)
     if args.fwhm and args.beams:
         raise ValueError("give the beams as --fwhm or as --beams, not both")
+    if len(args.maps) % whole_number(args.splits, "--splits", 1, MAX_SPLITS):
+        raise ValueError(f"{len(args.maps)} files are not {args.splits} for each channel: list all")
+    args.every_map, args.maps = args.maps, args.maps[:: args.splits]
+    halves = [f"cleaned_split{k}.fits" for k in range(args.splits) if args.splits > 1]
     held = [survey(path, map_options(args, "map", None))[1] for path in args.maps]
     spins = [
         spin
@@ -189,10 +212,15 @@ def run(args: argparse.Namespace, console: Console) -> None:
     kinds = ["weights{}.fits", "beam{}.txt", "ilc{}.ecsv", "ilc{}.png", "cleaned{}.png"]
     folder = Folder(
         args,
-        ["cleaned.fits", "cleaned_mask.fits", *(k.format(e) for k in kinds for e in ends.values())],
+        [
+            "cleaned.fits",
+            "cleaned_mask.fits",
+            *halves,
+            *(k.format(e) for k in kinds for e in ends.values()),
+        ],
         console,
     )
-    cleaned, maps, mask, lines = [], [], np.ones(1), []
+    cleaned, maps, splits, mask, lines = [], [], [], np.ones(1), []
     for spin, end in ends.items():
         fields, units = _channels(args, spin, console)
         ilc = NeedletILC.from_fields(
@@ -210,10 +238,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
         )
         whole = observation_of(ilc.clean(fields, trusted=False, progress=console.progress))
         seen, values, summary = (
-            template_of(ilc, whole.nthreads),
+            template_of(ilc, whole.nthreads, has_splits=bool(halves)),
             whole.unweighted_maps("cleaning"),
             ilc.summary,
         )
+        splits.append([one.unweighted_maps("cleaning") for one in splits_of(whole)])
         del fields, whole
         cleaned.append(seen)
         maps.append(values)
@@ -244,13 +273,15 @@ def run(args: argparse.Namespace, console: Console) -> None:
     folder.store(
         "cleaned_mask.fits", functools.partial(write_maps, {"MASK": mask}, seen.coordinates, "")
     )
+    for name, *parts in zip(halves, *splits, strict=True):
+        folder.store(name, functools.partial(write_fields, cleaned, maps=parts))
     if args.out is None:
         lines.append("Nothing was written: give --out to keep the map.")
     else:
-        path = shlex.quote(str(args.out / "cleaned.fits"))
+        path = shlex.join(str(args.out / name) for name in halves or ["cleaned.fits"])
         console.record["next"] = f"needlet analyze {path} --cl MODEL"
         lines.append(
-            "cleaned.fits holds its unit, its beam and the mask of where it can be trusted, so it "
+            "A cleaned map holds its unit, beam and the mask of where it can be trusted, so it "
             f"needs no further flag: {console.record['next']}"
         )
     console.conclude("The cleaning", lines)

@@ -36,7 +36,7 @@ def power_variances(model: SkyModel, k: int, lmax: int, *, subtracted: bool = Tr
         measured *= learnt.scatter
         found[1:] = (
             signal**2 + crossed * (not learnt.of_splits) + measured,
-            measured / learnt.dof**0.5,
+            measured * np.sqrt(1 / learnt.dof + 4 / np.maximum(learnt.n_modes, 1)),
         )
     return np.array(found) / (2 * np.arange(lmax + 1) + 1)
 

@@ -288,3 +288,7 @@ def parts_for(noise: NeedletNoise, seen: Observation) -> Parts:
 def count_of(noise: NeedletNoise) -> int:
     """How many maps a noise has to give; 0 if there is no end to them."""
     return 0 if callable(noise._source) else noise._count  # noqa: SLF001
+
+
+def is_simulated(noise: NeedletNoise) -> bool:
+    return noise._source is not None  # noqa: SLF001

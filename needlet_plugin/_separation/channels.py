@@ -43,6 +43,7 @@ class Channels(Fingerprinted):
     coordinates: str | None
     pixwin: bool = False  # whether the common beam holds a pixel window
     fits_dipole: bool = True  # before a mask is filled, as all but the oldest weights do
+    nsides: Sequence[int] = ()  # of each channel's pixels; the oldest weights do not know them
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(8), init=False, compare=False)
 
     def name(self, k: Any) -> str:
@@ -202,5 +203,14 @@ def channels_of(
     pure = [any(seen.polarisation.pure[k] for seen in fields) for k in (0, 1)]
     modes = Polarisation(first.spin, (pure[0], pure[1]))
     return Channels(
-        centres, gains, factors, common[: gains.shape[1]], mask, pixels, modes, frame, pixwin
+        centres,
+        gains,
+        factors,
+        common[: gains.shape[1]],
+        mask,
+        pixels,
+        modes,
+        frame,
+        pixwin,
+        nsides=[seen.settings()["nside"] for seen in fields],
     )

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from .._core.bank import (
 from .._core.field import NeedletField, field_of, observation_of
 from .._core.observation import Observation
 from .._drawing.sky import draw_sky
+from .._model.needlet_noise import NeedletNoise, count_of, is_simulated
 from .._simulation.engine import Engine
 from .._sphere.harmonics import synthesis
 from .._sphere.healpix_pixels import Healpix, load_pixels
@@ -25,10 +28,18 @@ from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside, whole_number
 from .._support.types import Array, Axes, PathLike, Progress, frozen
 from .._support.warn import warn
-from .bandpass import bandpass_of
+from .bandpass import Bandpass, bandpass_of
 from .channels import MAX_CHANNELS, channels_of, unit_factors
+from .residual import residual_spectra
 from .responses import component_column
-from .solution import Solution, channel_alms, require_independent, signature_of, solve
+from .solution import (
+    Solution,
+    channel_alms,
+    difference_alms,
+    require_independent,
+    signature_of,
+    solve,
+)
 from .stored import read_solution, write_solution
 from .summary import ILCSummary
 
@@ -44,6 +55,41 @@ def _listed(components: Any) -> list[Any]:
         if alone or (len(components) and isinstance(components[0], numbers.Real))
         else list(components)
     )
+
+
+def _components(
+    preserve: Any, deproject: Any, bands: Sequence[Bandpass]
+) -> tuple[Array, tuple[str, ...], dict[int, list[int]] | None]:
+    """Their responses and names; and if they differ by scale, each scale's positions among them."""
+    found = [component_column(preserve, bands)]
+    by_scale: dict[int, list[int]] = {}
+    if not isinstance(deproject, Mapping):
+        found += [component_column(one, bands) for one in _listed(deproject)]
+    for j, some in deproject.items() if isinstance(deproject, Mapping) else ():
+        by_scale[j] = []
+        for name, column in (component_column(one, bands) for one in _listed(some)):
+            same = [k for k, old in enumerate(found) if k and np.array_equal(old[1], column)]
+            found += [(name, column)] * (not same)
+            by_scale[j].append(same[0] if same else len(found) - 1)
+    names, columns = zip(*found, strict=True)
+    return np.column_stack(columns), names, by_scale if isinstance(deproject, Mapping) else None
+
+
+def _cleaned_noise(solution: Solution, noises: Sequence[NeedletNoise], seed: int) -> Array:
+    """One draw of each channel's noise, through the weights."""
+    channels, threads, alms = solution.channels, thread_count(None), []
+    for k, noise in enumerate(noises):
+        nest, size = (
+            channels.pixels.settings()["nest"],
+            Healpix(channels.nsides[k], False).grid.size,
+        )
+        field = NeedletField(np.ones(size), None, spin=channels.spin, nest=nest)
+        # A user's simulations may be correlated between channels, and other noise is not.
+        own = is_simulated(noise) and sum(other is noise for other in noises) == 1
+        maps = noise.draw(field, seed if own else seed * len(noises) + k)
+        alms.append(channels.alms(k, observation_of(field).with_maps(maps)))
+    cleaned = solution.combined(alms, Engine(0, threads), False)
+    return channels.pixels.to_user(solution.maps(cleaned, threads))
 
 
 class NeedletILC:
@@ -97,11 +143,12 @@ class NeedletILC:
             The cleaned map's; by default the sharpest channel's. A channel is left out of the
             scales where it would have to be deconvolved by more than 100.
         preserve : str, callable or array
-            "cmb", "tsz" (which gives Compton's y), "dust" or "synchrotron"; what `power_law` or
-            `modified_black_body` returns, or any function from GHz to thermodynamic temperature;
+            "cmb", "tsz" (which gives Compton's y), "dust", "synchrotron" or "cib"; what `power_law`
+            or `modified_black_body` returns, or any function from GHz to thermodynamic temperature;
             or each channel's response in that unit.
-        deproject : list
-            Components, given in the same way, that the weights must cancel exactly.
+        deproject : list or mapping
+            Components, given in the same way, that the weights must cancel exactly; or
+            ``{j: components}``, for each scale that is to cancel any.
         tolerance : float
             The share of the preserved component's power that may be lost to ILC bias. A larger
             one lets the weights follow the foregrounds more closely; 0 makes them constant.
@@ -125,20 +172,20 @@ class NeedletILC:
                 factors.append(unit_factors(bands[k], seen[k], None if units is None else units[k]))
             except ValueError as error:
                 raise ValueError(f"channel {k}: {error}") from None
-        names, columns = zip(
-            *(component_column(c, bands) for c in (preserve, *_listed(deproject))), strict=True
-        )
-        responses = np.column_stack(columns)
+        responses, names, by_scale = _components(preserve, deproject, bands)
         listing = ", ".join(f"{band.centre_ghz:g}" for band in bands)
-        require_independent(responses, names, f"the channels are at {listing} GHz")
+        if by_scale is None:
+            require_independent(responses, names, f"the channels are at {listing} GHz")
         if len(seen) < 2:
             raise ValueError(
                 f"too few channels: there is only one, at {listing} GHz, so add another"
             )
         lmax = None if bank is None else require_bank(bank, max(f.lmax for f in seen)).lmax
-        channels = channels_of(seen, bands, np.array(factors), beam, lmax, len(names))
+        channels = channels_of(
+            seen, bands, np.array(factors), beam, lmax, len(names) if by_scale is None else 2
+        )
         engine = Engine(0, seen[0].nthreads, progress)
-        solution = solve(channels, seen, bank, (responses, names), tolerance, engine)
+        solution = solve(channels, seen, bank, (responses, names), tolerance, engine, by_scale)
         for problem in solution.problems:
             warn(problem)
         return cls(solution)
@@ -237,7 +284,7 @@ class NeedletILC:
         """The cleaned field of the maps that gave the weights, ready for every statistic.
 
         Weights cancel a little of the very maps to which they were fitted. This puts that power
-        back, and `apply`, which is linear, does not.
+        back, and `apply`, which is linear, does not. The channels' splits are cleaned too.
 
         Parameters
         ----------
@@ -246,6 +293,16 @@ class NeedletILC:
         trusted : bool
             Mask where the foregrounds are too bright, as `get_mask` does.
         """
+        solution, (parts, engine) = self._solution, self._fitted(fields, progress)
+        template = solution.template(engine.nthreads, trusted, has_splits=len(parts) > 1)
+        mean, *rest = (template.observe(solution.maps(part[0], engine.nthreads)) for part in parts)
+        weights = np.full((len(parts), 1), 1 / len(parts)) if rest else None
+        return field_of(dataclasses.replace(mean, split_weights=weights, differences=tuple(rest)))
+
+    def _fitted(
+        self, fields: Sequence[Any], progress: Progress | None
+    ) -> tuple[list[list[Array]], Engine]:
+        """For the mean and for each difference of splits: the cleaned alms, then the channels'."""
         solution, (seen, engine) = self._solution, self._observed(fields, progress)
         alms = channel_alms(self._channels, seen, engine)
         if solution.signature is None:
@@ -255,8 +312,55 @@ class NeedletILC:
             > 1e-3 * np.abs(solution.signature).max(axis=1).min()
         ):
             raise ValueError("these are not the maps that gave the weights: use apply for others")
-        maps = solution.maps(solution.combined(alms, engine, True), engine.nthreads)
-        return field_of(solution.template(engine.nthreads, trusted).observe(maps))
+        parts = enumerate([alms, *difference_alms(self._channels, seen, engine)])
+        return [[solution.combined(part, engine, k == 0), *part] for k, part in parts], engine
+
+    def residual_spectrum(
+        self, fields: Sequence[NeedletField], *, progress: Progress | None = None
+    ) -> dict[str, Array]:
+        """An estimate of the foregrounds that `clean` leaves on the trusted sky, from the data.
+
+        It finds only foregrounds that stand above the noise in the channels' differences. So it
+        gives their shape better than their size: fit its amplitude, as a template.
+
+        Parameters
+        ----------
+        fields : list of NeedletField
+            Those of `from_fields`, with their splits.
+
+        Returns
+        -------
+        dict
+            C_l with no beam, under "TT", or "EE" and "BB".
+        """
+        parts, engine = self._fitted(fields, progress)
+        if len(parts) < 2:
+            raise ValueError(
+                "only splits tell foregrounds from noise: make the channels from_splits"
+            )
+        spectra = residual_spectra(
+            self._solution, self._solution.template(engine.nthreads, True), parts
+        )
+        return {2 * mode: cl for mode, cl in zip(self._modes, spectra, strict=True)}
+
+    def get_noise(self, noises: Sequence[Any], *, n_sims: int = 40) -> NeedletNoise:
+        """The noise of what `clean` makes, from draws of the channels' through the weights.
+
+        Parameters
+        ----------
+        noises : list
+            A `NeedletNoise` or a spectrum for each channel, in the unit of its plain maps.
+        n_sims : int
+            The number of draws.
+        """
+        if self._solution.signature is None:
+            raise ValueError(_EARLIER)
+        if len(noises) != (count := len(self._channels.centres)):
+            raise ValueError(f"the weights are for {count} channels: give a noise for each")
+        noises = [one if isinstance(one, NeedletNoise) else NeedletNoise(one) for one in noises]
+        most = min(count_of(one) // sum(o is one for o in noises) or n_sims for one in noises)
+        source = functools.partial(_cleaned_noise, self._solution, noises)
+        return NeedletNoise.from_simulations(source, n_sims=min(n_sims, most))
 
     def get_mask(self) -> Array:
         """The channels' common mask, less where the foregrounds are too bright to be cleaned.
@@ -352,6 +456,6 @@ class NeedletILC:
         return repr(self.summary)
 
 
-def template_of(ilc: NeedletILC, nthreads: int) -> Observation:
+def template_of(ilc: NeedletILC, nthreads: int, *, has_splits: bool) -> Observation:
     """The cleaned field on the trusted sky, without its maps."""
-    return ilc._solution.template(nthreads, True)  # noqa: SLF001 - the class's interface for the command line
+    return ilc._solution.template(nthreads, True, has_splits=has_splits)  # noqa: SLF001 - the class's interface for the command line

@@ -1,5 +1,6 @@
 """How strongly each channel sees each component, in thermodynamic µK."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -34,6 +35,15 @@ class Emission:
     index: float
     temperature: float | None
     reference_ghz: float
+    varied: str | None = None  # the parameter in which this is the derivative
+
+    def derivative(self, parameter: str) -> Response:
+        """The response's change with its "index" or its "temperature"."""
+        if self.varied or parameter not in ("index", "temperature")[: 1 + bool(self.temperature)]:
+            raise ValueError(
+                f"{self} has no derivative in {parameter!r}: use its index or temperature"
+            )
+        return dataclasses.replace(self, varied=parameter)
 
     def __call__(self, frequency_ghz: Any) -> Array:
         nu = np.r_[self.reference_ghz, frequency_ghz]
@@ -41,15 +51,21 @@ class Emission:
         if self.temperature is not None:
             x = _over_kelvin(nu) / self.temperature
             values *= nu / np.expm1(x)
-        return values[1:] / values[0]
+        if self.varied is None:
+            return values[1:] / values[0]
+        slope = np.log(nu)
+        if self.temperature and self.varied == "temperature":
+            slope = -x / np.expm1(-x) / self.temperature
+        return values[1:] / values[0] * (slope[1:] - slope[0])
 
     def __str__(self) -> str:
+        end = f"/{self.varied}" * bool(self.varied)
         if self.temperature is None:
-            return f"power_law:{self.index:g}"
-        return f"mbb:{self.index:g}:{self.temperature:g}"
+            return f"power_law:{self.index:g}{end}"
+        return f"mbb:{self.index:g}:{self.temperature:g}{end}"
 
 
-def power_law(index: float = -3.0, reference_ghz: float = 30.0) -> Response:
+def power_law(index: float = -3.0, reference_ghz: float = 30.0) -> Emission:
     r"""The response of a component whose antenna temperature goes as :math:`\nu^\beta`.
 
     Parameters
@@ -62,14 +78,15 @@ def power_law(index: float = -3.0, reference_ghz: float = 30.0) -> Response:
     Returns
     -------
     callable
-        From frequencies in GHz to thermodynamic temperature, for `NeedletILC.from_fields`.
+        From frequencies in GHz to thermodynamic temperature, for `NeedletILC.from_fields`. Its
+        ``derivative("index")`` is another such, which deprojects a change of the index.
     """
     return Emission(float(index), None, float(reference_ghz))
 
 
 def modified_black_body(
     index: float = 1.54, temperature: float = 20.0, reference_ghz: float = 353.0
-) -> Response:
+) -> Emission:
     r"""The response of thermal dust, whose intensity goes as :math:`\nu^\beta B_\nu(T)`.
 
     Parameters
@@ -83,7 +100,8 @@ def modified_black_body(
     Returns
     -------
     callable
-        From frequencies in GHz to thermodynamic temperature, for `NeedletILC.from_fields`.
+        From frequencies in GHz to thermodynamic temperature, for `NeedletILC.from_fields`. Its
+        ``derivative("index")`` and ``derivative("temperature")`` deproject a change of those.
     """
     if not temperature > 0:
         raise ValueError(f"temperature is in kelvin and above 0, unlike {temperature!r}")
@@ -95,6 +113,7 @@ _NAMED: dict[str, Response] = {
     "tsz": _thermal_sz,
     "dust": modified_black_body(),
     "synchrotron": power_law(),
+    "cib": modified_black_body(1.2, 24.0),  # as pyilc has it by default
 }
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,8 +68,8 @@ class Solution:
             )
         return cleaned
 
-    def template(self, nthreads: int, trusted: bool) -> Observation:
-        """The cleaned field, without its maps."""
+    def template(self, nthreads: int, trusted: bool, *, has_splits: bool = False) -> Observation:
+        """The cleaned field, without its maps. Splits settle the doubts, which are of its noise."""
         channels, mask = self.channels, self.channels.common_mask(nthreads)
         if trusted and self.trusted is not None:
             mask = mask.with_weights(mask.values * self.trusted)
@@ -83,7 +83,7 @@ class Solution:
             pixwin=channels.pixwin,
             unit={"tsz": "none", "custom": None}.get(self.names[0], "uK"),
             band_limit=channels.lmax,
-            notes=self.problems + self.doubts,
+            notes=self.problems + self.doubts * (not has_splits),
         )
 
     def maps(self, alm: Array, nthreads: int) -> Array:
@@ -130,6 +130,22 @@ def channel_alms(channels: Channels, fields: Sequence[Observation], engine: Engi
     return alms
 
 
+def difference_alms(
+    channels: Channels, fields: Sequence[Observation], engine: Engine
+) -> list[list[Array]]:
+    """For each difference of the splits, each channel's; none if the channels have no splits."""
+    counts = [len(seen.differences) for seen in fields]
+    if len(set(counts)) > 1:
+        raise ValueError(
+            f"the channels have {[n + bool(n) for n in counts]} splits: give each as many, by "
+            "averaging some"
+        )
+    return [
+        channel_alms(channels, [seen.differences[k] for seen in fields], engine)
+        for k in range(counts[0])
+    ]
+
+
 def signature_of(alms: Sequence[Array]) -> Array:
     return np.array([alm[0, 2:10].real for alm in alms])
 
@@ -141,7 +157,9 @@ def solve(
     components: tuple[Array, tuple[str, ...]],
     tolerance: float,
     engine: Engine,
+    by_scale: Mapping[int, Sequence[int]] | None = None,
 ) -> Solution:
+    """`by_scale` has the components that each scale deprojects, if it is not all of them."""
     responses, names = components
     if bank is None:
         bank = NeedletBank.cosine(
@@ -154,25 +172,38 @@ def solve(
     check_memory(size, f"an ILC of {len(fields)} channels", "lower the bank's lmax")
     windows = _windows(bank)
     used = [np.flatnonzero(channels.gains[:, len(window) - 1]) for window in windows]
-    for j, some in zip(bank.j, used, strict=True):
+    if unknown := set(by_scale or ()) - set(bank.j.tolist()):
+        raise ValueError(
+            f"deproject has the scale {unknown.pop()!r}: use some of {bank.j.tolist()}"
+        )
+    columns = [
+        list(range(len(names))) if by_scale is None else [0, *by_scale.get(j, ())] for j in bank.j
+    ]
+    constraints = [responses[np.ix_(some, own)] for some, own in zip(used, columns, strict=True)]
+    for j, some, own, matrix in zip(bank.j, used, columns, constraints, strict=True):
         listing = " and ".join(map(channels.name, some)) or "none"
-        require_independent(responses[some], names, f"scale {j} is resolved by {listing}")
+        require_independent(matrix, [names[c] for c in own], f"scale {j} is resolved by {listing}")
 
     alms, mask = channel_alms(channels, fields, engine), _counted(channels, engine.nthreads)
     check_channels(channels, alms)
     weights: list[list[ScaleWeights]] = []
     for m, mode in enumerate(channels.polarisation.modes):
         weights.append([])
-        for window, some in zip(windows, used, strict=True):
+        for window, some, matrix in zip(windows, used, constraints, strict=True):
             low = np.array([truncate_alm(alms[k][m], len(window) - 1) for k in some])
-            weights[m].append(scale_weights(low, some, window, responses[some], mask, tolerance))
+            weights[m].append(scale_weights(low, some, window, matrix, mask, tolerance))
             engine.report(f"weights of {mode}", len(weights[m]), len(windows))
     solution = Solution(channels, bank, responses, names, tolerance, weights, signature_of(alms))
-    return _checked(solution, alms, engine)
+    return _checked(
+        solution, alms, engine, responses[:, sorted(set.intersection(*map(set, columns)))]
+    )
 
 
-def _checked(solution: Solution, alms: Sequence[Array], engine: Engine) -> Solution:
-    channels, responses = solution.channels, solution.responses
+def _checked(
+    solution: Solution, alms: Sequence[Array], engine: Engine, responses: Array
+) -> Solution:
+    """`responses` are those of the components that every scale allows for."""
+    channels = solution.channels
     mask = channels.common_mask(engine.nthreads)
     problems: list[str] = []
     doubts: list[str] = []

@@ -31,7 +31,8 @@ def write_solution(path: PathLike, solution: Solution, overwrite: bool) -> None:
                 writer.add(f"LEVERAGE_{mode}{j}", one.leverage)
         settings.update(channels.pixels.settings(), pure=channels.polarisation.pure)
         settings |= {
-            k: getattr(channels, k) for k in ("spin", "coordinates", "pixwin", "fits_dipole")
+            k: getattr(channels, k)
+            for k in ("spin", "coordinates", "pixwin", "fits_dipole", "nsides")
         }
         settings |= {k: getattr(solution, k) for k in ("tolerance", "problems", "doubts")}
         settings.update(bank=store_bank(writer, bank), components=solution.names)
@@ -53,6 +54,7 @@ def _channels(stored: Stored) -> Channels:
         coordinates=s["coordinates"],
         pixwin=s.get("pixwin", False),
         fits_dipole=s.get("fits_dipole", False),
+        nsides=s.get("nsides", ()),
     )
 
 

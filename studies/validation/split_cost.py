@@ -32,9 +32,7 @@ def main(args):
             )
         rows.append(row)
     mean, scatter = np.mean(rows, axis=0), np.std(rows, axis=0)
-    print(
-        "| ℓ | N/S | Wrong level: mean z | False alarms | Splits: mean z | False alarms | σ of splits over σ with the true model |"
-    )
+    print("| ℓ | N/S | Wrong level: mean z | False alarms | Splits: mean z | False alarms | Cost |")
     print("|---" * 7 + "|")
     for i, (low, high) in enumerate(fit.ell_ranges):
         weights = bank.windows[bank.j == fit.j[i]][0] ** 2 * (2 * np.arange(2 * NSIDE + 1) + 1)

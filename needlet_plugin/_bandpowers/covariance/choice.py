@@ -24,7 +24,7 @@ from .simulated import Simulated, simulate_covariance
 
 _CHEAP_LMAX = 256  # up to here, simulations are worth running for bands that are not tested
 ACCURACY = 0.03
-_FEWEST_DOF = 20  # of an error that is measured from the noise
+_FEWEST_DOF = 12  # of an error that is measured from the noise
 _EVEN_NOISE = 0.03  # uneven noise may add this share to a band's variance, for the formula
 
 
@@ -111,7 +111,8 @@ def widened(errors: Errors, sky: SkyModel, place: Sequence[int], weights: Array)
             (f / widening(sky, k, weights, subtracted=False)[0], dof + 1e12)
             for k, (f, dof) in zip(place, sides, strict=True)
         ]
-    (first, dof), (second, other_dof) = sides
+    # An error that is measured is widened to where Student's law has the normal one's 5%.
+    (first, dof), (second, other_dof) = ((f * (1 + 3 / dof), dof) for f, dof in sides)
     factor = 1 + np.sqrt(np.maximum(first[:, None] - 1, 0) * np.maximum(second - 1, 0))
     if auto:
         autos(factor)[:] = first

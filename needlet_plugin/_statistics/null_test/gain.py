@@ -11,6 +11,7 @@ from ..._scales.tested import TestedScales
 from ..._sphere.legendre import power_spectra
 from ..._support.types import Array
 
+_FEWEST_DOF = 6  # behind an error
 _SURE = 5.0  # the sky's power must be known to this many sigma, or a ratio with it is biased
 
 
@@ -36,7 +37,8 @@ def _gain(scale: Scale, alms: Sequence[Array], nthreads: int) -> tuple[float, fl
         gain = float(np.sqrt((squares[1] @ weights) / (squares[0] @ weights)))
         sure = bool(cross @ weights > _SURE * error_of(cross))
         error = error_of(cross - least * squares[0]) / (squares[0] @ weights)
-        return gain, float(np.hypot(error, (most - least) / 2 if sure else gain)), sure
+        error = float(np.hypot(error, (most - least) / 2 if sure else gain))
+        return gain, error, sure and low.dof > _FEWEST_DOF
     noises = {k: np.square(maps[k][1:]).mean(axis=0) for k in known}
     k = min(known, key=lambda k: noises[k] @ weights)
     sky = squares[k] - noises[k]
@@ -51,7 +53,7 @@ def _gain(scale: Scale, alms: Sequence[Array], nthreads: int) -> tuple[float, fl
     shift = (error_of(rest + scaled) ** 2 - error_of(rest - scaled) ** 2) / (
         4 * error * power**2 + 1e-300
     )
-    return gain + shift * sure, error, sure
+    return gain + shift * sure, error, sure and low.dof > _FEWEST_DOF
 
 
 def gains(tested: TestedScales, fields: Sequence[Sequence[Observation]]) -> list[Array]:

@@ -96,7 +96,9 @@ def null_test(
         if max(map(len, parts)) == 1:
             notes.append("The gain's error covers any division of the noise between the maps.")
     if not valid.all():
-        notes.append(f"At j = {estimator.j[~valid].tolist()} there is too little sky for a gain.")
+        notes.append(
+            f"At j = {estimator.j[~valid].tolist()} too few modes show the sky for a gain."
+        )
     shared = {
         field.name: test[field.name]
         for field in dataclasses.fields(ScaleResult)

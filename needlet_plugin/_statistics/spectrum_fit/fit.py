@@ -1,5 +1,7 @@
 """By how much is the model's amplitude wrong, or its tilt, or any other part of it?"""
 
+import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -18,6 +20,7 @@ from ..._model.stored import model_parts
 from ..._simulation.campaign import Campaign
 from ..._simulation.engine import Engine
 from ..._sphere.alm import continued
+from ..._support.limits import MAX_LMAX, whole_number
 from ..._support.types import Array, Progress
 from .quadratic import QuadraticFit
 from .result import SpectrumFit, amplitude_and_tilt, reported_mixes, solved_fit
@@ -52,6 +55,8 @@ def fit_spectrum(
     noise_variance: ArrayLike | None = None,
     templates: Mapping[str, ArrayLike] | None = None,
     mode: str | None = None,
+    lmin: int = 2,
+    lmax: int | None = None,
     seed: int = 0,
     executor: Executor | None = None,
     progress: Progress | None = None,
@@ -73,9 +78,12 @@ def fit_spectrum(
     cl : array or mapping
         The sky's C_l with no beam, best up to ``3 * nside - 1``.
     templates : mapping, optional
-        ``{"name": change of C_l}``, with no beam. They take the place of amplitude and tilt.
+        ``{"name": change of C_l}``, with no beam. They take the place of amplitude and tilt,
+        and their errors are those of a sky that has the best-fitting amounts.
     mode : {"E", "B"}
         Which to fit, for spin 2. The other is taken to follow the model.
+    lmin, lmax : int
+        Fit only these multipoles, such as those where the foregrounds are faint.
     **simulations
         `simulator` and `n_sims`, or `files`, with the other options of
         `NeedletEstimator.calibrate`. Those skies then give the zero and the errors.
@@ -92,6 +100,10 @@ def fit_spectrum(
     top = min(seen.lmax, seen.pixels.exact_lmax, seen.end, bright_limit(model.total()[component]))
     if model.known < top:  # the mask brings power down from above, so the end is left alone
         top = model.known if seen.mask.is_uniform else model.known * 5 // 6
+    top = top if lmax is None else min(top, whole_number(lmax, "lmax", 2, MAX_LMAX))
+    model = dataclasses.replace(
+        model, lmin=max(model.lmin, whole_number(lmin, "lmin", 2, top) * (lmin > 2))
+    )
     end, notes = min(seen.pixels.lmax, top + max(4, top // 4)), []
     if (last := FilledView(seen).end_of(seen, end, "fit_spectrum")) is not None:
         notes += [f"The map holds nothing above l = {last}."] * (last < top)
@@ -113,7 +125,7 @@ def fit_spectrum(
         error = error * np.sqrt(widening(model, 0, bands)[0][component])
         exact = exact and np.allclose(np.diag(cov), np.diag(fitter.cov), 0.05, 0)
         notes.append("The errors allow for the measured scatter of the noise.")
-        if dof < 20:
+        if dof < 15:
             notes.append(
                 "Warning: the noise has too few modes, so its share of the errors is rough."
             )
@@ -125,6 +137,7 @@ def fit_spectrum(
         estimate = estimate - skies["estimate"].mean(axis=0)
         cov = np.atleast_2d(np.cov(skies["estimate"].T)) * (1 + 1 / count)
         notes.append(f"The zero and the errors are those of {count} simulations.")
+    growth = None if templates is None else functools.partial(fitter.error_growth, changes)
     slip = find_slip(seen, model, component, bands, ratio, error)
     result = solved_fit(
         estimate,
@@ -134,6 +147,7 @@ def fit_spectrum(
         top,
         count,
         exact=fitter.exact_deviates(pcl) if exact else None,
+        growth=growth,
         ell_range=(max(2, model.lmin), top),
         ell_eff=bands * total @ np.arange(top + 1) / (bands @ total),
         ratio=ratio,

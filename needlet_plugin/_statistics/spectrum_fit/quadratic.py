@@ -234,6 +234,14 @@ class QuadraticFit:
         dof = np.min(np.diag(whole) / np.maximum(np.diag(doubt), 1e-6)) ** 2
         return stretch @ self.cov @ stretch.T, float(dof)
 
+    def error_growth(self, changes: Array, amounts: Array) -> Array:
+        """The errors on skies that have these amounts of the changes, over those on the model's."""
+        total, extra = self._total[: self._top + 1], (amounts @ changes)[: self._top + 1]
+        variance = power_variances(self._model, 0, self._top)[1, self._component]
+        added = (np.maximum(total + extra, 0.1 * total) ** 2 - total**2) / self._modes
+        weights = (self._solver * self._filter[: self._top + 1] ** 2) ** 2
+        return np.sqrt(1 + weights @ added / (weights @ variance))
+
     def measured(self, seen: Observation) -> Measured:
         pcl = self.pseudo_spectrum(seen)
         return {"estimate": self.estimate(pcl), "ratio": self.bands(pcl)[1]}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..._drawing.axes import COLOURS, legend_below
 from ..._laws.distributions import chi_square_pvalue, skewed_deviate, student_deviate, two_sided
@@ -25,7 +26,8 @@ class SpectrumFit(Result):
     names : tuple of str
         ("amplitude", "tilt"), or the names of the templates.
     values, errors : arrays
-        The errors are the scatter among skies of the model itself.
+        The errors are the scatter among skies of the model itself; with templates, among those
+        of the best fit.
     z, pvalues : arrays
         For each, the signed normal deviate and the two-sided p-value of no change.
     correlation : array of shape (n, n)
@@ -60,6 +62,31 @@ class SpectrumFit(Result):
     slip: str | None = None
     pvalue_floor: float = 1e-3
     _fitted: Array
+    _slopes: Array | None = None  # of each error, against its own value
+
+    def upper_limit(self, name: str, level: float = 0.95) -> float:
+        """The limit on an amount that cannot be negative, such as r, with the others left free.
+
+        It is Bayesian, with a prior from zero up that is flat in units of the error, which grows
+        with the amount.
+
+        Parameters
+        ----------
+        name : str
+            A template's.
+        level : float
+            The probability below the limit.
+        """
+        if self._slopes is None or name not in self.names or not 0 < level < 1:
+            raise ValueError(
+                f"give a fitted template's name and a level below 1, not {name!r} and {level!r}"
+            )
+        k = self.names.index(name)
+        value, error, slope = self.values[k], self.errors[k], max(self._slopes[k], 1e-6)
+        # In this variable the error is the same at every amount.
+        zero = math.log(max(1 - slope * value / error, 1e-12)) / slope
+        deviate = -special.ndtri_exp(math.log1p(-level) + special.log_ndtr(-zero))
+        return float(value + error * math.expm1(slope * deviate) / slope)
 
     def _plain(self, values: Array, index: int) -> float | None:
         return None if self.pivot is None else float(values[index])
@@ -138,12 +165,13 @@ def solved_fit(
     reference: float,
     n_skies: int | None = None,
     exact: Array | None = None,
+    growth: Callable[[Array], Array] | None = None,
     **rest: Any,
 ) -> SpectrumFit:
     """The result for fitted `changes`. Without `names` they are an amplitude and a tilt about the
     multipole `reference`. `skew_of` gives the skewness of any combinations of them. If `cov`
     is that of simulations, `n_skies` is their number. `exact` has the deviates that are known
-    better, and NaN for the others."""
+    better, and NaN for the others. `growth` gives the factors on the errors at other values."""
     shift = reported_mixes(cov, names is None)
     pivot = reference * math.exp(shift[0, 1]) if names is None else None
     values, cov = shift @ changes, shift @ cov @ shift.T
@@ -161,6 +189,10 @@ def solved_fit(
                 "The errors are the model's: for the map's own, scale cl by the amplitude "
                 "and fit again.",
             )
+    if growth is not None:
+        steps, best = np.diag(errors), growth(values)
+        rest["_slopes"] = np.diag([growth(values + step) for step in steps]) - best
+        errors = errors * best
     return SpectrumFit(
         names=tuple(names or ("amplitude", "tilt")),
         values=values,

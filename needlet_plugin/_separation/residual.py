@@ -1,0 +1,78 @@
+"""The foregrounds that an ILC leaves, from the data alone.
+
+The least variance is had by leaving some foreground, where removing it would add more noise. So the
+cleaned sky correlates with the foregrounds, and its noise with theirs by as much in the other
+sense. Splits tell the two apart. What is left is then the cleaned sky's regression on the channels'
+differences, which hold none of the preserved component.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.observation import Observation
+from .._sphere.alm import filter_alm, mode_density
+from .._sphere.grids import gauss_grid
+from .._sphere.harmonics import synthesis
+from .._support.matrices import matrix_power
+from .._support.types import Array
+from .solution import Solution
+
+_MODES = 150  # in each band, at least
+_RATIO = 1.35  # of neighbouring bands' multipoles
+
+
+def _explained(total: Array, noise: Array, n_modes: float) -> float:
+    """From the covariances of the cleaned map, which comes first, and of the differences."""
+    size = np.diag(noise)[1:] ** -0.5
+    whiten = matrix_power(noise[1:, 1:] * np.outer(size, size), -0.5, 1e-10) * size
+    values, vectors = np.linalg.eigh(whiten @ total[1:, 1:] @ whiten.T)
+    shared = vectors.T @ whiten @ (total - noise)[1:, 0]
+    # Only the directions that stand above the noise hold a foreground that can be measured.
+    clear = values > (1 + 2 * (len(values) / n_modes) ** 0.5) ** 2
+    return float((shared[clear] ** 2 / (values[clear] - 1)).sum())
+
+
+def residual_spectra(
+    solution: Solution, template: Observation, parts: Sequence[Sequence[Array]]
+) -> Array:
+    """With no beam, for each mode. `parts` are the mean and then each difference of the splits:
+    the cleaned alms, and then each channel's."""
+    channels, preserved, mask = solution.channels, solution.responses[:, 0], template.mask
+    lmax, found = channels.lmax, []
+    share = mask.pixels.mean(mask.values**2) ** 2 / mask.pixels.mean(mask.values**4)
+    edges = [lmax + 1]
+    while (
+        edge := int(min(edges[0] / _RATIO, (max(edges[0] ** 2 - _MODES / share, 0)) ** 0.5))
+    ) > 6:
+        edges.insert(0, edge)
+    centres = np.sqrt(np.multiply([2, *edges[:-1]], edges))
+    for first, end in zip([2, *edges[:-1]], edges, strict=True):
+        used = np.flatnonzero(channels.gains[:, end - 1])
+        differences = np.linalg.svd(preserved[used][None])[2][1:]
+        window = (np.arange(end) >= first) * np.arange(end) / np.maximum(channels.beam[:end], 1e-30)
+        grid, cells = gauss_grid(2 * end), mask.pixels.coarser(2 * end)
+        weights = cells.sample(
+            mask.pixels.resample(mask.values, cells), grid
+        ) ** 2 * grid.per_point(grid.area)
+        n_modes, row = share * (end**2 - first**2), []
+        for m in range(len(channels.polarisation.modes)):
+            covariances = []
+            for cleaned, *alms in parts:
+                low = np.array(
+                    [filter_alm(alm[m], window) for alm in (cleaned, *(alms[k] for k in used))]
+                )
+                maps = synthesis(
+                    np.r_[low[:1], differences @ low[1:]][:, None], grid, template.nthreads
+                )[:, 0]
+                covariances.append((maps * weights) @ maps.T / weights.sum())
+            power = (
+                _explained(covariances[0], np.mean(covariances[1:], axis=0), n_modes)
+                if len(differences)
+                else 0.0
+            )
+            row.append(power / mode_density(end - 1)[first:].sum())
+        found.append(row)
+    ell = np.maximum(np.arange(lmax + 1), 1)
+    flat = [np.interp(np.log(ell), np.log(centres), column) for column in np.transpose(found)]
+    return flat / ell**2.0 * (ell >= 2)
