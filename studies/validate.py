@@ -3,6 +3,7 @@
     python studies/validate.py drawn --out results
     python studies/validate.py chains
     python studies/validate.py splits
+    python studies/validate.py ilc-bias
     python studies/validate.py b-modes
     python studies/validate.py split-cost
     python studies/validate.py false-alarms --out results
@@ -27,6 +28,7 @@ from validation import (
     drawn,
     false_alarms,
     high_resolution,
+    ilc_bias,
     recovery,
     split_cost,
     splits,
@@ -37,6 +39,7 @@ STUDIES = {
     "drawn": drawn,
     "chains": chains,
     "splits": splits,
+    "ilc-bias": ilc_bias,
     "b-modes": b_modes,
     "split-cost": split_cost,
     "false-alarms": false_alarms,

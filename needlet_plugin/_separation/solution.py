@@ -179,7 +179,7 @@ def solve(
     columns = [
         list(range(len(names))) if by_scale is None else [0, *by_scale.get(j, ())] for j in bank.j
     ]
-    constraints = [responses[np.ix_(some, own)] for some, own in zip(used, columns, strict=True)]
+    constraints = [responses[some][:, own] for some, own in zip(used, columns, strict=True)]
     for j, some, own, matrix in zip(bank.j, used, columns, constraints, strict=True):
         listing = " and ".join(map(channels.name, some)) or "none"
         require_independent(matrix, [names[c] for c in own], f"scale {j} is resolved by {listing}")

@@ -64,3 +64,12 @@ def test_a_name_beyond_ascii_is_written(tmp_path, ending):
     fit = ndl.fit_spectrum(ndl.NeedletField(None, sky(8)), tt(8), templates={"poussière": tt(8)})
     fit.to_table().write(tmp_path / f"fit.{ending}")
     assert Table.read(tmp_path / f"fit.{ending}")["name"][0] == "poussière"
+
+
+def test_a_damaged_first_row_is_no_title_and_a_fence_is_no_row(tmp_path):
+    rows = ["GHz,transmission", "n/a,0.5", "95,1", "100,0.5"]
+    (path := tmp_path / "band.csv").write_text("\n".join(rows))
+    with pytest.raises(ValueError, match="line 2"):
+        ndl.read_bandpass(path)
+    path.write_text("\n".join(["```csv", rows[0], "90,0.5", *rows[2:], "```"]))
+    assert ndl.read_bandpass(path).frequencies_ghz.tolist() == [90, 95, 100]

@@ -1,3 +1,4 @@
+import json
 import shutil
 import signal
 
@@ -5,6 +6,7 @@ import healpy as hp
 import make_fixtures
 import numpy as np
 import pytest
+import stored_splits
 from astropy.io import fits
 from helpers import assert_close, estimator, iqu, run_python, sky, tt
 from hypothesis import given
@@ -177,3 +179,10 @@ def test_an_estimator_keeps_its_precision_and_its_templates(tmp_path):
     estimator(field).write_to(tmp_path / "e.fits")
     loaded = ndl.NeedletEstimator.from_file(tmp_path / "e.fits")
     assert loaded._scales.null.field.dtype == np.float32 and not loaded.gaussianity(field).notes
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_files_of_splits_give_their_numbers(tmp_path):
+    expected = json.loads((stored_splits.FOLDER / "numbers.json").read_text())
+    for name, values in stored_splits.read(tmp_path).items():
+        np.testing.assert_allclose(values, expected[name], atol=1e-3, err_msg=name)

@@ -1,0 +1,53 @@
+"""What `clean` leaves of the ILC's bias in the cross-power of splits."""
+
+import itertools
+import warnings
+
+import healpy as hp
+import numpy as np
+from skies import apodised_cut
+
+import needlet_plugin as ndl
+
+NSIDE, GHZ = 32, [30, 44, 70, 100, 143, 217]
+
+
+def biases(mask, spin, ratio, seed):
+    """Of `clean` and of `apply`, for each mode, over signal plus noise.
+
+    All spectra are flat and the channels have equal noise, so their plain mean is the ideal map.
+    """
+    np.random.seed(seed)
+    shape, area = (1 + spin // 2, 12 * NSIDE**2), hp.nside2pixarea(NSIDE)
+    noise = np.random.normal(0, (2 * len(GHZ) * ratio / area) ** 0.5, (len(GHZ), 2, *shape))
+    splits = np.random.normal(0, area**-0.5, shape) + noise
+    *fields, ideal = (
+        ndl.NeedletField.from_splits(mask, pair, lmax=2 * NSIDE)
+        for pair in (*splits, splits.mean(axis=0))
+    )
+    ilc = ndl.NeedletILC.from_fields(fields, GHZ)
+    pairs = (
+        ilc.clean(fields, trusted=False).splits,
+        [ilc.apply(list(half)) for half in splits.swapaxes(0, 1)],
+        ideal.splits,
+    )
+    modes = (2 * np.arange(2 * NSIDE + 1) + 1) * (np.abs(np.arange(2 * NSIDE + 1) - 34) <= 24)
+    powers = np.array(
+        [ndl.compute_coupled_cell(*pair)[::3] @ modes / modes.sum() for pair in pairs]
+    )
+    return (powers[:2] - powers[2]) / (1 + ratio) / np.mean(ideal.get_mask() ** 2)
+
+
+def main(args):
+    warnings.simplefilter("ignore", ndl.NeedletWarning)
+    count = args.skies or 40
+    print("| Mode | Sky | N/S | `clean` | `apply` |\n" + "|---" * 5 + "|")
+    masks = {"whole": None, "cut": apodised_cut(NSIDE, 20, 10)}
+    for spin, name, ratio in itertools.product((0, 2), masks, (0.1, 10)):
+        found = 100 * np.array([biases(masks[name], spin, ratio, seed) for seed in range(count)])
+        for m, mode in enumerate("EB" if spin else "T"):
+            mean, error = found[..., m].mean(axis=0), found[:, 0, m].std() / count**0.5
+            print(
+                f"| {mode} | {name} | {ratio} | {mean[0]:+.2f} ± {error:.2f}% | {mean[1]:+.1f}% |",
+                flush=True,
+            )
