@@ -20,13 +20,17 @@ def learnt_parts(learnt: Learnt | None) -> tuple[dict[str, Any], dict[str, Array
         return {}, {}
     table = np.array([getattr(learnt, name) for name in BY_MULTIPOLE])
     values = {"learnt": [learnt.start, learnt.count, learnt.of_splits]}
-    return values, {"NOISE_DEPTH": learnt.depth, "NOISE_LEARNT": table}
+    return values, {
+        "NOISE_DEPTH": learnt.depth.astype(complex).view(float),
+        "NOISE_LEARNT": table,
+    }
 
 
 def load_learnt(stored: Stored) -> Learnt | None:
     if "learnt" not in stored.settings:
         return None
-    return Learnt(stored["NOISE_DEPTH"], *stored.settings["learnt"], *stored["NOISE_LEARNT"])
+    depth = stored["NOISE_DEPTH"].view(complex)
+    return Learnt(depth, *stored.settings["learnt"], *stored["NOISE_LEARNT"])
 
 
 def model_parts(model: SkyModel) -> tuple[dict[str, Any], dict[str, Array | None]]:

@@ -70,7 +70,7 @@ def _batch(
             else alms[:, null.component]
         )
         maps[0] += scale.standardised(sky, nthreads)
-        found.append(split.sums(maps, form, low[i], nthreads).moments)
+        found.append(split.sums(maps, form, low[i], nthreads, real=False).moments)
     return np.stack(found, axis=1)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.splits import cross_excess
 from .._laws.distributions import student_deviate
-from .._model.scatter import LowMultipoles
+from .._model.scatter import LONG_STRIPES, LowMultipoles
 from .._sphere.legendre import power_spectra
 from .._support.matrices import matrix_power
 from .._support.types import Array
@@ -112,10 +112,13 @@ class SplitScale:
         first = both[:, 0, 0] / max(1 - 1 / self._low[0].dof, 0.5)  # its mean was taken out
         return np.transpose(means), np.transpose([first, *noise]), dipole, both[:, 1:, 1:]
 
-    def sums(self, maps: Array, form: Array, bias: Array, nthreads: int) -> SplitSums:
+    def sums(
+        self, maps: Array, form: Array, bias: Array, nthreads: int, *, real: bool
+    ) -> SplitSums:
         """Of standardised coefficients of shape (n_splits, n, n_points), the mean's first.
 
-        `form` gives the product of distinct splits, and `bias` is the mask's for the signal."""
+        `form` gives the product of distinct splits, and `bias` is the mask's for the signal.
+        The noise of `real` maps, unlike that of draws, may have long stripes."""
         count, weights = len(maps) - 1, self._scale.weights
         found = [self._one_difference(maps[0], v, nthreads) for v in maps[1:]]
         means, noise, dipole, spread = (np.mean(part, axis=0) for part in zip(*found, strict=True))
@@ -125,7 +128,7 @@ class SplitScale:
             means[:, 0] += rest[a, b] * np.einsum(
                 "np,np,p->n", maps[a], maps[b], weights, dtype=float
             )
-        noise[:, 0] *= cross_excess(form)
+        noise[:, 0] *= cross_excess(form) * (LONG_STRIPES if real else 1)
         power, fourth = np.exp(bias[[4, 6]])
         means -= [power - 1, 0, 3 * (fourth - power**2)]
         dipole = dipole - bias[:3]

@@ -60,7 +60,7 @@ class TestedScales(Fingerprinted):
         for scale, split, bias in zip(self.scales, self._split_scales, biases, strict=True):
             low = filter_alm(alms, scale.window).astype(np.complex64)
             maps = synthesis(low[:, None], scale.grid, threads) * scale.gain
-            found.append(split.sums(maps, form, bias, threads))
+            found.append(split.sums(maps, form, bias, threads, real=True))
         if not all(np.isfinite(one.moments).all() for one in found):
             raise ValueError("the map has too much power to compute with: give it the model's unit")
         return found
