@@ -91,6 +91,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COMPONENT",
         help="cancel these exactly; mbb:1.54:20/index is a derivative",
     )
+    add(
+        "--footprint",
+        choices=["common", "union"],
+        default="common",
+        help="union: each place uses the channels that see it",
+    )
     add("--tolerance", type=float, default=0.04, help="the share of power that may be lost (0.04)")
     add("--common-fwhm", type=amount, metavar="ARCMIN", help="default: the sharpest channel's beam")
     add("--peaks", nargs="+", type=int, metavar="L", help="of cosine bands; the last is lmax")
@@ -234,6 +240,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
             deproject=list(map(_component, args.deproject)),
             tolerance=args.tolerance,
             units=units,
+            footprint=args.footprint,
             progress=console.progress,
         )
         whole = observation_of(ilc.clean(fields, trusted=False, progress=console.progress))

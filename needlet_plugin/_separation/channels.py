@@ -23,6 +23,7 @@ from .._support.types import Array
 from .._support.units import antenna_factor, intensity_factor, to_microkelvin
 from .._support.warn import warn
 from .bandpass import Bandpass, microkelvin_per
+from .regions import regions_of
 
 MAX_CHANNELS = 64
 _MOST_GAIN = 100  # a channel is not deconvolved by more than this
@@ -44,6 +45,7 @@ class Channels(Fingerprinted):
     pixwin: bool = False  # whether the common beam holds a pixel window
     fits_dipole: bool = True  # before a mask is filled, as all but the oldest weights do
     nsides: Sequence[int] = ()  # of each channel's pixels; the oldest weights do not know them
+    covers: Array | None = None  # (n_channels, npix): what each sees, if that is not all of `mask`
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(8), init=False, compare=False)
 
     def name(self, k: Any) -> str:
@@ -57,21 +59,25 @@ class Channels(Fingerprinted):
     def spin(self) -> int:
         return self.polarisation.spin
 
-    def common_mask(self, nthreads: int) -> Mask:
-        return self.cache(self._common_mask, nthreads)
+    def common_mask(self, nthreads: int, k: int | None = None) -> Mask:
+        """With `k`, the part of it which that channel sees."""
+        return self.cache(self._common_mask, nthreads, None if self.covers is None else k)
 
-    def _common_mask(self, nthreads: int) -> Mask:
-        return Mask(self.mask, self.pixels, self.pixels.lmax, 3, nthreads)
+    def _common_mask(self, nthreads: int, k: int | None) -> Mask:
+        weights = self.mask
+        if self.covers is not None and k is not None and not self.covers[k].all():
+            weights = self.covers[k] * (1.0 if weights is None else weights)
+        return Mask(weights, self.pixels, self.pixels.lmax, 3, nthreads)
 
-    def _observed(self, own: Mask) -> Mask | None:
+    def _observed(self, own: Mask, common: Mask) -> Mask | None:
         """Where a channel is used, and is not filled; None if it lacks pixels that are needed.
 
         A coarser channel keeps a pixel unless most of it is cut: filling it for a small hole
         would spoil sky that the other channels see.
         """
         kept = None
-        if self.mask is not None:
-            share = self.pixels.resample(self.mask > 0, own.pixels)
+        if common.weights is not None:
+            share = self.pixels.resample(common.weights > 0, own.pixels)
             kept = 1.0 * (share > (0.4 if self.fits_dipole else 1 - 1e-9))
         if own.weights is not None and not (own.weights > 0).all(
             where=True if kept is None else kept > 0
@@ -93,7 +99,8 @@ class Channels(Fingerprinted):
             raise ValueError(
                 f"{self.name(k)} must have spin {self.spin} and an NSIDE above {top / 3:.0f}"
             )
-        if (mask := self.cache(self._observed, seen.mask)) is None:
+        common = self.common_mask(seen.nthreads, k)
+        if (mask := self.cache(self._observed, seen.mask, common)) is None:
             raise ValueError(
                 f"{self.name(k)} lacks pixels that the weights' mask keeps: "
                 "cut them in the maps that the weights are made from"
@@ -104,11 +111,10 @@ class Channels(Fingerprinted):
             low = mask.weighting().dipole_alm(maps * mask.values)
             maps -= synthesis(low, mask.grid, seen.nthreads)
         alm = analysis(mask.fill(maps), mask.grid, top, seen.n_iter, seen.nthreads, self.spin)
-        if self.mask is not None and self.fits_dipole and seen.npix < len(self.mask):
+        if common.weights is not None and self.fits_dipole and seen.npix < common.grid.size:
             # The weights cancel foregrounds only if every channel has the same holes filled.
-            mask = self.common_mask(seen.nthreads)
-            maps = mask.fill(synthesis(alm, mask.grid, seen.nthreads, self.spin))
-            alm = analysis(maps, mask.grid, top, seen.n_iter, seen.nthreads, self.spin)
+            maps = common.fill(synthesis(alm, common.grid, seen.nthreads, self.spin))
+            alm = analysis(maps, common.grid, top, seen.n_iter, seen.nthreads, self.spin)
         add_alm(alm, low)
         return resized_alm(
             filter_alm(alm, self.gains[k, : top + 1] * self.factor(k, seen.unit)), self.lmax
@@ -150,6 +156,21 @@ def _common_mask(fields: Sequence[Observation], pixels: Pixelisation) -> Array |
     return common
 
 
+def _union_mask(
+    fields: Sequence[Observation], pixels: Pixelisation, needed: int
+) -> tuple[Array | None, Array]:
+    """The largest of the masks, each over its peak, where enough channels see the sky; and which
+    of that each one sees."""
+    covers = np.array(
+        [seen.pixels.resample(seen.mask.values > 0, pixels) > 0.999 for seen in fields]
+    )
+    union = np.zeros(pixels.grid.size)
+    for region in regions_of(covers, needed):
+        own = _common_mask([fields[k] for k in region.channels], pixels)
+        union = np.maximum(union, region.seen * (1.0 if own is None else own))
+    return None if union.min() == 1 else union, covers & (union > 0)
+
+
 def channels_of(
     fields: Sequence[Observation],
     passbands: Sequence[Bandpass],
@@ -157,6 +178,7 @@ def channels_of(
     beam: Any,
     lmax: int | None,
     needed: int,
+    union: bool = False,
 ) -> Channels:
     """Without `lmax`, as far as `needed` channels resolve the common beam."""
     centres, first = np.array([band.centre_ghz for band in passbands]), fields[0]
@@ -199,7 +221,10 @@ def channels_of(
     for name, row in zip(names, gains, strict=True):
         if not row[2]:
             raise ValueError(f"{name} resolves no multipole of the common beam: check its beam")
-    mask, frame = _common_mask(fields, pixels), fields[framed].coordinates
+    mask, covers = (
+        _union_mask(fields, pixels, needed) if union else (_common_mask(fields, pixels), None)
+    )
+    frame = fields[framed].coordinates
     pure = [any(seen.polarisation.pure[k] for seen in fields) for k in (0, 1)]
     modes = Polarisation(first.spin, (pure[0], pure[1]))
     return Channels(
@@ -213,4 +238,5 @@ def channels_of(
         frame,
         pixwin,
         nsides=[seen.settings()["nside"] for seen in fields],
+        covers=covers,
     )

@@ -125,6 +125,7 @@ class NeedletILC:
         deproject: Any = (),
         tolerance: float = 0.04,
         units: Sequence[Any] | None = None,
+        footprint: str = "common",
         progress: Progress | None = None,
     ) -> NeedletILC:
         """Find the weights for a set of frequency maps.
@@ -133,7 +134,7 @@ class NeedletILC:
         ----------
         fields : list of NeedletField or NmtField
             One for each channel, all of spin 0 or all of spin 2, each with its own beam. They may
-            differ in NSIDE, lmax and mask; the sky that any of them cuts is cut in all.
+            differ in NSIDE, lmax and mask.
         frequencies_ghz : list
             For each channel its frequency, its `Bandpass`, or (frequencies, transmissions).
         bank : NeedletBank, optional
@@ -155,9 +156,13 @@ class NeedletILC:
         units : list of str, optional
             Each channel's, for fields that do not know their own: K, mK or uK, with "_RJ" for
             antenna temperature, or MJy/sr. None is the field's own, or else µK.
+        footprint : {"common", "union"}
+            The sky that any channel cuts is cut in all; or each place uses those that see it.
         """
         seen = [observation_of(field) for field in fields]
         whole_number(len(seen), "the number of channels", 1, MAX_CHANNELS)
+        if footprint not in ("common", "union"):
+            raise ValueError(f"footprint must be 'common' or 'union', not {footprint!r}")
         if not 0 <= tolerance <= 0.5:
             raise ValueError(f"tolerance is a share from 0 to 0.5, such as 0.04, not {tolerance!r}")
         if {len(frequencies_ghz), len(seen if units is None else units)} != {len(seen)}:
@@ -182,7 +187,13 @@ class NeedletILC:
             )
         lmax = None if bank is None else require_bank(bank, max(f.lmax for f in seen)).lmax
         channels = channels_of(
-            seen, bands, np.array(factors), beam, lmax, len(names) if by_scale is None else 2
+            seen,
+            bands,
+            np.array(factors),
+            beam,
+            lmax,
+            len(names) if by_scale is None else 2,
+            footprint == "union",
         )
         engine = Engine(0, seen[0].nthreads, progress)
         solution = solve(channels, seen, bank, (responses, names), tolerance, engine, by_scale)
@@ -334,6 +345,8 @@ class NeedletILC:
             C_l with no beam, under "TT", or "EE" and "BB".
         """
         parts, engine = self._fitted(fields, progress)
+        if self._channels.covers is not None:
+            raise ValueError("the residual needs one footprint: use footprint='common' for it")
         if len(parts) < 2:
             raise ValueError(
                 "only splits tell foregrounds from noise: make the channels from_splits"

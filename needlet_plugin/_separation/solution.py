@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._support.limits import check_memory
 from .._support.types import Array
 from .channels import Channels
 from .checks import cancelling_channels, cells_of, check_channels, noise_note
+from .regions import blended_weights, regions_of
 from .trust import trusted_sky
 from .weights import ScaleWeights, combine, scale_weights
 
@@ -187,11 +189,14 @@ def solve(
     alms, mask = channel_alms(channels, fields, engine), _counted(channels, engine.nthreads)
     check_channels(channels, alms)
     weights: list[list[ScaleWeights]] = []
+    find: Callable[..., ScaleWeights] = scale_weights
+    if channels.covers is not None:
+        find = functools.partial(blended_weights, regions=regions_of(channels.covers, 1))
     for m, mode in enumerate(channels.polarisation.modes):
         weights.append([])
         for window, some, matrix in zip(windows, used, constraints, strict=True):
             low = np.array([truncate_alm(alms[k][m], len(window) - 1) for k in some])
-            weights[m].append(scale_weights(low, some, window, matrix, mask, tolerance))
+            weights[m].append(find(low, some, window, matrix, mask, tolerance))
             engine.report(f"weights of {mode}", len(weights[m]), len(windows))
     solution = Solution(channels, bank, responses, names, tolerance, weights, signature_of(alms))
     return _checked(
@@ -207,14 +212,23 @@ def _checked(
     mask = channels.common_mask(engine.nthreads)
     problems: list[str] = []
     doubts: list[str] = []
-    trusted = trusted_sky(channels, alms, solution.combined(alms, engine), responses[:, 0], mask)
+    cleaned, shared = solution.combined(alms, engine), np.ones(1)
+    if channels.covers is None:
+        trusted = trusted_sky(channels, alms, cleaned, responses[:, 0], mask)
+    else:  # each set of channels judges the sky that it sees
+        trusted, shared = np.ones(mask.grid.size), channels.covers.prod(axis=0)
+        for region in regions_of(channels.covers, 2):
+            preserved = responses[:, 0] * np.isin(np.arange(len(alms)), region.channels)
+            inside = mask.with_weights(mask.values * region.seen)
+            trusted = np.minimum(trusted, trusted_sky(channels, alms, cleaned, preserved, inside))
     if not (trusted * mask.values).any():
         trusted, problems = np.ones(len(trusted)), ["the foregrounds are too bright everywhere"]
-    kept = mask.with_weights(mask.values * trusted)
+    kept = mask.values * trusted * shared
     if (
         solution.names[0] == "cmb"
         and len(responses) > responses.shape[1]
-        and (cells := cells_of(channels, alms, responses, kept))
+        and kept.any()
+        and (cells := cells_of(channels, alms, responses, mask.with_weights(kept)))
     ):
         problems += filter(None, [cancelling_channels(channels, cells)])
         doubts += filter(None, [noise_note(cells)])

@@ -14,7 +14,7 @@ from .solution import Solution
 from .weights import ScaleWeights
 
 _KIND = "ilc"
-_ARRAYS = ("centres", "gains", "factors", "beam", "mask")  # of the channels
+_ARRAYS = ("centres", "gains", "factors", "beam", "mask", "covers")  # of the channels
 
 
 def write_solution(path: PathLike, solution: Solution, overwrite: bool) -> None:

@@ -143,3 +143,36 @@ def test_written_maps_say_what_they_hold(parts, tmp_path):
     field = ndl.NeedletField.from_fits(tmp_path / "cmb/cleaned.fits")
     assert field.band_limit == 64 and 0.3 < field.get_mask().mean() < 1
     assert abs(ndl.fit_spectrum(field, planck_spectra(95)[0]).z[0]) < 3
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+def test_a_deep_patch_in_a_wide_survey(tmp_path):
+    np.random.seed(0)
+    height, cmb = vectors(64)[2], hp.synfast(planck_spectra(128)[0], 64)
+    noise = np.random.normal(0, [[600], [600], [60], [60]], (4, len(cmb)))
+    masks = [1.0 * (height > -0.6)] * 2 + [1.0 * (height > 0.6)] * 2
+    fields = [
+        ndl.NeedletField(mask, cmb + n, lmax=128) for mask, n in zip(masks, noise, strict=True)
+    ]
+    ndl.NeedletILC.from_fields(fields, NU, footprint="union").write_to(tmp_path / "weights")
+    ilc = ndl.NeedletILC.from_file(tmp_path / "weights")
+    np.testing.assert_array_equal(ilc.apply(fields).get_mask(), masks[0])
+    assert ilc.get_mask()[masks[0] > 0].mean() > 0.95
+
+    def fine(values):
+        return hp.alm2map(
+            hp.almxfl(
+                hp.map2alm(values, 128), np.sin(np.pi * np.clip(np.arange(129) / 60 - 1, 0, 1)) ** 2
+            ),
+            64,
+        )
+
+    left, kept = (ilc.apply(list(maps)).get_maps()[0] for maps in (noise, [cmb] * 4))
+    for where, channels_ in ((height > 0.88, noise[2:]), (np.abs(height) < 0.4, noise[:2])):
+        assert fine(left)[where].std() == pytest.approx(
+            fine(channels_.mean(axis=0))[where].std(), 0.15
+        )
+    for low in np.arange(0.3, 0.9, 0.05):  # in rings across the patch's edge
+        ring = (height > low) & (height < low + 0.05)
+        assert kept[ring] @ cmb[ring] / (cmb[ring] @ cmb[ring]) == pytest.approx(1, abs=0.005)
+        assert (kept - cmb)[ring].std() < 0.03 * cmb.std()
