@@ -6,9 +6,11 @@ The names in ``__all__`` are the public interface. The folders are private.
 from ._bandpowers.bias.deprojection import deprojection_bias
 from ._bandpowers.bias.noise import noise_bias
 from ._bandpowers.covariance.joint import joint_covariance
+from ._bandpowers.lacking import lacking
 from ._bandpowers.namaster.result import Comparison
 from ._bandpowers.namaster.side_by_side import compare_pseudo_cl
 from ._bandpowers.result import BandPowers
+from ._bandpowers.sacc_files import to_sacc
 from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell, compute_full_master
 from ._bispectrum.estimator import NeedletBispectrum
 from ._bispectrum.results import BispectrumFit, BispectrumResult
@@ -100,9 +102,14 @@ __all__ = [
     "read_beam",
     "read_spectrum",
     "simulate_sky",
+    "to_sacc",
     "transform",
     "transform_to_file",
 ]
+
+
+def __getattr__(name: str) -> object:
+    raise lacking("needlet_plugin", name)
 
 
 complete_docstrings([globals()[name] for name in __all__])

@@ -111,6 +111,17 @@ class Jobs:
 
         return job
 
+    def band_powers_in_bins(self):
+        """With the bins of NaMaster's job."""
+        import pymaster as nmt
+
+        def job():
+            field = ndl.NeedletField(self.mask, self.map)
+            bins = nmt.NmtBin.from_nside_linear(self.nside, max(1, self.nside // 16))
+            ndl.compute_full_master(field, field, bins)
+
+        return job
+
     def workspace(self):
         import pymaster as nmt
 
@@ -313,6 +324,7 @@ ROWS = [
     ("analyze", "`needlet analyze`", "healpy_recipe"),
     ("namaster_band_powers", "NaMaster, map to band powers", None),
     ("band_powers", "needlets, map to band powers", "namaster_band_powers"),
+    ("band_powers_in_bins", "the same, in NaMaster's bins", "namaster_band_powers"),
     ("namaster_workspace", "`NmtWorkspace` alone", None),
     ("workspace", "`NeedletWorkspace` alone", "namaster_workspace"),
     ("namaster_apodization", "NaMaster's `mask_apodization`, C2", None),

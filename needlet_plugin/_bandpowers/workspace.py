@@ -29,6 +29,7 @@ from .coupling.field_pair import FieldPair, two_fields
 from .covariance.analytic import observed_spectra, quick_covariance
 from .covariance.choice import given_errors, model_errors
 from .flags import BareFlags, describe_flags, name_bands
+from .lacking import lacking, refuse_options
 from .model_test import MIN_ELL, chosen_bands, model_test, sky_spectra, with_beams
 from .origins import Crossed, origin_of, traced
 from .result import BandPowers
@@ -73,9 +74,23 @@ class NeedletWorkspace:
 
     @classmethod
     def from_fields(
-        cls, f1: NeedletField | Any, f2: NeedletField | Any, bank: NeedletBank
+        cls,
+        f1: NeedletField | Any,
+        f2: NeedletField | Any,
+        bank: NeedletBank | Any,
+        **namasters: Any,
     ) -> NeedletWorkspace:
-        """The workspace of two fields, which may be ``NmtField`` objects or mask-only."""
+        """The workspace of two fields, which may be ``NmtField`` objects or mask-only.
+
+        Parameters
+        ----------
+        bank : NeedletBank, NmtBin or list
+            Needlet windows; NaMaster's bins, with their weights and ``is_Dell``; or the edges of
+            plain bins, each of which runs from its edge to just below the next.
+        **namasters
+            NaMaster's further options are refused, with what to use instead.
+        """
+        refuse_options(namasters)
         return cls(FieldPair.of(*two_fields(f1, f2), bank))
 
     @property
@@ -333,6 +348,9 @@ class NeedletWorkspace:
         """Load what `write_to` stored."""
         return cls(read_workspace(path))
 
+    def __getattr__(self, name: str) -> Any:
+        raise lacking("NeedletWorkspace", name)
+
     def __repr__(self) -> str:
         return (
             f"NeedletWorkspace(spectra={self.spectra}, lmax={self.lmax}, j={self.bank.j.tolist()})"
@@ -373,7 +391,7 @@ def _for_each(pair: FieldPair, fields: Sequence[Observation], given: Any) -> dic
 def compute_full_master(
     f1: NeedletField | Any,
     f2: NeedletField | Any,
-    b: NeedletBank | None = None,
+    b: NeedletBank | Any = None,
     cl_noise: GivenSpectra | None = None,
     cl_guess: GivenSpectra | None = None,
     workspace: NeedletWorkspace | None = None,
@@ -384,8 +402,8 @@ def compute_full_master(
 
     Parameters
     ----------
-    b, bank : NeedletBank
-        The windows, under NaMaster's name or ours.
+    b, bank : NeedletBank, NmtBin or list
+        The windows or bins, under NaMaster's name or ours.
     cl_noise : spectra, optional
         The pseudo-spectra of the noise, as `noise_bias` gives them.
     cl_guess : spectra, optional
@@ -401,7 +419,7 @@ def compute_full_master(
     pcl = compute_coupled_cell(first, second)
     if workspace is None:
         workspace = NeedletWorkspace(FieldPair.of(first, second, b if bank is None else bank))
-    elif problem := origin_of(pcl).mismatch(workspace._pair.fields):  # noqa: SLF001
+    elif problem := origin_of(pcl).mismatch(pair_of(workspace).fields):
         raise ValueError(problem)
     if cl_guess is None and (first.templates or second.templates):
         warn(
@@ -410,3 +428,7 @@ def compute_full_master(
         )
     bias = None if cl_guess is None else deprojection_bias(first, second, cl_guess)
     return workspace.decouple_cell(pcl, bias, cl_noise)
+
+
+def pair_of(workspace: NeedletWorkspace) -> FieldPair:
+    return workspace._pair  # noqa: SLF001 - this module's own class

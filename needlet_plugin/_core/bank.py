@@ -13,7 +13,7 @@ from .._sphere.alm import mode_density
 from .._sphere.arrays import real_array
 from .._sphere.legendre import to_angle
 from .._support.cache import fingerprint
-from .._support.limits import MAX_LMAX, MAX_SCALES, check_nside, whole_number
+from .._support.limits import MAX_BINS, MAX_LMAX, MAX_SCALES, check_nside, whole_number
 from .._support.result import axes_or_new, format_columns
 from .._support.types import Array, Axes, frozen
 from . import windows as families
@@ -61,13 +61,14 @@ class NeedletBank:
         self._set(labels[filled], windows[filled, :-1], whole[filled], name, B)
 
     def _set(self, j: Array, windows: Array, whole: Array, family: str, B: float | None) -> None:
-        if len(j) > MAX_SCALES:
+        if len(j) > (most := MAX_BINS if family == "bins" else MAX_SCALES):
             raise ValueError(
-                f"the bank has {len(j)} scales, above the limit of {MAX_SCALES}: "
+                f"the bank has {len(j)} scales, above the limit of {most}: "
                 "raise B, lower lmax, or use fewer windows"
             )
         self._j, self._windows, self._whole = frozen(j), frozen(windows), frozen(whole)
         self._family, self._B = family, None if B is None else float(B)
+        self._basis: Array | None = None  # of bins: the C_l of one unit of each band power
 
     @classmethod
     def _of_family(cls, family: tuple[Array, Array], name: str, B: float | None) -> NeedletBank:
@@ -161,6 +162,8 @@ class NeedletBank:
 
     def merge_coarse(self, j: int) -> NeedletBank:
         """A bank in which all scales up to `j` are one, labelled `j`, with their summed squares."""
+        if self._basis is not None:
+            raise ValueError("bins are not merged: make wider ones")
         last = scale_index(self._j, j, "the bank")
         windows, whole = self._windows[last:].copy(), self._whole[last:].copy()
         windows[0] = np.sqrt((self._windows[: last + 1] ** 2).sum(axis=0))
@@ -199,7 +202,7 @@ class NeedletBank:
 
     @property
     def _fingerprint(self) -> bytes:
-        return fingerprint(self._j, self._windows, self._whole)
+        return fingerprint(self._j, self._windows, self._whole, self._basis)
 
     def __len__(self) -> int:
         return len(self._j)
@@ -234,7 +237,7 @@ class NeedletBank:
         array of shape (..., n_scales)
             In the unit of `cl`.
         """
-        return self.power(cl) / power_weights(self).sum(axis=1)
+        return self.power(cl) / (power_weights(self).sum(axis=1) if self._basis is None else 1)
 
     def get_effective_ells(self) -> Array:
         """The mean multipole of each scale, with the weights of `power`.
@@ -243,7 +246,9 @@ class NeedletBank:
         -------
         array of shape (n_scales,)
         """
-        return self.bin_cell(np.arange(self.lmax + 1))
+        return self.bin_cell(
+            np.arange(self.lmax + 1) * (1 if self._basis is None else self._basis.sum(axis=0))
+        )
 
     def get_n_bands(self) -> int:
         """The number of scales, under NaMaster's name."""
@@ -327,7 +332,7 @@ def require_bank(bank: Any, lmax: int) -> NeedletBank:
     if not isinstance(bank, NeedletBank):
         raise TypeError(
             f"expected a NeedletBank, not {type(bank).__name__}: "
-            "make one with NeedletBank.from_nside(nside)"
+            "make one with NeedletBank.from_nside(nside). Only band powers take bins"
         )
     if bank.lmax > lmax:
         raise ValueError(
@@ -351,6 +356,18 @@ def whole_windows(bank: NeedletBank) -> Array:
     return bank._whole
 
 
+def bank_of_bins(windows: Array, basis: Array) -> NeedletBank:
+    """Top-hats whose `power` is the band power itself."""
+    bank = NeedletBank.__new__(NeedletBank)
+    bank._set(np.arange(len(windows)), windows, np.ones(len(windows), bool), "bins", None)
+    bank._basis = basis
+    return bank
+
+
+def bins_basis(bank: NeedletBank) -> Array | None:
+    return bank._basis
+
+
 def is_custom(bank: NeedletBank) -> bool:
     return bank._family == "custom"
 
@@ -363,6 +380,7 @@ def power_weights(bank: NeedletBank) -> Array:
 def store_bank(writer: Writer, bank: NeedletBank) -> dict[str, Any]:
     """Write the windows, and return the settings that go with them."""
     writer.add("WINDOWS", bank.windows)
+    writer.add("BIN_BASIS", bank._basis)
     return {
         "family": bank._family,
         "B": bank.B,
@@ -373,6 +391,8 @@ def store_bank(writer: Writer, bank: NeedletBank) -> dict[str, Any]:
 
 def load_bank(stored: Stored) -> NeedletBank:
     bank = stored.settings["bank"]
+    if (basis := stored.get("BIN_BASIS")) is not None:
+        return bank_of_bins(stored["WINDOWS"], basis)
     labels, whole = np.array(bank["j"]), np.array(bank["whole"])
     return NeedletBank._of_parts(labels, stored["WINDOWS"], whole, bank["family"], bank["B"])
 

@@ -71,6 +71,9 @@ class NeedletField:
     unit : str, optional
         That of the maps, which astropy quantities state themselves. K and mK are converted to
         µK. Any other, such as "MJy/sr", is only remembered.
+    quantity : str, optional
+        For a field that is not the CMB, sacc's word for it, such as "galaxy_density",
+        "galaxy_shear", "cmb_convergence" or "cmb_tSZ". Band powers then call spin 0 "0", not "T".
     band_limit : int, optional
         The multipole above which the map holds neither sky nor noise, as after a cleaning.
         `lmax` is then that by default.
@@ -104,6 +107,7 @@ class NeedletField:
         purify_b: bool = False,
         lmax_mask: int | None = None,
         unit: str | None = None,
+        quantity: str | None = None,
         band_limit: int | None = None,
         dtype: DTypeLike = np.float64,
         nthreads: int | None = None,
@@ -145,6 +149,7 @@ class NeedletField:
             pixwin=bool(pixwin),
             unit="uK" if to_microkelvin(stated or "") else stated,
             stated_unit=stated,
+            quantity=None if quantity is None else str(quantity),
             band_limit=band_limit,
         )
         if pixels is not None:

@@ -40,6 +40,7 @@ class Observation(Fingerprinted):
     lost_templates: int = 0  # that a lite NmtField has deprojected, and did not keep
     unit: str | None = None  # of the maps as they are now: "uK" once they were converted
     stated_unit: str | None = None  # ... and before that
+    quantity: str | None = None  # what the map is of, if that is not the CMB
     band_limit: int | None = None  # above it, the map holds neither sky nor noise
     notes: tuple[str, ...] = ()  # what its maker says of the map, for when a test fails
     fills: bool = True  # whether pure modes see a filled mask, as all but the oldest estimators do
@@ -111,6 +112,7 @@ class Observation(Fingerprinted):
             "fills": self.fills,
             "unit": self.unit,
             "band_limit": self.band_limit,
+            **({"quantity": self.quantity} if self.quantity else {}),
         }
 
     def arrays(self, suffix: str = "") -> dict[str, Array | None]:
@@ -265,6 +267,7 @@ def load_observation(
         else Templates(templates, mask, s["remove_dipole"], inverse),
         fills=s.get("fills", False),
         unit=s.get("unit"),
+        quantity=s.get("quantity"),
         band_limit=s.get("band_limit"),
         split_weights=stored.get("SPLIT_WEIGHTS" + suffix),
     )

@@ -47,7 +47,7 @@ def spectra_named(
     A mapping may leave out TB and EB, which are then zero.
     """
     if isinstance(cl, Mapping):
-        cl = {str(name).upper(): values for name, values in cl.items()}
+        cl = {str(name).upper().replace("0", "T"): values for name, values in cl.items()}
         found = {name: cl.get(name, cl.get(name[::-1])) for name in names}
         lacking = [n for n, v in found.items() if v is None and n.count("B") != 1]
         if lacking:

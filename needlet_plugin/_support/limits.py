@@ -13,6 +13,7 @@ MAX_HERMITE_ORDER = 12
 MAX_DRAWS = 10**6
 MAX_BAND_POWERS = 10_000  # in one covariance
 MAX_SHAPES = 256
+MAX_BINS = 1024
 MAX_SPLITS = 16
 MAX_SKIES = 1000  # that one call returns
 

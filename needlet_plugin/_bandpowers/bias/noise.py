@@ -1,5 +1,6 @@
 """The pseudo-spectra of noise: from splits, or of noise that is independent in each pixel."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from numpy.typing import ArrayLike
 from ..._core.field import NeedletField, observation_of
 from ..._core.observation import Observation
 from ..._core.splits import split_noise_bias
-from ..._model.noise import white_power
+from ..._model.noise import GaussianNoise, white_power
 from ..._sphere.coupling import purification_factor
 from ..._support.types import Array
+from ..coupling.field_pair import FieldPair
 from .deprojection import projection_bias
+from .theory import Theory, dipole_loss
 
 
 def pixel_noise_bias(seen: Observation, white: Array) -> Array:
@@ -32,6 +35,31 @@ def pixel_noise_bias(seen: Observation, white: Array) -> Array:
     if seen.remove_dipole:
         bias[:, :2] = 0
     return bias
+
+
+def smooth_noise_bias(pair: FieldPair, spectra: Array) -> Array:
+    """For noise that has a band limit, which the mask couples as it does the sky."""
+    if not spectra.any():
+        return np.zeros((len(spectra), pair.lmax + 1))
+    return pair.cache(Theory, pair, True).pseudo(spectra)[:, : pair.lmax + 1] + dipole_loss(
+        pair, spectra
+    )
+
+
+def model_noise_bias(
+    pair: FieldPair, seen: Observation, noise: GaussianNoise, *, deprojected: bool = True
+) -> Array:
+    """Of a field with itself. What templates take of the isotropic part is not in it."""
+    if seen.differences and noise.learnt and noise.learnt.of_splits:
+        return split_noise_bias(seen)
+    noise = noise.in_pixels()
+    bias = smooth_noise_bias(pair, noise.spectra.reshape(len(pair.names), -1))
+    if noise.white is None:
+        return bias
+    bare = seen.without_maps()
+    return bias + pixel_noise_bias(
+        bare if deprojected else dataclasses.replace(bare, templates=None), noise.white
+    )
 
 
 def noise_bias(field: NeedletField | Any, noise_variance: ArrayLike | None = None) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from ..._core.bank import NeedletBank, power_weights
+from ..._core.bank import NeedletBank, bins_basis, power_weights
 from ..._sphere.alm import to_length
 from ..._support.types import Array
 
@@ -65,10 +65,14 @@ def decoupling(
     all_weights, squares = to_length(power_weights(bank), lmax), to_length(bank.windows**2, lmax)
     weights, basis = all_weights * present, squares * present / np.maximum(squares.sum(0), 1e-300)
 
+    sums = all_weights.sum(axis=1)
+    if (bins := bins_basis(bank)) is not None:  # NaMaster's own solution
+        basis, sums = to_length(bins, lmax) * present, (weights * to_length(bins, lmax)).sum(axis=1)
+        sums = np.where(sums > 0, sums, 1)
     retention = _retention(rows / mean_weight, weights, basis, 0)
     n_weak = 0
     if retention < _WEAK:
-        merges = range(1, len(bank))
+        merges = range(1, len(bank), 1 + len(bank) // 32)
         enough = (k for k in merges if _retention(rows / mean_weight, weights, basis, k) >= _WEAK)
         n_weak = next(enough, len(bank) - 1) + 1
     if retention < _SINGULAR:
@@ -80,7 +84,7 @@ def decoupling(
         raise ValueError(
             "the beams vanish over a whole scale, so it cannot be recovered: lower lmax"
         )
-    average = np.kron(np.eye(n_cls), weights @ basis[keep].T / all_weights.sum(axis=1)[:, None])
+    average = np.kron(np.eye(n_cls), weights @ basis[keep].T / sums[:, None])
     matrix = np.zeros((n_cls, len(bank), n_cls, len(bank)))
     matrix[..., keep] = _solve(response.T, average.T).T.reshape(n_cls, len(bank), n_cls, -1)
     return Decoupling(matrix, keep, n_weak)
@@ -88,6 +92,11 @@ def decoupling(
 
 def small_mask_message(bank: NeedletBank, n_weak: int) -> str:
     j = bank.j[n_weak - 1]
+    if bins_basis(bank) is not None:
+        return (
+            f"the mask is too small to tell the bins up to l = {bank.ell_ranges[n_weak - 1, 1]} "
+            "apart, so their band powers would be amplified noise: use wider bins"
+        )
     return (
         f"the mask is too small to decouple the coarsest scales (j <= {j}), whose band powers "
         f"would be amplified noise: use bank.merge_coarse({j}) (--merge-coarse {j})"

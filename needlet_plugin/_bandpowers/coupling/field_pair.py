@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.bank import NeedletBank, power_weights, require_bank, window_tops
+from ..._core.bank import NeedletBank, power_weights, window_tops
 from ..._core.field import observation_of
 from ..._core.matching import require_one_frame
 from ..._core.observation import Observation
@@ -21,6 +21,7 @@ from ..._sphere.pixelisation import Pixelisation
 from ..._support.cache import Cache
 from ..._support.types import Array, frozen
 from ..origins import Crossed
+from .bins import bands_of
 from .decoupling import Decoupling, decoupling
 from .masks import CovarianceSpectra, deferred_spectra, kept_share, mask_spectrum, require_overlap
 
@@ -66,7 +67,7 @@ class FieldPair:
 
     @classmethod
     def of(cls, first: Observation, second: Observation, bank: Any) -> FieldPair:
-        bank, u, v = require_bank(bank, first.lmax), first.mask, second.mask
+        bank, u, v = bands_of(bank, first.lmax), first.mask, second.mask
         require_overlap(u, v)
         polarisations = first.polarisation, second.polarisation
         beam = first.band_beam * second.band_beam
@@ -161,7 +162,15 @@ class FieldPair:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(spectrum_names(*self.polarisations))
+        """As they are shown: a spin-0 field that is not the CMB is 0, and not T."""
+        other = [bool(seen.quantity) for seen in self.fields] if self.fields else [False] * 2
+        return tuple(
+            "".join(
+                "0" if mode == "T" and no_cmb else mode
+                for mode, no_cmb in zip(name, other, strict=True)
+            )
+            for name in spectrum_names(*self.polarisations)
+        )
 
     @functools.cached_property
     def coupling(self) -> Coupling:
@@ -193,7 +202,7 @@ class FieldPair:
         return spectra() if callable(spectra) else spectra
 
     def spectra(self, cl: GivenSpectra, what: str) -> Array:
-        return spectra_named(cl, self.names, what, self.lmax)
+        return spectra_named(cl, spectrum_names(*self.polarisations), what, self.lmax)
 
     def decouple(self, pcl: Array) -> Array:
         return np.einsum(

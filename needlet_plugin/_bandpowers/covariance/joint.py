@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from ..._core.bank import NeedletBank, require_bank
+from ..._core.bank import NeedletBank
 from ..._core.field import observation_of
 from ..._core.observation import Observation
 from ..._model.arguments import sky_model
@@ -16,6 +16,7 @@ from ..._support.cache import fingerprint
 from ..._support.limits import MAX_BAND_POWERS, MAX_LMAX, whole_number
 from ..._support.types import Array, Progress
 from ..._support.warn import ValidityWarning, warn
+from ..coupling.bins import bands_of
 from ..coupling.field_pair import FieldPair, two_fields
 from ..flags import name_bands
 from ..origins import traced
@@ -23,7 +24,7 @@ from .choice import simulated_errors, widened
 from .simulated import simulate_covariance
 
 
-def _by_field(given: Any, fields: Sequence[Any], what: str) -> dict[int, Any]:
+def by_field(given: Any, fields: Sequence[Any], what: str) -> dict[int, Any]:
     """A mapping from fields, as one from their positions."""
     if given is None:
         return {}
@@ -66,13 +67,13 @@ def _by_pair(
 def modelled_sky(cl: Any, noise: Any, variance: Any, fields: Sequence[Any]) -> SkyModel:
     """The model for the arguments of `joint_covariance`."""
     seen = [observation_of(field) for field in fields]
-    noises = _by_field(noise, fields, "noise"), _by_field(variance, fields, "noise_variance")
+    noises = by_field(noise, fields, "noise"), by_field(variance, fields, "noise_variance")
     return sky_model(seen, _by_pair(cl, fields, seen), *noises, min(one.lmax for one in seen))
 
 
 def joint_covariance(
     pairs: Sequence[tuple[Any, Any]],
-    bank: NeedletBank,
+    bank: NeedletBank | Any,
     cl: Any,
     *,
     noise: Any = None,
@@ -98,6 +99,8 @@ def joint_covariance(
     pairs : list of (field, field)
         `NeedletField` or ``NmtField`` objects, which may be mask-only. The same object is the same
         map, with the same noise; two objects have independent noise.
+    bank : NeedletBank, NmtBin or list
+        As in `NeedletWorkspace.from_fields`.
     cl : mapping or array
         The sky's C_l with no beam, best up to ``3 * nside - 1``. Give it by name ("TT", "TE", ...)
         if all fields see one CMB, and otherwise as ``{(fa, fb): spectra}`` for every pair.
@@ -127,9 +130,8 @@ def joint_covariance(
         (1 + getattr(a, "spin", 0) // 2) * (1 + getattr(b, "spin", 0) // 2)
         for a, b in pairs[:MAX_BAND_POWERS]
     )
-    whole_number(
-        n_cls * len(require_bank(bank, MAX_LMAX)), "the number of band powers", 1, MAX_BAND_POWERS
-    )
+    bank = bands_of(bank, MAX_LMAX)
+    whole_number(n_cls * len(bank), "the number of band powers", 1, MAX_BAND_POWERS)
     places = [[list(map(id, fields)).index(id(field)) for field in pair] for pair in pairs]
     sky, campaign = modelled_sky(cl, noise, noise_variance, fields), Campaign.of(simulations)
     coupled = [FieldPair.of(*two_fields(sky.fields[a], sky.fields[b]), bank) for a, b in places]

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.bank import NeedletBank, require_bank
+from ..._core.bank import NeedletBank, bins_basis
 from ..._core.field import NeedletField
 from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra
-from ..._core.splits import split_noise_bias
 from ..._model.arguments import beamed, first_multipole, model_from_total, noise_of
 from ..._model.given_spectra import given_spectra
 from ..._model.needlet_noise import NeedletNoise
@@ -26,8 +25,8 @@ from ..._sphere.healpix_pixels import Healpix
 from ..._support.types import Array, Progress
 from ..._support.warn import ValidityWarning, warn
 from ..bias.deprojection import deprojection_bias
-from ..bias.noise import pixel_noise_bias
-from ..bias.theory import Theory, dipole_loss
+from ..bias.noise import model_noise_bias, smooth_noise_bias
+from ..coupling.bins import bands_of
 from ..coupling.decoupling import small_mask_message
 from ..coupling.field_pair import FieldPair, two_fields
 from ..covariance.analytic import QuickCovariance, quick_covariance
@@ -102,7 +101,9 @@ def compare_pseudo_cl(
     """
     nmt = import_pymaster()
     first, second = two_fields(f1, f2)
-    bank = require_bank(bank, first.lmax)
+    bank = bands_of(bank, first.lmax)
+    if (basis := bins_basis(bank)) is not None and not np.isin(basis, (0, 1)).all():
+        raise ValueError("the comparison is in C_l: give bins in D_l as bins=, not as the bank")
     bins = default_bins(nmt, bank, first.lmax) if bins is None else bins
     if not isinstance(bins, nmt.NmtBin) or bins.lmax != first.lmax:
         raise ValueError(
@@ -163,23 +164,16 @@ def _bias(pair: FieldPair, cl: Array | None, noise: Any, seen: Observation, cl_b
     first, second = fields[0], fields[-1]
     bias = np.zeros((len(pair.names), lmax + 1))
     smooth = np.zeros((len(pair.names), pair.reach + 1))
-    if second is first and seen.differences and noise.learnt and noise.learnt.of_splits:
-        bias += split_noise_bias(seen)
-    elif second is first:
-        own = noise.in_pixels()
-        smooth = own.spectra.reshape(smooth.shape)
-        if own.white is not None:
-            # A given cl_bias is NaMaster's, for the whole spectrum with its noise.
-            bare = first if cl_bias is None else dataclasses.replace(first, templates=None)
-            bias += pixel_noise_bias(bare, own.white)
+    if second is first:
+        # A given cl_bias is NaMaster's, for the whole spectrum with its noise.
+        bias += model_noise_bias(pair, seen, noise, deprojected=cl_bias is None)
+        if not (seen.differences and noise.learnt and noise.learnt.of_splits):
+            smooth = noise.in_pixels().spectra.reshape(smooth.shape)
     elif isinstance(noise, NeedletNoise):
         raise ValueError("two different maps share no NeedletNoise: drop noise")
     elif noise is not None:
         smooth = continued(given_spectra(noise, first, second, "noise", lmax), pair.reach)
-    if smooth.any():
-        bias += pair.cache(Theory, pair, True).pseudo(smooth)[:, : lmax + 1] + dipole_loss(
-            pair, smooth
-        )
+        bias += smooth_noise_bias(pair, smooth)
     if cl_bias is not None:
         return bias + pair.spectra(cl_bias, "cl_bias")
     if cl is not None and (first.templates or second.templates):
