@@ -36,6 +36,8 @@ from ._statistics.functional import FunctionalTest
 from ._statistics.gaussianity import GaussianityResult
 from ._statistics.goodness_of_fit import FitResult
 from ._statistics.isotropy import IsotropyResult
+from ._statistics.modulation import fit_modulation
+from ._statistics.modulation_result import ModulationFit
 from ._statistics.moment_test import MomentTest
 from ._statistics.null_test.result import NullTest
 from ._statistics.null_test.test import null_test
@@ -62,6 +64,7 @@ __all__ = [
     "GaussianityResult",
     "ILCSummary",
     "IsotropyResult",
+    "ModulationFit",
     "MomentTest",
     "NeedletBank",
     "NeedletBispectrum",
@@ -85,6 +88,7 @@ __all__ = [
     "deprojection_bias",
     "fill_mask",
     "find_sources",
+    "fit_modulation",
     "fit_spectrum",
     "gaussianity",
     "goodness_of_fit",

@@ -230,6 +230,13 @@ def _null_test(case):
     return [*found.z, *((found.gain - 1) / found.gain_error), found.peaks.pvalue]
 
 
+def _modulation(case):
+    fit = ndl.fit_modulation(
+        case.field, case.cl, 2, 3 * case.nside // 2, mode=case.mode, **case.model
+    )
+    return [fit.amplitude / fit.error, 3 * np.log(fit.error), fit.pvalue]
+
+
 def _by_scale(name, *parts):
     def row(case):
         result = getattr(case.estimator, name)(case.field)
@@ -258,5 +265,6 @@ STATISTICS = {
     "compare_pseudo_cl": _comparison,
     "clean": _cleaning,
     "null_test": _null_test,
+    "fit_modulation": _modulation,
 }
 TEMPERATURE_ONLY = {"find_sources", "fit", "measure"}

@@ -202,7 +202,11 @@ def test_the_result_is_finite_or_the_call_refuses(key, how, name):
     try:
         found = np.ma.asarray(STATISTICS[name](degenerate(key, how)))
     except ValueError as error:
-        needs_a_signal = name in ("significance", "fit_spectrum")  # for its covariance, or to scale
+        needs_a_signal = name in (
+            "significance",
+            "fit_spectrum",
+            "fit_modulation",
+        )  # for its covariance, or to scale
         may_refuse = how != "all noise" or needs_a_signal or name not in names_for(key)
         assert may_refuse and type(error).__module__.split(".")[0] != "numpy"
         assert re.search(r": \w|\. Use", str(error)), "a refusal names its remedy"

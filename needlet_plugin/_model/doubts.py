@@ -81,8 +81,8 @@ def doubtful(
     return (share**2 * (misfit - 2 * error + unmodelled) > _WIDTH / 3) | (wider > _WIDTH)
 
 
-def doubt_note(where: str) -> str:
+def doubt_note(where: str, remedy: str = "calibrate on simulations that hold it") -> str:
     return (
         f"Warning: {where} the noise is not known to be that of a spectrum and a variance map, "
-        "as these p-values take it: calibrate on simulations that hold it."
+        f"as these p-values take it: {remedy}."
     )

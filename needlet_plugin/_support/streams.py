@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     BISPECTRUM = 10
     PLAIN_SKIES = 11
     NOISE = 12
+    MODULATION = 13
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

@@ -1,0 +1,245 @@
+"""Is the sky brighter on one side: T (1 + A n.p), with an amplitude A and a direction p?"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.field import NeedletField, observation_of
+from .._core.mask import Mask
+from .._core.observation import Observation, tested_mode
+from .._core.spectra import GivenSpectra
+from .._core.splits import by_form, cross_form, require_splits
+from .._laws.distributions import chi_square_pvalue, positive_law, upper_tail
+from .._model.arguments import tested_model
+from .._model.doubts import doubt_note, doubtful
+from .._model.filled import FilledView
+from .._model.galaxy import explained
+from .._model.sky import SkyModel
+from .._simulation.engine import Engine
+from .._sphere.alm import filter_alm
+from .._sphere.directions import lonlat_of
+from .._sphere.grids import Grid, gauss_grid
+from .._sphere.harmonics import synthesis
+from .._support.limits import whole_number
+from .._support.streams import Stream
+from .._support.types import Array, Progress
+from .modulation_result import ModulationFit
+
+_SKIES, _MODULATED = 400, 24
+_STEP = 0.1  # the modulation that the response is measured with; the statistic is quadratic in it
+_MOST_LIMITS = 64
+
+
+class Modulation:
+    """The dipole of the filled sky times the same over its spectrum, and its simulated law."""
+
+    def __init__(
+        self, model: SkyModel, component: int, lmin: int, tops: Sequence[int], engine: Engine
+    ) -> None:
+        self._model, self._component, self._top, field = model, component, max(tops), model.field
+        # Finer maps are first brought to pixels that are fine enough, where skies cost less.
+        self._cells = cells = field.pixels.coarser(4 * self._top)
+        self._own, self._reduces = FilledView(field), cells.grid.size < field.npix
+        self._view = self._own
+        if self._reduces:
+            kept = field.pixels.resample(self._own.weights, cells) * (
+                field.pixels.resample(self._own.weights > 0, cells) > 0.95
+            )
+            mask = Mask(1.0 * kept, cells, cells.lmax, 3, field.nthreads)
+            self._view = FilledView(
+                dataclasses.replace(field, mask=mask, lmax=cells.exact_lmax, templates=None)
+            )
+        self._view.require_room(min(tops))
+        total, signal = (cl[component, : self._top + 1] for cl in (model.total(), model.signal))
+        self._inverse = np.divide(
+            np.arange(self._top + 1) >= lmin, total, out=0 * total, where=total > 0
+        )
+        self._signal, self._tops, self._grid = (
+            signal,
+            tops,
+            gauss_grid(2 * self._top + 1, exact=True),
+        )
+        weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
+        self._rows = _directions(self._grid) * weights * self._grid.per_point(self._grid.area)
+        stage, keys = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
+        self.skies = np.array(list(engine.run(self._null, keys, stage, small=True)))
+        keys = engine.streams(Stream.MODULATION, range(_MODULATED), 1)
+        self.response = np.mean(list(engine.run(self._response, keys, stage, small=True)), axis=0)
+
+    def _dipoles(self, alms: Sequence[Array], form: Array) -> Array:
+        """For each lmax, from the filled alms of a map, or of splits' mean and differences."""
+        found = []
+        for top in self._tops:
+            filters = self._inverse[: top + 1], (self._inverse * self._signal)[: top + 1]
+            maps = [
+                synthesis(
+                    np.array([filter_alm(alm[self._component], f) for f in filters])[:, None],
+                    self._grid,
+                    1,
+                )[:, 0]
+                for alm in alms
+            ]
+            found.append(self._rows @ by_form(form, maps, lambda a, b: a[0] * b[1]))
+        return np.array(found)
+
+    def _sky(self, model: SkyModel, rng: np.random.Generator, nthreads: int) -> Array:
+        if not self._reduces:
+            return model.draw(rng, nthreads)
+        alm = model.draw_alms(self._cells.exact_lmax, rng, 1, nthreads)[0]
+        return synthesis(alm, self._cells.grid, nthreads, model.field.spin)
+
+    def _null(self, rng: np.random.Generator, nthreads: int) -> Array:
+        model, form = self._model, self._form(self._model.field)
+        parts = [model, *[model.without_signal()] * (len(form) - 1)]
+        return self._dipoles(
+            [self._view.simulated(self._sky(one, rng, nthreads), self._top) for one in parts], form
+        )
+
+    def _response(self, rng: np.random.Generator, nthreads: int) -> Array:
+        """Shape (n_lmax, 3, 3), with the direction of the modulation last."""
+        sky, found = self._sky(self._model.without_noise(), rng, nthreads), []
+        for axis in _directions(self._view.grid):
+            up, down = (
+                self._dipoles(
+                    [self._view.simulated(sky * (1 + step * axis), self._top)], np.ones((1, 1))
+                )
+                for step in (_STEP, -_STEP)
+            )
+            found.append((up - down) / (2 * _STEP))
+        return np.stack(found, axis=-1)
+
+    def _form(self, seen: Observation) -> Array:
+        weights = seen.split_weights
+        return (
+            cross_form(weights)
+            if self._model.uses_splits and weights is not None
+            else np.ones((1, 1))
+        )
+
+    def measure(self, seen: Observation) -> Array:
+        if self._model.uses_splits:
+            require_splits(self._model.field, seen, "fit")
+        form, alms = self._form(seen), []
+        for part in (seen, *seen.differences)[: len(form)]:
+            alm = self._own.alms(
+                part, self._cells.exact_lmax if self._reduces else self._top, "fit_modulation"
+            )
+            if self._reduces:
+                alm = self._view.simulated(
+                    synthesis(alm, self._cells.grid, seen.nthreads, seen.spin), self._top
+                )
+            alms.append(alm)
+        return self._dipoles(alms, form)
+
+
+def _directions(grid: Grid) -> Array:
+    """Each point's unit vector, shape (3, n_points)."""
+    vectors = np.empty((3, grid.size))
+    for tile, axis in itertools.product(grid.tiles, range(3)):
+        tile.of(vectors[axis])[:] = tile.component(axis)
+    return vectors
+
+
+def _notes(model: SkyModel, component: int, window: Array, n_modes: float) -> list[str]:
+    notes = [f"The mean, the error and the law are from {_SKIES} skies of the model."]
+    if doubtful(model, component, window[None], tails=False)[0]:
+        notes.append(doubt_note("at these multipoles", "lower lmax"))
+    if n_modes < 100:
+        notes.append(f"Warning: with about {n_modes:.0f} modes, the p-value is only indicative.")
+    return notes
+
+
+def fit_modulation(
+    field: NeedletField | Any,
+    cl: GivenSpectra,
+    lmin: int = 2,
+    lmax: int | Sequence[int] = 64,
+    noise: GivenSpectra | None = None,
+    *,
+    noise_variance: ArrayLike | None = None,
+    mode: str | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> ModulationFit:
+    """Fit a modulation T (1 + A n.p) of the sky, from the multipoles between `lmin` and `lmax`.
+
+    Simulated skies give the estimate's zero, response and law. They are kept with the field's
+    mask, so further maps from `NeedletField.with_maps` are quick.
+
+    Parameters
+    ----------
+    cl : array or mapping
+        The sky's C_l with no beam, best up to ``3 * nside - 1``.
+    lmin : int
+    lmax : int or list
+        A list is a scan, and the p-value then allows for taking its most significant entry.
+    mode : {"E", "B"}
+        Which to use, for spin 2, where it is Q and U that are modulated.
+    """
+    seen = observation_of(field)
+    mode, engine = tested_mode(seen, mode), Engine(seed, seen.nthreads, progress, executor)
+    if cl is None:
+        raise ValueError("a modulation needs a model for its weights and errors: pass cl")
+    model, component = tested_model(seen, cl, noise, noise_variance).in_pixels(), int(mode == "B")
+    most = min(seen.lmax, seen.pixels.exact_lmax, seen.end, model.known)
+    lmin = max(whole_number(lmin, "lmin", 2, most - 1), model.lmin)
+    tops = sorted({whole_number(top, "lmax", lmin + 1, most) for top in np.ravel(lmax).tolist()})
+    whole_number(len(tops), "the number of values of lmax", 1, _MOST_LIMITS)
+    signal, total = (cl[component, : tops[-1] + 1] for cl in (model.signal, model.total()))
+    if not (signal[lmin : tops[0] + 1] > 0).any() or not (total[lmin:] > 0).all():
+        raise ValueError(
+            "the model has no power at some of these multipoles: choose others, or add its noise"
+        )
+    law = seen.mask.cache(Modulation, model, component, lmin, tops, engine)
+    mean = law.skies.mean(axis=0)
+    vectors = np.linalg.solve(
+        law.response, (np.r_[[law.measure(seen)], law.skies] - mean)[..., None]
+    )[..., 0]
+    vector, skies = vectors[0], vectors[1:]
+    cov = np.einsum("nla,nlb->lab", skies, skies) / (_SKIES - 1)
+    squares = np.einsum("nla,lab,nlb->nl", vectors, np.linalg.inv(cov), vectors)
+    pvalues = np.array(
+        [chi_square_pvalue(value * _SKIES / (_SKIES + 1), 3, _SKIES) for value in squares[0]]
+    )
+    best, pvalue = int(pvalues.argmin()), float(pvalues.min())
+    if len(tops) > 1:
+        scanned = float(upper_tail(positive_law(squares[1:].max(axis=1))(squares[0].max())))
+        pvalue = float(np.clip(scanned, pvalue, len(tops) * pvalue))
+    amplitudes, chance = np.linalg.norm(vector, axis=1), np.linalg.norm(skies, axis=2).mean(axis=0)
+    errors, (lon, lat) = (
+        np.sqrt(np.einsum("laa->l", cov) / 3),
+        lonlat_of(vector[best] / amplitudes[best]),
+    )
+    window = (np.arange(tops[-1] + 1) >= lmin) * np.sqrt(signal) / np.maximum(total, 1e-300)
+    result = ModulationFit(
+        amplitude=float(amplitudes[best]),
+        error=float(errors[best]),
+        chance_amplitude=float(chance[best]),
+        lon_deg=float(lon),
+        lat_deg=float(lat),
+        pvalue=pvalue,
+        lmin=lmin,
+        lmax=tops[best],
+        lmaxes=np.array(tops),
+        amplitudes=amplitudes,
+        errors=errors,
+        chance_amplitudes=chance,
+        pvalues=pvalues,
+        mode=mode,
+        notes=tuple(
+            _notes(
+                model,
+                component,
+                window,
+                seen.pixels.mean(seen.mask.values > 0) * ((tops[0] + 1) ** 2 - lmin**2),
+            )
+        ),
+        pvalue_floor=1e-3 if len(tops) == 1 else 10 / _SKIES,
+    )
+    return explained(result, seen)

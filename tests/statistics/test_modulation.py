@@ -1,0 +1,63 @@
+"""Dipole modulation, against its bound, injected skies and Planck's map."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from helpers import iqu, sky, tt
+from skies import galactic_cut, planck_spectra, scan_variance, vectors
+
+import needlet_plugin as ndl
+
+pytestmark = pytest.mark.slow
+
+
+def vector_of(fit):
+    return fit.amplitude * hp.ang2vec(fit.lon_deg, fit.lat_deg, lonlat=True)
+
+
+@pytest.mark.parametrize(("nside", "cut"), [(16, 0), (16, 12), (128, 12)])
+def test_the_error_is_its_bound_and_its_scatter_and_there_is_no_bias(nside, cut):
+    mask, injected = galactic_cut(nside, cut - 1e-3), np.array([0.1, -0.05, 0.08])
+    field = ndl.NeedletField(mask, None, spin=0)
+    count, plain, shifts = 300 if nside == 16 else 120, [], []
+    for seed in range(count):
+        values = sky(nside, seed)
+        fits = [
+            ndl.fit_modulation(field.with_maps(values * factor), tt(nside), 2, 30)
+            for factor in (1, 1 + injected @ vectors(nside))[: 1 + (seed < 30)]
+        ]
+        plain.append([*vector_of(fits[0]), fits[0].pvalue])
+        shifts += [vector_of(one) - vector_of(fits[0]) for one in fits[1:]]
+    fit, plain = fits[0], np.array(plain)
+    assert fit.error == pytest.approx((1.5 / mask.mean() / (31**2 - 4)) ** 0.5, 0.1)
+    assert (plain[:, :3] ** 2).mean() ** 0.5 == pytest.approx(fit.error, 0.1)
+    assert np.mean(shifts, axis=0) == pytest.approx(injected, abs=0.012)
+    assert 0.015 < np.mean(plain[:, 3] < 0.05) < 0.095
+    assert fit.chance_amplitude == pytest.approx(1.6 * fit.error, 0.05)
+
+
+def test_a_scan_of_e_modes_in_uneven_noise_keeps_its_level():
+    cl = dict(zip(["TT", "EE", "BB", "TE"], planck_spectra(47), strict=True))
+    field, variance = ndl.NeedletField(galactic_cut(16, 8), None, spin=2), scan_variance(16, 0.1)
+    fits = []
+    for seed in range(300):
+        maps = iqu(16, seed)[1:] + np.random.normal(size=(2, 3072)) * variance**0.5
+        fits.append(
+            ndl.fit_modulation(
+                field.with_maps(maps), cl, 2, [12, 20, 32], noise_variance=variance, mode="E"
+            )
+        )
+    alone = np.mean([fit.pvalues.min() < 0.05 for fit in fits])
+    assert 0.02 < np.mean([fit.pvalue < 0.05 for fit in fits]) < min(0.09, alone)
+    assert fits[0].plot().has_data() and "allowing for the scan" in " ".join(str(fits[0]).split())
+
+
+def test_plancks_hemispherical_asymmetry(data):
+    beam = hp.gauss_beam(np.radians(1), 383)
+    paths = (data / f"maps/ELC_{name}.fits" for name in ("100GHz", "1percent_mask"))
+    field = ndl.NeedletField.from_fits(*paths, unit="mK", beam=beam, pixwin=True)
+    fit = ndl.fit_modulation(field, ndl.planck_spectra())
+    assert fit.amplitude == pytest.approx(0.060, abs=0.01) and fit.error == pytest.approx(
+        0.019, 0.1
+    )
+    assert np.degrees(hp.rotator.angdist([fit.lon_deg, fit.lat_deg], [227, -26], lonlat=True)) < 15
