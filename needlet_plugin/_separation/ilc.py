@@ -5,8 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from .._core.bank import (
 from .._core.field import NeedletField, field_of, observation_of
 from .._core.observation import Observation
 from .._drawing.sky import draw_sky
-from .._model.needlet_noise import NeedletNoise, count_of, is_simulated
+from .._model.needlet_noise import NeedletNoise, count_of
 from .._simulation.engine import Engine
 from .._sphere.harmonics import synthesis
 from .._sphere.healpix_pixels import Healpix, load_pixels
@@ -28,10 +27,11 @@ from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside, whole_number
 from .._support.types import Array, Axes, PathLike, Progress, frozen
 from .._support.warn import warn
-from .bandpass import Bandpass, bandpass_of
+from .bandpass import bandpass_of
 from .channels import MAX_CHANNELS, channels_of, unit_factors
+from .cleaned_noise import cleaned_noise
 from .residual import residual_spectra
-from .responses import component_column
+from .responses import components_of
 from .solution import (
     Solution,
     channel_alms,
@@ -44,52 +44,6 @@ from .stored import read_solution, write_solution
 from .summary import ILCSummary
 
 _EARLIER = "these weights were stored by release 0.2, without what this needs: find them again"
-
-
-def _listed(components: Any) -> list[Any]:
-    if components is None:
-        return []
-    alone = isinstance(components, str) or callable(components)
-    return (
-        [components]
-        if alone or (len(components) and isinstance(components[0], numbers.Real))
-        else list(components)
-    )
-
-
-def _components(
-    preserve: Any, deproject: Any, bands: Sequence[Bandpass]
-) -> tuple[Array, tuple[str, ...], dict[int, list[int]] | None]:
-    """Their responses and names; and if they differ by scale, each scale's positions among them."""
-    found = [component_column(preserve, bands)]
-    by_scale: dict[int, list[int]] = {}
-    if not isinstance(deproject, Mapping):
-        found += [component_column(one, bands) for one in _listed(deproject)]
-    for j, some in deproject.items() if isinstance(deproject, Mapping) else ():
-        by_scale[j] = []
-        for name, column in (component_column(one, bands) for one in _listed(some)):
-            same = [k for k, old in enumerate(found) if k and np.array_equal(old[1], column)]
-            found += [(name, column)] * (not same)
-            by_scale[j].append(same[0] if same else len(found) - 1)
-    names, columns = zip(*found, strict=True)
-    return np.column_stack(columns), names, by_scale if isinstance(deproject, Mapping) else None
-
-
-def _cleaned_noise(solution: Solution, noises: Sequence[NeedletNoise], seed: int) -> Array:
-    """One draw of each channel's noise, through the weights."""
-    channels, threads, alms = solution.channels, thread_count(None), []
-    for k, noise in enumerate(noises):
-        nest, size = (
-            channels.pixels.settings()["nest"],
-            Healpix(channels.nsides[k], False).grid.size,
-        )
-        field = NeedletField(np.ones(size), None, spin=channels.spin, nest=nest)
-        # A user's simulations may be correlated between channels, and other noise is not.
-        own = is_simulated(noise) and sum(other is noise for other in noises) == 1
-        maps = noise.draw(field, seed if own else seed * len(noises) + k)
-        alms.append(channels.alms(k, observation_of(field).with_maps(maps)))
-    cleaned = solution.combined(alms, Engine(0, threads), False)
-    return channels.pixels.to_user(solution.maps(cleaned, threads))
 
 
 class NeedletILC:
@@ -177,7 +131,7 @@ class NeedletILC:
                 factors.append(unit_factors(bands[k], seen[k], None if units is None else units[k]))
             except ValueError as error:
                 raise ValueError(f"channel {k}: {error}") from None
-        responses, names, by_scale = _components(preserve, deproject, bands)
+        responses, names, by_scale = components_of(preserve, deproject, bands)
         listing = ", ".join(f"{band.centre_ghz:g}" for band in bands)
         if by_scale is None:
             require_independent(responses, names, f"the channels are at {listing} GHz")
@@ -372,7 +326,7 @@ class NeedletILC:
             raise ValueError(f"the weights are for {count} channels: give a noise for each")
         noises = [one if isinstance(one, NeedletNoise) else NeedletNoise(one) for one in noises]
         most = min(count_of(one) // sum(o is one for o in noises) or n_sims for one in noises)
-        source = functools.partial(_cleaned_noise, self._solution, noises)
+        source = functools.partial(cleaned_noise, self._solution, noises)
         return NeedletNoise.from_simulations(source, n_sims=min(n_sims, most))
 
     def get_mask(self) -> Array:

@@ -1,7 +1,8 @@
 """How strongly each channel sees each component, in thermodynamic µK."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import numbers
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -142,3 +143,32 @@ def component_column(component: Any, passbands: Sequence[Bandpass]) -> tuple[str
             f"a response is {len(passbands)} finite numbers, one for each channel, not all 0"
         )
     return name, column
+
+
+def _listed(components: Any) -> list[Any]:
+    if components is None:
+        return []
+    alone = isinstance(components, str) or callable(components)
+    return (
+        [components]
+        if alone or (len(components) and isinstance(components[0], numbers.Real))
+        else list(components)
+    )
+
+
+def components_of(
+    preserve: Any, deproject: Any, bands: Sequence[Bandpass]
+) -> tuple[Array, tuple[str, ...], dict[int, list[int]] | None]:
+    """Their responses and names; and if they differ by scale, each scale's positions among them."""
+    found = [component_column(preserve, bands)]
+    by_scale: dict[int, list[int]] = {}
+    if not isinstance(deproject, Mapping):
+        found += [component_column(one, bands) for one in _listed(deproject)]
+    for j, some in deproject.items() if isinstance(deproject, Mapping) else ():
+        by_scale[j] = []
+        for name, column in (component_column(one, bands) for one in _listed(some)):
+            same = [k for k, old in enumerate(found) if k and np.array_equal(old[1], column)]
+            found += [(name, column)] * (not same)
+            by_scale[j].append(same[0] if same else len(found) - 1)
+    names, columns = zip(*found, strict=True)
+    return np.column_stack(columns), names, by_scale if isinstance(deproject, Mapping) else None
