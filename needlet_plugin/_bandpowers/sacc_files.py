@@ -21,6 +21,7 @@ from .bias.noise import model_noise_bias
 from .covariance.joint import by_field, joint_covariance, modelled_sky
 from .workspace import NeedletWorkspace, compute_coupled_cell, pair_of
 
+_ROUGH = "errors from the maps' own spectra can be far off in the lowest bands: pass cl"
 _QUANTITIES = {0: "cmb_temperature", 2: "cmb_polarization"}
 
 
@@ -144,9 +145,11 @@ def to_sacc(
         for f, one in zip(objects, seen, strict=True)
     ]
     cl = _of_fields(cl, fields)
-    if cl is None:
-        cl = _own_spectra(objects, seen, [autos(one.spectra) + one.level for one in noises])
     data, kept, start, flagged = sacc.Sacc(), [], 0, set()
+    if cl is None:
+        data.metadata["covariance"] = _ROUGH
+        warn(_ROUGH, ValidityWarning)
+        cl = _own_spectra(objects, seen, [autos(one.spectra) + one.level for one in noises])
     for name, one in zip(used, seen, strict=True):
         quantity = one.quantity or _QUANTITIES[one.spin]
         # The windows hold the beam already, and so the tracer has none.

@@ -129,7 +129,8 @@ def _lists_splits(paths: Any, options: MapOptions, spin: int | None) -> bool:
         return True
     if any(isinstance(one, list | tuple) for one in (options.column, options.hdu)):
         return False
-    if options.column is None and all("E" in survey(one, options)[1] for one in paths):
+    whole = {"TEB"} if isinstance(paths, tuple) else {"TEB", "EB"}
+    if options.column is None and {survey(one, options)[1] for one in paths} <= whole:
         return True
     if spin == 2 or isinstance(paths, tuple):
         return False

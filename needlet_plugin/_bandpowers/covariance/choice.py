@@ -122,7 +122,8 @@ def widened(errors: Errors, sky: SkyModel, place: Sequence[int], weights: Array)
         errors,
         cov=errors.cov * np.outer(scale, scale),
         rough=errors.rough | rough,
-        note=f"{errors.note} They allow for the measured scatter of the noise.",
+        note=f"{errors.note} They allow for the measured scatter of the noise, but are themselves "
+        "uncertain, so a chi-square's true p-value may be twice the one that is shown.",
     )
 
 
