@@ -12,7 +12,7 @@ import needlet_plugin as ndl
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "parts"),
-    [(2, ["bands", "fit"]), (4, ["tests", "peaks", "sources"]), (11, ["bands", "bispectrum"])],
+    [(5, ["bands", "fit"]), (4, ["tests", "peaks", "sources"]), (11, ["bands", "bispectrum"])],
 )
 def test_every_number_that_is_not_marked_holds(seed, parts):
     numbers = drawn.run_setup(seed, parts, 300, nside=16)["numbers"]

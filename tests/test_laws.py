@@ -146,6 +146,7 @@ CASES = [("T", 1, 8)] + [
     pytest.param((kind, seed, 16), marks=pytest.mark.slow)
     for kind, seed in [*zip(KINDS, (2, 3, 4, 7, 8), strict=True), ("T", 5)]
 ]
+QUICK = ("stored_and_loaded", "in_kelvin", "nested", "with_anything_under_the_mask")
 drawn = functools.cache(drawn_case)
 
 
@@ -164,7 +165,9 @@ def names_for(key):
 
 
 @pytest.mark.parametrize("name", STATISTICS)
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize(
+    "law", [law if law in QUICK else pytest.param(law, marks=pytest.mark.slow) for law in LAWS]
+)
 @pytest.mark.parametrize("key", CASES, ids=str)
 def test_the_result_is_the_same(key, law, name):
     if name not in names_for(key):
@@ -198,6 +201,7 @@ def degenerate(key, how):
 @pytest.mark.parametrize("name", STATISTICS)
 @pytest.mark.parametrize("how", DEGENERATE)
 @pytest.mark.parametrize("key", CASES[:3], ids=str)
+@pytest.mark.slow
 def test_the_result_is_finite_or_the_call_refuses(key, how, name):
     try:
         found = np.ma.asarray(STATISTICS[name](degenerate(key, how)))

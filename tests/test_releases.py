@@ -69,6 +69,7 @@ def test_json_keys_and_files(release, command, request):
 
 
 @pytest.mark.parametrize(("release", "entry"), recorded("fits"))
+@pytest.mark.slow
 def test_fits_searches_and_covariances(release, entry):
     (subject, name), (value, allowed) = entry.split(": "), RECORDS[release]["fits"][entry]
     found = measured(subject)[name][0]

@@ -53,6 +53,7 @@ def test_edges_are_plain_bins(nmt):
             ndl.compute_full_master(field, field, edges)
 
 
+@pytest.mark.slow
 def test_errors_and_chi_square_hold_for_bins_in_dl(nmt):
     field, bins = (
         ndl.NeedletField(MASK, None, spin=0, lmax=32),

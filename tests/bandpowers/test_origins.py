@@ -26,6 +26,7 @@ def patch():
 
 
 @pytest.mark.parametrize("maker", ["formula", "simulated"])
+@pytest.mark.slow
 def test_a_covariance_means_the_same_after_other_calls_and_a_reload(patch, maker, tmp_path):
     field, workspace = patch
 
@@ -63,6 +64,7 @@ def splits(template, seed):
     return [template.with_maps(values + np.random.normal(0, rms, 3072)) for _ in range(2)]
 
 
+@pytest.mark.slow
 def test_the_errors_are_those_of_the_maps_that_were_crossed():
     template = ndl.NeedletField(galactic_cut(16, 10), None, spin=0, lmax=32)
     pairs = [splits(template, seed) for seed in range(300)]

@@ -56,6 +56,7 @@ def test_demo(capsys):
         (["--lmax", "20", "--seed", "3"], {"lmax": 20}, {"seed": 3}),
     ],
 )
+@pytest.mark.slow
 def test_analyze_options_reach_the_library(capsys, arguments, field_options, options):
     assert main([*ANALYZE, *arguments, "--json"]) == 0
     found = json.loads(capsys.readouterr().out)["T"]["fit"]

@@ -292,6 +292,7 @@ def boltzmann():
     st.booleans(),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_cambs_arrays_are_read_right_or_refused(
     boltzmann, tmp_path, part, unit, raw, lmax, alone, as_text
 ):

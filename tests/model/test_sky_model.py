@@ -38,6 +38,7 @@ def test_a_noise_of_zero_is_no_noise(zero):
 
 @pytest.mark.filterwarnings("ignore:the analytic errors", "ignore:some band powers are biased")
 @pytest.mark.parametrize("kind", ["noise", "noise_variance"])
+@pytest.mark.slow
 def test_a_model_that_is_all_noise_is_tested_like_any_other(kind, nmt):
     variance = np.full(3072, 4.0) if kind == "noise" else scan_variance(16, 2)
     noise = {kind: np.full(48, 4 * hp.nside2pixarea(16)) if kind == "noise" else variance}
@@ -88,6 +89,7 @@ def test_the_noise_of_a_map_that_ends_at_lmax_ends_there_too():
 
 
 @pytest.mark.parametrize("given", [65, 96])
+@pytest.mark.slow
 def test_a_map_that_ends_at_lmax_is_fitted_without_bias(given):
     template, ends = observed(sky(32)), 1.0 * (ELL <= 64)
     amplitudes = [

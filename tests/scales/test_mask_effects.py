@@ -33,6 +33,7 @@ def test_the_masks_matrix_does_what_the_transforms_do(mode, nside):
 
 @pytest.mark.parametrize("costly_nside", [64, 512])
 @pytest.mark.parametrize("fewer_scales", [False, True])
+@pytest.mark.slow
 def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
     monkeypatch, fewer_scales, costly_nside
 ):
@@ -50,6 +51,7 @@ def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
 
 
 @pytest.mark.parametrize(("mode", "nside"), [("T", 64), ("B", 32)])
+@pytest.mark.slow
 def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, mode, nside):
     built, null = simulator_for(mode, nside)
     monkeypatch.setattr(pairs, "_COSTLY_LMAX", 2 * nside)

@@ -132,6 +132,7 @@ def test_the_trusted_sky_follows_the_foregrounds_and_not_the_cmb():
 
 
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+@pytest.mark.slow
 def test_written_maps_say_what_they_hold(parts, tmp_path):
     paths = write_channels(tmp_path, sum(parts))
     for name, more in (("cmb", []), ("y", ["--preserve", "tSZ", "--modes", "T"])):
