@@ -26,7 +26,7 @@ from .._sphere.healpix_pixels import Healpix, load_pixels
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside, whole_number
 from .._support.types import Array, Axes, PathLike, Progress, frozen
-from .._support.warn import warn
+from .._support.warn import ValidityWarning, warn
 from .bandpass import bandpass_of
 from .channels import MAX_CHANNELS, channels_of, unit_factors
 from .cleaned_noise import cleaned_noise
@@ -304,6 +304,12 @@ class NeedletILC:
         if len(parts) < 2:
             raise ValueError(
                 "only splits tell foregrounds from noise: make the channels from_splits"
+            )
+        if self._channels.spin:
+            warn(
+                "in simulations, r came out about one sigma too high with this template beside it: "
+                "check the chain on skies with a known r before you quote one",
+                ValidityWarning,
             )
         spectra = residual_spectra(
             self._solution, self._solution.template(engine.nthreads, True), parts
