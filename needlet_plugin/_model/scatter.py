@@ -4,7 +4,6 @@ A summand of mean zero is correlated only over a needlet's size. So its spectrum
 is known but for one factor, and the variance of its sum is that spectrum at L = 0.
 """
 
-import itertools
 import math
 
 import numpy as np
@@ -46,9 +45,7 @@ class LowMultipoles:
     def with_dipole(self, weighted: Array, centre: Array, nthreads: int) -> Array:
         """The covariance of each row's sum, and of its sums times the components of n - centre."""
         grid = gauss_grid(2 * self.lmax + 2, exact=True)
-        factors = np.ones((4, grid.size))
-        for tile, axis in itertools.product(grid.tiles, range(3)):
-            tile.of(factors[1 + axis])[:] = tile.component(axis) - centre[axis]
+        factors = np.vstack([np.ones(grid.size), grid.vectors() - centre[:, None]])
         low = synthesis(self._alms(weighted, self.lmax + 1, nthreads), grid, 1) * factors
         alms = adjoint(low.reshape(-1, 1, grid.size), grid, self.lmax, 1)
         return self._covariance(alms.reshape(len(low), 4, -1))

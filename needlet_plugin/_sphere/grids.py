@@ -47,6 +47,14 @@ class Grid:
         """Like rings one after another, so that ducc0 plans their Fourier transform once."""
         return np.lexsort((self.phi0, self.nphi))
 
+    def vectors(self) -> Array:
+        """Each point's unit vector, shape (3, size)."""
+        vectors = np.empty((3, self.size))
+        for tile in self.tiles:
+            for axis, row in enumerate(vectors):
+                tile.of(row)[:] = tile.component(axis)
+        return vectors
+
     def per_point(self, by_ring: Array) -> Array:
         """One value for each ring, repeated for each of its points."""
         return np.repeat(by_ring, self.nphi)

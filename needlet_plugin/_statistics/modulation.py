@@ -1,7 +1,6 @@
 """Is the sky brighter on one side: T (1 + A n.p), with an amplitude A and a direction p?"""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -23,7 +22,7 @@ from .._model.sky import SkyModel
 from .._simulation.engine import Engine
 from .._sphere.alm import filter_alm
 from .._sphere.directions import lonlat_of
-from .._sphere.grids import Grid, gauss_grid
+from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import synthesis
 from .._support.limits import whole_number
 from .._support.streams import Stream
@@ -65,7 +64,7 @@ class Modulation:
             gauss_grid(2 * self._top + 1, exact=True),
         )
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
-        self._rows = _directions(self._grid) * weights * self._grid.per_point(self._grid.area)
+        self._rows = self._grid.vectors() * weights * self._grid.per_point(self._grid.area)
         stage, keys = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
         self.skies = np.array(list(engine.run(self._null, keys, stage, small=True)))
         keys = engine.streams(Stream.MODULATION, range(_MODULATED), 1)
@@ -103,7 +102,7 @@ class Modulation:
     def _response(self, rng: np.random.Generator, nthreads: int) -> Array:
         """Shape (n_lmax, 3, 3), with the direction of the modulation last."""
         sky, found = self._sky(self._model.without_noise(), rng, nthreads), []
-        for axis in _directions(self._view.grid):
+        for axis in self._view.grid.vectors():
             up, down = (
                 self._dipoles(
                     [self._view.simulated(sky * (1 + step * axis), self._top)], np.ones((1, 1))
@@ -135,14 +134,6 @@ class Modulation:
                 )
             alms.append(alm)
         return self._dipoles(alms, form)
-
-
-def _directions(grid: Grid) -> Array:
-    """Each point's unit vector, shape (3, n_points)."""
-    vectors = np.empty((3, grid.size))
-    for tile, axis in itertools.product(grid.tiles, range(3)):
-        tile.of(vectors[axis])[:] = tile.component(axis)
-    return vectors
 
 
 def _notes(model: SkyModel, component: int, window: Array, n_modes: float) -> list[str]:
