@@ -11,8 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.bank import NeedletBank, dual_windows, window_tops
-from .._core.footprint import footprint, has_no_plateau
-from .._core.mask import Mask
 from .._core.observation import Observation
 from .._simulation.engine import Engine
 from .._sphere.alm import add_alm, filter_alm, to_length, truncate_alm
@@ -55,7 +53,7 @@ class Solution:
     def combined(self, alms: Sequence[Array], engine: Engine, fitted: bool | None = None) -> Array:
         """The cleaned alms. `fitted` is that of `combine`."""
         cleaned, duals = np.zeros(alms[0].shape, complex), dual_windows(self.bank)
-        mask = _counted(self.channels, engine.nthreads)
+        mask = self.channels.common_mask(engine.nthreads)
         for m, mode in enumerate(self.channels.polarisation.modes):
             for i, (window, weights) in enumerate(
                 zip(_windows(self.bank), self.weights[m], strict=True)
@@ -111,16 +109,6 @@ def require_independent(responses: Array, names: Sequence[str], where: str) -> N
         raise ValueError(
             f"the components {', '.join(names)} cannot be told apart: {where}. Deproject less"
         )
-
-
-def _counted(channels: Channels, nthreads: int) -> Mask:
-    """How much each pixel counts in the covariances. A weight map counts by its footprint."""
-    mask = channels.common_mask(nthreads)
-    return channels.cache(_as_counted, mask)
-
-
-def _as_counted(mask: Mask) -> Mask:
-    return footprint(mask) if has_no_plateau(mask) else mask
 
 
 def channel_alms(channels: Channels, fields: Sequence[Observation], engine: Engine) -> list[Array]:
@@ -186,7 +174,7 @@ def solve(
         listing = " and ".join(map(channels.name, some)) or "none"
         require_independent(matrix, [names[c] for c in own], f"scale {j} is resolved by {listing}")
 
-    alms, mask = channel_alms(channels, fields, engine), _counted(channels, engine.nthreads)
+    alms, mask = channel_alms(channels, fields, engine), channels.common_mask(engine.nthreads)
     check_channels(channels, alms)
     weights: list[list[ScaleWeights]] = []
     find: Callable[..., ScaleWeights] = scale_weights
