@@ -1,6 +1,5 @@
 """By how much is the model's amplitude wrong, or its tilt, or any other part of it?"""
 
-import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
@@ -101,9 +100,7 @@ def fit_spectrum(
     if model.known < top:  # the mask brings power down from above, so the end is left alone
         top = model.known if seen.mask.is_uniform else model.known * 5 // 6
     top = top if lmax is None else min(top, whole_number(lmax, "lmax", 2, MAX_LMAX))
-    model = dataclasses.replace(
-        model, lmin=max(model.lmin, whole_number(lmin, "lmin", 2, top) * (lmin > 2))
-    )
+    lmin = whole_number(lmin, "lmin", 2, top)
     end, notes = min(seen.pixels.lmax, top + max(4, top // 4)), []
     if (last := FilledView(seen).end_of(seen, end, "fit_spectrum")) is not None:
         notes += [f"The map holds nothing above l = {last}."] * (last < top)
@@ -111,7 +108,9 @@ def fit_spectrum(
     FilledView(seen).require_room(top)
     model = model.in_pixels()
     changes = _changes(templates, seen, model.signal[component], top)
-    fitter = seen.mask.cache(QuadraticFit, model, component, changes, top, end, engine)
+    fitter = seen.mask.cache(
+        QuadraticFit, model, component, changes, (lmin * (lmin > 2), top, end), engine
+    )
     pcl, total = fitter.pseudo_spectrum(seen), model.total()[component, : top + 1]
     (bands, ratio, error) = fitter.bands(pcl)
     estimate = fitter.estimate(pcl)
@@ -148,7 +147,7 @@ def fit_spectrum(
         count,
         exact=fitter.exact_deviates(pcl) if exact else None,
         growth=growth,
-        ell_range=(max(2, model.lmin), top),
+        ell_range=(max(lmin, model.lmin), top),
         ell_eff=bands * total @ np.arange(top + 1) / (bands @ total),
         ratio=ratio,
         ratio_error=error,

@@ -49,20 +49,31 @@ _DISTURBED = 1.0  # a point whose discrepancy is this large gets half its weight
 
 
 class QuadraticFit:
-    """For changes of shape (n, lmax+1) in one mode's observed spectrum, fitted up to `top`."""
+    """For changes of shape (n, lmax+1) in one mode's observed spectrum, fitted over a range."""
 
     def __init__(
-        self, model: SkyModel, component: int, changes: Array, top: int, end: int, engine: Engine
+        self,
+        model: SkyModel,
+        component: int,
+        changes: Array,
+        ells: tuple[int, int, int],
+        engine: Engine,
     ) -> None:
-        """Multipoles above `top` are tapered away, up to `end`."""
+        """`ells` are the first multipole that is fitted, the last, and the end of the filter.
+        Beyond the first two it fades smoothly: a step would ring out of the filled mask."""
+        first, top, end = ells
         self._view = view = FilledView(model.field)
         self._model, self._component, self._top, self._end = model, component, top, end
         self._total, self.cache = model.total()[component], Cache(4)
         self._filter = whitening(self._total, top, end) * (np.arange(end + 1) >= model.lmin)
+        if first > max(model.lmin, 2):
+            self._filter *= (
+                np.sin(np.pi / 2 * np.clip(2 * np.arange(end + 1) / first - 1, 0, 1)) ** 2
+            )
         self._modes = 2.0 * np.arange(top + 1) + 1
         self._weights, leak = self._choose_weights(changes, engine)
         self._share = self._mean_square**2 / view.field.pixels.mean(self._weights**4)
-        self._trust = (1 + leak) ** -2.0
+        self._trust = (1 + leak) ** -2.0 * (np.arange(top + 1) >= first)
         #: The weight of each multipole of the pseudo-spectrum, in each statistic.
         self._rows = (
             (changes[:, : top + 1] * self._filter[: top + 1] ** 2) * self._trust * self._modes
@@ -130,14 +141,24 @@ class QuadraticFit:
         alm = adjoint(self._weights[None] ** power, view.grid, self._end + self._top, view.nthreads)
         return Coupling(cross_spectrum(alm[0], alm[0]), self._end)
 
-    def _signal_mean(self, count: int, engine: Engine) -> Array:
+    def _signal_mean(self, cov: Array, most: int, engine: Engine) -> Array:
         """The mean pseudo-spectrum with no noise, which is that of two splits."""
-        quiet = self._model.without_noise()
+        quiet, rows = (
+            self._model.without_noise(),
+            matrix_power(cov, -0.5, 1e-12 * cov.max()) @ self._rows,
+        )
         white = self._filter**2 * quiet.signal[self._component, : self._end + 1]
-        keys = engine.streams(_STREAM, range(count), 4)
-        skies = engine.run(functools.partial(self._pair, quiet), keys, _STAGE)
-        shift = np.mean([cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies], axis=0)
-        return self._coupling(1).apply(white[None])[0, : self._top + 1] + shift
+        shifts: list[Array] = []
+        wanted = 6
+        while len(shifts) < wanted:
+            keys = engine.streams(_STREAM, range(len(shifts), wanted), 4)
+            skies = engine.run(functools.partial(self._pair, quiet), keys, _STAGE)
+            shifts += [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies]
+            wanted = min(
+                most,
+                math.ceil((rows @ np.transpose(shifts)).var(axis=1, ddof=1).max() / _BIAS_GOAL**2),
+            )
+        return self._coupling(1).apply(white[None])[0, : self._top + 1] + np.mean(shifts, axis=0)
 
     def _expected(self, changes: Array) -> tuple[Array, Array, Array]:
         """The control's mean pseudo-spectrum, its response and its covariance."""
@@ -195,7 +216,9 @@ class QuadraticFit:
                 more,
             )
             seen, control = (self._grams(np.array(side)) for side in zip(*skies, strict=True))
-            cov, excess = _calibrated_covariance(seen, control, expected)
+            cov, of_mean, excess = _calibrated_covariance(seen, control, expected)
+            if not self._model.uses_splits:  # or else the mean of the noise cancels
+                excess = max(excess, of_mean)
             self.converged = excess < 4
             if excess <= 1 or wanted == most:
                 break
@@ -204,7 +227,7 @@ class QuadraticFit:
             [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies], axis=0
         )
         if self._model.uses_splits:
-            self._noise_mean = self._mean - self._signal_mean(len(skies), engine)
+            self._noise_mean = self._mean - self._signal_mean(cov, most, engine)
         keys = engine.streams(_STREAM, range(int(np.clip(3e4 // self.n_modes, 1, 32))), 2)
         shifts = engine.run(functools.partial(self._response_shift, changes), keys, _STAGE)
         response = response + np.mean(list(shifts), axis=0)
@@ -337,8 +360,10 @@ def _cumulants(crossed: Array) -> tuple[float, float]:
     return 8**0.5 * (paths * x).sum() / math.perm(n, 3), 12 * cycles / math.perm(n, 4)
 
 
-def _calibrated_covariance(seen: Array, control: Array, expected: Array) -> tuple[Array, float]:
-    """The statistics' covariance, and how many times more skies it or their mean needs."""
+def _calibrated_covariance(
+    seen: Array, control: Array, expected: Array
+) -> tuple[Array, float, float]:
+    """The statistics' covariance, and how many times more skies their mean and it need."""
     n = seen.shape[-1]
     off = ~np.eye(n, dtype=bool)
     found, reference = (2 * x[:, off] @ x[:, off].T / off.sum() for x in (seen, control))
@@ -360,4 +385,4 @@ def _calibrated_covariance(seen: Array, control: Array, expected: Array) -> tupl
     )
     by_sky = ((seen**2 - control**2) * off).sum(axis=2) / (n - 1)
     sigma_error = 4 * by_sky.var(axis=1, ddof=1) / n
-    return cov, float(max(bias_error.max() / _BIAS_GOAL**2, sigma_error.max() / _SIGMA_GOAL**2))
+    return cov, float(bias_error.max() / _BIAS_GOAL**2), float(sigma_error.max() / _SIGMA_GOAL**2)
