@@ -4,11 +4,16 @@ The least variance is had by leaving some foreground, where removing it would ad
 cleaned sky correlates with the foregrounds, and its noise with theirs by as much in the other
 sense. Splits tell the two apart. What is left is then the cleaned sky's regression on the channels'
 differences, which hold none of the preserved component.
+
+In one band that regression is mostly chance, and a template that followed it would fit the sky's
+own scatter. So it sets only the share that is left, over many bands, of foregrounds whose spectrum
+is measured far better: those that the ILC takes out of the channels' plain mean.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._core.observation import Observation
 from .._sphere.alm import filter_alm, mode_density
@@ -19,6 +24,7 @@ from .._support.types import Array
 from .solution import Solution
 
 _MODES = 150  # in each band, at least
+_SMOOTHED, _POOLED = 0.25, 3.0  # the widths in log l over which that spectrum and that share change
 _RATIO = 1.35  # of neighbouring bands' multipoles
 
 
@@ -31,6 +37,21 @@ def _explained(total: Array, noise: Array, n_modes: float) -> float:
     # Only the directions that stand above the noise hold a foreground that can be measured.
     clear = values > (1 + 2 * (len(values) / n_modes) ** 0.5) ** 2
     return float((shared[clear] ** 2 / (values[clear] - 1)).sum())
+
+
+def _left_and_removed(total: Array, noise: Array, preserved: Array, n_modes: float) -> Array:
+    """From the covariances of the cleaned map, which comes first, and of the channels."""
+    mean = preserved / np.diag(noise)[1:]
+    removed = np.r_[-1, mean / (mean @ preserved)]
+    both, quiet = (removed @ one @ removed for one in (total, noise))
+    mix = block_diag(1.0, np.linalg.svd(preserved[None])[2][1:])
+    left = _explained(mix @ total @ mix.T, mix @ noise @ mix.T, n_modes) if len(mix) > 1 else 0.0
+    return np.array([left, max(both - quiet, 2 * quiet / n_modes**0.5, 1e-12 * total[0, 0])])
+
+
+def _averaged(values: Array, centres: Array, ell: Array, width: float) -> Array:
+    near = np.exp(-0.5 * (np.log(ell[:, None] / centres) / width) ** 2) + 1e-300
+    return values @ near.T / near.sum(axis=1)
 
 
 def residual_spectra(
@@ -49,7 +70,6 @@ def residual_spectra(
     centres = np.sqrt(np.multiply([2, *edges[:-1]], edges))
     for first, end in zip([2, *edges[:-1]], edges, strict=True):
         used = np.flatnonzero(channels.gains[:, end - 1])
-        differences = np.linalg.svd(preserved[used][None])[2][1:]
         window = (np.arange(end) >= first) * np.arange(end) / np.maximum(channels.beam[:end], 1e-30)
         grid, cells = gauss_grid(2 * end), mask.pixels.coarser(2 * end)
         weights = cells.sample(
@@ -62,17 +82,13 @@ def residual_spectra(
                 low = np.array(
                     [filter_alm(alm[m], window) for alm in (cleaned, *(alms[k] for k in used))]
                 )
-                maps = synthesis(
-                    np.r_[low[:1], differences @ low[1:]][:, None], grid, template.nthreads
-                )[:, 0]
+                maps = synthesis(low[:, None], grid, template.nthreads)[:, 0]
                 covariances.append((maps * weights) @ maps.T / weights.sum())
-            power = (
-                _explained(covariances[0], np.mean(covariances[1:], axis=0), n_modes)
-                if len(differences)
-                else 0.0
+            powers = _left_and_removed(
+                covariances[0], np.mean(covariances[1:], axis=0), preserved[used], n_modes
             )
-            row.append(power / mode_density(end - 1)[first:].sum())
+            row.append(powers / mode_density(end - 1)[first:].sum())
         found.append(row)
-    ell = np.maximum(np.arange(lmax + 1), 1)
-    flat = [np.interp(np.log(ell), np.log(centres), column) for column in np.transpose(found)]
-    return flat / ell**2.0 * (ell >= 2)
+    (left, removed), ell = np.transpose(found), np.maximum(np.arange(lmax + 1), 1)
+    shape = np.exp(_averaged(np.log(removed), centres, ell, _SMOOTHED))
+    return _averaged(left / removed, centres, ell, _POOLED) * shape / ell**2.0 * (ell >= 2)

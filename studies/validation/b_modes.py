@@ -1,6 +1,7 @@
 """From six bands of a survey like the Simons Observatory's small telescopes, to r."""
 
 import functools
+import math
 import multiprocessing
 import os
 import warnings
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
+from skies import vectors
 
 import needlet_plugin as ndl
 
@@ -23,26 +25,31 @@ BEAMS = [hp.gauss_beam(np.radians(fwhm / 60), TOP) for fwhm in FWHM]
 
 
 @functools.cache
-def survey():
-    """The mask, the noise's rms over its best, and each band's foregrounds through its beam."""
+def survey(opposite=False):
+    """The mask, the noise's rms over its mean under the squared mask, and each band's foregrounds
+    through its beam. The `opposite` survey sees the other side of the sky."""
     folder = Path(os.environ["NEEDLET_TEST_DATA"]) / "foregrounds"
     mask, hits = (
         hp.ud_grade(hp.read_map(folder / name), NSIDE)
         for name in ("mask_apodized_r7.fits", "nhits_SAT_r7.FITS")
     )
+    if opposite:
+        across = hp.vec2pix(NSIDE, *-vectors(NSIDE))
+        mask, hits = mask[across], hits[across]
     foregrounds = []
     for ghz, beam in zip(GHZ, BEAMS, strict=True):
         q, u = hp.read_map(folder / f"map_d1s1_equ_{ghz:03d}ghz_r7_uKcmb_qu.fits", (0, 1))
         alms = hp.map2alm([0 * q, q, u], TOP, iter=1)
         foregrounds.append(hp.alm2map([hp.almxfl(alm, beam) for alm in alms], NSIDE)[1:])
-    return mask * (hits > 0), np.maximum(hits / hits.max(), 1e-3) ** -0.5, np.array(foregrounds)
+    mask, variance = mask * (hits > 0), 1 / np.maximum(hits / hits.max(), 1e-3)
+    return mask, np.sqrt(variance / np.average(variance, weights=mask**2)), np.array(foregrounds)
 
 
-def observed(seed, r, brightness=1.0):
+def observed(seed, r, brightness=1.0, opposite=False):
     """For each band, two splits of Q and U."""
     np.random.seed(seed)
     (_, rms, foregrounds), cl, ell = (
-        survey(),
+        survey(opposite),
         ndl.planck_spectra(r),
         np.maximum(np.arange(TOP + 1), 2),
     )
@@ -61,43 +68,52 @@ def observed(seed, r, brightness=1.0):
     return bands
 
 
-def one_sky(seed, r, brightness):
-    warnings.simplefilter("ignore", ndl.NeedletWarning)
-    mask, _, foregrounds = survey()
-    options = {"lmax": 2 * NSIDE, "purify_b": True}
-    fields = [
-        ndl.NeedletField.from_splits(mask, splits, beam=beam, **options)
-        for splits, beam in zip(observed(seed, r, brightness), BEAMS, strict=True)
+def fields_of(bands, opposite=False):
+    """The survey's mask follows its hits. Lensing matters as much as noise, so it is flattened."""
+    mask = survey(opposite)[0]
+    return [
+        ndl.NeedletField.from_splits(
+            mask / (mask + 0.7), splits, beam=beam, lmax=128, purify_b=True
+        )
+        for splits, beam in zip(bands, BEAMS, strict=True)
     ]
-    ilc, cl = ndl.NeedletILC.from_fields(fields, GHZ), ndl.planck_spectra()
-    cleaned, residual = ilc.clean(fields), ilc.residual_spectrum(fields)["BB"]
-    templates = {"r": ndl.planck_spectra(1)["BB"] - cl["BB"], "foregrounds": residual}
-    fit = ndl.fit_spectrum(cleaned, cl, mode="B", templates=templates, lmin=30, lmax=128)
-    left = ilc.apply(list(brightness * foregrounds)).get_maps()
-    left = ndl.NeedletField(
-        cleaned.get_mask(), left / np.maximum(mask, 1e-30) * mask.max(), **options
-    )
-    true = hp.alm2cl(left.get_alms()[1])[30:80].sum() / np.mean(cleaned.get_mask() ** 2)
+
+
+def one_sky(seed, r, brightness, opposite=False):
+    warnings.simplefilter("ignore", ndl.NeedletWarning)
+    fields, cl = fields_of(observed(seed, r, brightness, opposite), opposite), ndl.planck_spectra()
+    ilc = ndl.NeedletILC.from_fields(fields, GHZ, deproject=os.environ["DP"].split())
+    templates = {
+        "r": ndl.planck_spectra(1)["BB"] - cl["BB"],
+        "foregrounds": ilc.residual_spectrum(fields)["BB"],
+    }
+    fit = ndl.fit_spectrum(ilc.clean(fields), cl, mode="B", templates=templates, lmin=30, lmax=128)
     warned = any(note.startswith("Warning") for note in fit.notes)
-    return fit.values[0], fit.errors[0], fit.upper_limit("r"), residual[30:80].sum() / true, warned
+    return fit.values[0], fit.errors[0], fit.upper_limit("r"), warned
+
+
+#: r, the foregrounds' brightness, whether the patch is the opposite one, and the share of the
+#: skies.
+CASES = [(0, 1, False, 1), (0.01, 1, False, 1)] + [
+    (r, *case, 0.25) for case in ((1, True), (2, False)) for r in (0, 0.01)
+]
 
 
 def main(args):
     os.environ["OMP_NUM_THREADS"] = "1"  # one sky on each core
-    print(
-        "| r | Foregrounds | Skies | Mean r | Scatter | Error | Limit covers | Residual | Warned |"
-    )
+    print("| r | Patch | Foregrounds | Skies | Mean r | Scatter | Error | Limit covers | Warned |")
     print("|---" * 9 + "|")
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
-        for k, (r, brightness) in enumerate([(0, 1), (0.01, 1), (0, 2)]):
-            first, count = args.first_seed + 1000 * k, args.skies or 200
-            job = functools.partial(one_sky, r=r, brightness=brightness)
-            value, error, limit, share, warned = np.transpose(
-                list(pool.map(job, range(first, first + count)))
-            )
+        for k, (r, brightness, opposite, share) in enumerate(CASES):
+            first, count = args.first_seed + 1000 * k, math.ceil(share * (args.skies or 200))
+            job = functools.partial(one_sky, r=r, brightness=brightness, opposite=opposite)
+            rows = np.array(list(pool.map(job, range(first, first + count))))
+            np.savetxt(args.out / f"b_modes_{first}.txt", rows, header="r error limit warned")
+            value, error, limit, warned = rows.T
             print(
-                f"| {r} | x{brightness} | {count} | {value.mean():.4f} | "
-                f"{value.std():.4f} | {error.mean():.4f} | "
-                f"{np.mean(limit >= r):.0%} | {np.median(share):.2f} | {warned.mean():.0%} |",
+                f"| {r} | {'opposite' if opposite else 'SO'} | x{brightness} | {count} | "
+                f"{value.mean():.4f} ± {value.std() / count**0.5:.4f} | {value.std():.4f} | "
+                f"{np.mean(error**2) ** 0.5:.4f} | {np.mean(limit >= r):.0%} | "
+                f"{warned.mean():.0%} |",
                 flush=True,
             )
