@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._support.limits import check_memory
 from .._support.types import Array
 from .._support.units import is_unitless, quantity_factor
-from .healpix import UNSEEN, nside_of
+from .healpix import UNSEEN
+from .healpix_pixels import healpix_of
+from .pixelisation import Pixelisation
 
 _ABSURD = 1e20  # no measured pixel is this large in any unit
 
@@ -25,32 +27,35 @@ def real_array(values: Any, what: str) -> Array:
     return array
 
 
-def plain_pixels(values: Any, what: str, dtype: DTypeLike = np.float64) -> Array:
-    """A new, native copy of one HEALPix map, with NaN wherever data are missing."""
+def plain_pixels(
+    values: Any, what: str, dtype: DTypeLike = np.float64, pixels: Pixelisation | None = None
+) -> Array:
+    """A new, native copy of one map on `pixels`, or on any HEALPix ones, in the user's layout.
+    It is NaN wherever data are missing."""
     array = real_array(values, what)
-    if array.ndim != 1:
-        raise ValueError(f"{what} has shape {array.shape}: pass one HEALPix map, as a 1-D array")
-    nside = nside_of(array.size, what)
+    if pixels is None:
+        pixels = healpix_of(array, what)
+    pixels.require_own(values, what)
     check_memory(
-        3 * array.size * np.dtype(dtype).itemsize,
-        f"a field at NSIDE {nside}",
+        3 * pixels.grid.size * np.dtype(dtype).itemsize,
+        f"a field at {pixels}",
         "lower NSIDE, or use dtype=numpy.float32",
     )
     with np.errstate(over="ignore", invalid="ignore"):
-        pixels = np.array(array, dtype)
-    if not pixels.min() > -_ABSURD:
-        pixels[(pixels < UNSEEN * (1 - 1e-5)) & (pixels > UNSEEN * (1 + 1e-5))] = np.nan
+        copy = np.array(array, dtype)
+    if not copy.min() > -_ABSURD:
+        copy[(copy < UNSEEN * (1 - 1e-5)) & (copy > UNSEEN * (1 + 1e-5))] = np.nan
     hidden = getattr(values, "mask", False)
     if isinstance(hidden, np.ndarray):
-        pixels[hidden] = np.nan
-    return pixels
+        copy[hidden] = np.nan
+    return copy
 
 
-def split_maps(maps: Any) -> list[Any]:
-    """One map, ``[t]`` or ``[q, u]``, as a list of maps."""
+def split_maps(maps: Any, ndim: int = 1) -> list[Any]:
+    """One map, ``[t]`` or ``[q, u]``, as a list of maps. A map has `ndim` axes."""
     try:
         count = len(maps)
-        bare = count == 0 or np.ndim(maps[0]) == 0
+        bare = count == 0 or np.ndim(maps[0]) < ndim
     except (TypeError, KeyError):
         raise ValueError(
             f"maps must be a HEALPix map, [t] or [q, u], not {type(maps).__name__}"
@@ -67,11 +72,12 @@ def split_maps(maps: Any) -> list[Any]:
     return list(maps)
 
 
-def plain_maps(maps: Any, dtype: DTypeLike) -> Array:
-    """New maps, shape (1 or 2, npix), in µK if they carry a unit, with NaN for missing data."""
+def plain_maps(maps: Any, dtype: DTypeLike, pixels: Pixelisation | None = None) -> Array:
+    """New maps, with 1 or 2 on the first axis, in µK if they carry a unit, with NaN for missing
+    data."""
     rows = []
-    for values in split_maps(maps):
-        rows.append(plain_pixels(values, "the map", dtype))
+    for values in split_maps(maps, len(pixels.shape) if pixels else 1):
+        rows.append(plain_pixels(values, "the map", dtype, pixels))
         if (factor := quantity_factor(values, 1, "the map")) != 1:
             with np.errstate(over="ignore"):
                 rows[-1] *= factor
@@ -113,5 +119,5 @@ def finite_array(values: ArrayLike, shape: tuple[int, ...], what: str, maker: st
 
 def unit_of(maps: Any) -> str | None:
     """The unit of maps that are astropy quantities or columns."""
-    unit = getattr(split_maps(maps)[0], "unit", None)
+    unit = getattr(maps if hasattr(maps, "unit") else maps[0], "unit", None)
     return None if unit is None or is_unitless(str(unit)) else str(unit)

@@ -1,7 +1,7 @@
 """How far each pixel is from a mask's edge."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import ducc0
@@ -14,7 +14,7 @@ from .healpix import nside_of
 _CHUNK = 2**20
 
 
-def _parts(pixels: Array) -> list[Array]:
+def in_parts(pixels: Array) -> list[Array]:
     return np.array_split(pixels, 1 + len(pixels) // _CHUNK)
 
 
@@ -22,7 +22,7 @@ def _edge(kept: Array, base: Any) -> Array:
     """The cut pixels that have a kept neighbour."""
     padded = np.r_[kept, False]
     return np.concatenate(
-        [cut[padded[base.neighbors(cut)].any(axis=1)] for cut in _parts(np.flatnonzero(~kept))]
+        [cut[padded[base.neighbors(cut)].any(axis=1)] for cut in in_parts(np.flatnonzero(~kept))]
     )
 
 
@@ -55,26 +55,33 @@ def touched_by_discs(kept: Array, radius: float) -> Array:
     return np.cumsum(steps[:-1], dtype=np.int32) > 0
 
 
-def near_edge(kept: Array, reach: float, nthreads: int) -> Iterator[tuple[Array, Array]]:
-    """In parts, the kept RING pixels within `reach` radians of a cut one, and the chords to it."""
+def chords_to(edge: Array, nthreads: int) -> Callable[[Array, float], Array]:
+    """From points and an angle, to the chords to the nearest of `edge`; infinite beyond it."""
     from scipy.spatial import KDTree
 
-    nside = nside_of(len(kept), "the mask")
-    base = ducc0.healpix.Healpix_Base(nside, "RING")
-    if kept.all() or not kept.any():
-        return
-    tree = KDTree(base.pix2vec(_edge(kept, base)), compact_nodes=False)
+    tree = KDTree(edge, compact_nodes=False)
 
     def chords(points: Array, angle: float) -> Array:
         bound = 2 * np.sin(min(angle, np.pi) / 2) * (1 + 1e-12)
         return tree.query(points, distance_upper_bound=bound, workers=nthreads)[0]
+
+    return chords
+
+
+def near_edge(kept: Array, reach: float, nthreads: int) -> Iterator[tuple[Array, Array]]:
+    """In parts, the kept RING pixels within `reach` radians of a cut one, and the chords to it."""
+    nside = nside_of(len(kept), "the mask")
+    base = ducc0.healpix.Healpix_Base(nside, "RING")
+    if kept.all() or not kept.any():
+        return
+    chords = chords_to(base.pix2vec(_edge(kept, base)), nthreads)
 
     # Large pixels first rule out most of the sky.
     coarse = ducc0.healpix.Healpix_Base(max(1, nside // 8), "RING")
     close = np.isfinite(
         chords(coarse.pix2vec(np.arange(coarse.npix())), reach + coarse.max_pixrad())
     )
-    for pixels in _parts(np.flatnonzero(kept)):
+    for pixels in in_parts(np.flatnonzero(kept)):
         points = base.pix2vec(pixels)
         maybe = close[coarse.vec2pix(points)]
         found = chords(points[maybe], reach)

@@ -11,21 +11,16 @@ time and memory grow as the number of pixels.
 import functools
 from typing import Any
 
-import ducc0
 import numpy as np
 
 from .._support.types import Array
-from .healpix import nside_of, power_of_two
+from .lattices import Lattice
 
 _DIRECT = 3000  # hidden pixels that are solved for exactly
 _BAND = 6  # pixels from the edge that are solved for again
 _SPECTRUM = 0.04, 1.55  # bounds on the eigenvalues of (1 - mean of neighbours) in such a band
 _STEPS = 12  # Chebyshev steps, which cut the band's error to 4%
 _CHUNK = 2**20
-
-
-def _base(nside: int, ordering: str = "RING") -> Any:
-    return ducc0.healpix.Healpix_Base(nside, ordering)
 
 
 def _transport(source: Array, target: Array) -> Array:
@@ -39,7 +34,7 @@ def _transport(source: Array, target: Array) -> Array:
 
 
 def _averaging(
-    source: int, columns: Array, weights: Array, target: int, rows: Array, spin: int
+    source: Lattice, columns: Array, weights: Array, target: Lattice, rows: Array, spin: int
 ) -> Any:
     """The sparse matrix that sets the pixels `rows` to weighted means of the pixels `columns`."""
     from scipy import sparse
@@ -47,55 +42,28 @@ def _averaging(
     columns = np.maximum(columns, 0)
     values = weights.astype(np.float32) / weights.sum(axis=1, keepdims=True, dtype=np.float32)
     if spin:
-        values = values * _transport(
-            _base(source).pix2ang(columns.astype(np.int64)),
-            _base(target).pix2ang(rows.astype(np.int64))[:, None],
-        )
+        values = values * _transport(source.angles(columns), target.angles(rows)[:, None])
     starts = np.arange(len(rows) + 1) * columns.shape[1]
-    matrix = sparse.csr_matrix(
-        (values.ravel(), columns.ravel(), starts), (len(rows), 12 * source**2)
-    )
+    matrix = sparse.csr_matrix((values.ravel(), columns.ravel(), starts), (len(rows), source.size))
     matrix.eliminate_zeros()
     return matrix
 
 
-def _neighbours(nside: int, pixels: Array) -> Array:
-    """Eight for each pixel, of which one may be -1."""
-    return _base(nside).neighbors(pixels.astype(np.int64))
-
-
-def _children(nside: int, coarse: int) -> Array:
-    """The four pixels at `nside` under each pixel at `coarse`."""
-    out = np.empty((12 * coarse**2, 4), np.int32)
-    double = _base(2 * coarse, "NEST")
-    for start in range(0, len(out), _CHUNK):
-        part = np.arange(start, min(start + _CHUNK, len(out)))
-        nested = 4 * _base(coarse, "NEST").ring2nest(part)[:, None] + np.arange(4)
-        exact = nside == 2 * coarse
-        out[part] = (
-            double.nest2ring(nested) if exact else _base(nside).vec2pix(double.pix2vec(nested))
-        )
-    return out
-
-
-def _interpolation(coarse: int, nside: int, pixels: Array, spin: int) -> Any:
-    import healpy as hp
+def _interpolation(coarse: Lattice, lattice: Lattice, pixels: Array, spin: int) -> Any:
     from scipy import sparse
 
-    parts = []
-    for part in np.array_split(pixels, 1 + len(pixels) // _CHUNK):
-        columns, weights = hp.get_interp_weights(
-            coarse, *_base(nside).pix2ang(part.astype(np.int64)).T
-        )
-        parts.append(_averaging(coarse, columns.T, weights.T, nside, part, spin))
+    parts = [
+        _averaging(coarse, *lattice.between(coarse, part), lattice, part, spin)
+        for part in np.array_split(pixels, 1 + len(pixels) // _CHUNK)
+    ]
     return sparse.vstack(parts, "csr")
 
 
-def _near_edge(nside: int, observed: Array, candidates: Array) -> Array:
+def _near_edge(lattice: Lattice, observed: Array, candidates: Array) -> Array:
     """The hidden pixels within `_BAND` steps of the observed sky. The first are `candidates`."""
     reached, layers = np.r_[observed, False], []
     for _ in range(_BAND):
-        around = _neighbours(nside, candidates)
+        around = lattice.around(candidates)[0]
         touching = reached[around].any(axis=1)
         layers.append(candidates[touching])
         reached[layers[-1]] = True
@@ -107,38 +75,36 @@ def _near_edge(nside: int, observed: Array, candidates: Array) -> Array:
 
 
 class Filler:
-    """Fills the pixels of RING maps that are not `observed`. Spin 2 takes Q and U."""
+    """Fills the pixels of maps that are not `observed`. Spin 2 takes Q and U."""
 
-    def __init__(self, observed: Array, spin: int = 0) -> None:
-        nside, self._spin = nside_of(len(observed), "the mask"), spin
+    def __init__(self, observed: Array, spin: int, lattice: Lattice) -> None:
+        self._spin, self._iterates = spin, lattice.is_even
         self._hidden = self._band = np.flatnonzero(~observed).astype(np.int32)
         self._coarse: Filler | None = None
         self.reads = np.zeros(len(observed), bool)  # the observed pixels that the result needs
         if len(self._hidden) > _DIRECT:
-            self._add_coarser_level(nside, observed)
-        around = _neighbours(nside, self._band)
-        self._mean = _averaging(nside, around, around >= 0, nside, self._band, spin)
+            self._add_coarser_level(lattice, observed)
+        self._mean = _averaging(lattice, *lattice.around(self._band), lattice, self._band, spin)
         self._within = self._mean[:, self._band]
         self.reads[self._mean.indices] = True
         self.reads &= observed
 
-    def _add_coarser_level(self, nside: int, observed: Array) -> None:
-        half = power_of_two(nside) // 2
-        children = _children(nside, half)
+    def _add_coarser_level(self, lattice: Lattice, observed: Array) -> None:
+        half, children = lattice.halved()
         seen = observed[children]
         kept = np.asarray(seen.any(axis=1))
-        self._coarse = Filler(kept, self._spin)
-        self._up = _interpolation(half, nside, self._hidden, self._spin)
+        self._coarse = Filler(kept, self._spin, half)
+        self._up = _interpolation(half, lattice, self._hidden, self._spin)
         needed = self._coarse.reads.copy()
         needed[self._up.indices] = True
         self._rows = rows = np.flatnonzero(needed & kept)
-        self._down = _averaging(nside, children[rows], seen[rows], half, rows, self._spin)
+        self._down = _averaging(lattice, children[rows], seen[rows], half, rows, self._spin)
         self.reads[self._down.indices] = True
         # A hidden pixel on the edge is interpolated from a larger pixel that is partly observed.
         beside = abs(self._up) @ kept.astype(np.float32) > 0
         partly = np.flatnonzero(kept & ~seen.all(axis=1))
         near = np.union1d(self._hidden[beside], children[partly][~seen[partly]])
-        self._band = _near_edge(nside, observed, near)
+        self._band = _near_edge(lattice, observed, near)
 
     @functools.cached_property
     def _solver(self) -> Any:
@@ -174,7 +140,8 @@ class Filler:
         coarse[self._rows] = self._down @ values
         self._coarse.complete(coarse)
         values[self._hidden] = self._up @ coarse
-        values[self._band] += self._relax(self._mean @ values - values[self._band])
+        solve = self._relax if self._iterates else self._solver.solve
+        values[self._band] += solve(self._mean @ values - values[self._band])
 
     def __call__(self, maps: Array) -> Array:
         """Fill maps of shape (1 or 2, npix), in place."""

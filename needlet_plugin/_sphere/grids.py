@@ -26,6 +26,8 @@ class Grid:
     phi0: Array
     area: Array  # the quadrature weight of one point of each ring
     nside: int = 0  # not 0 for a whole HEALPix grid
+    exact_lmax: int = 0  # up to here, iterating an analysis of a whole sky changes nothing
+    own_rings: slice | None = None  # of a band with margins, those that the user's maps have
 
     @functools.cached_property
     def ringstart(self) -> Array:
@@ -46,6 +48,14 @@ class Grid:
     def ring_order(self) -> Array:
         """Like rings one after another, so that ducc0 plans their Fourier transform once."""
         return np.lexsort((self.phi0, self.nphi))
+
+    @functools.cached_property
+    def own(self) -> tuple[Grid, slice]:
+        """The rings that the user's maps have, and their points."""
+        if self.own_rings is None:
+            return self, slice(None)
+        grid, start = self.subset(self.own_rings), int(self.ringstart[self.own_rings.start])
+        return grid, slice(start, start + grid.size)
 
     def vectors(self) -> Array:
         """Each point's unit vector, shape (3, size)."""
@@ -69,7 +79,7 @@ class Grid:
         reach = np.where(np.sin(self.theta[ring]) < width, 0.8, 0.51) * width  # a pole has no ring
         return self.ringstart[ring] + along, np.abs(theta - self.theta[ring]) < reach
 
-    def subset(self, rings: Array) -> Grid:
+    def subset(self, rings: Array | slice) -> Grid:
         return Grid(self.theta[rings], self.nphi[rings], self.phi0[rings], self.area[rings])
 
     @functools.cached_property

@@ -9,7 +9,6 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from .._support.limits import whole_number
 from .._support.types import Array
 from .alm import alm_lmax
 from .grids import Grid, defect_grid
@@ -79,7 +78,7 @@ def analysis(
     lmax <= 2 nside that error lives on a few rings, and the iterations visit only those.
     """
     alm = step = adjoint(maps, grid, lmax, nthreads, spin)
-    for done in range(n_iter):
+    for done in range(n_iter * (lmax > grid.exact_lmax)):
         if grid.nside >= _DEFECT_NSIDE and lmax <= 2 * grid.nside:
             mmax = lmax if done < 2 else min(lmax, _SLOW_MMAX)
             step = _round_trip(step, defect_grid(grid.nside), lmax, mmax, nthreads, spin)
@@ -89,16 +88,9 @@ def analysis(
     return alm
 
 
-def most_iterations(lmax: int, nside: int) -> int:
-    """How often an analysis may iterate. Close to 4 NSIDE some modes look alike on the pixels,
-    and each iteration nearly doubles their error."""
-    return 3 if lmax > max(3 * nside - 1, 4 * nside - 3 * nside ** (1 / 3)) else 100
-
-
-def check_iterations(n_iter: object, lmax: int, nside: int) -> int:
-    if (count := whole_number(n_iter, "n_iter", 0, 100)) > most_iterations(lmax, nside):
-        raise ValueError(
-            f"{count} iterations diverge at lmax = {lmax} with NSIDE {nside}: "
-            f"lower lmax to {3 * nside - 1}, or n_iter to 3 or less"
-        )
-    return count
+def masked_analysis(
+    maps: Array, grid: Grid, lmax: int, n_iter: int, nthreads: int, spin: int = 0
+) -> Array:
+    """`analysis` of masked maps, which like NaMaster's knows only the rings that the user gave."""
+    own, points = grid.own
+    return analysis(maps[..., points], own, lmax, n_iter, nthreads, spin)

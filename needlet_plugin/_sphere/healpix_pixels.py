@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,8 @@ from .distances import near_edge
 from .filling import Filler
 from .grids import Grid, healpix_grid
 from .harmonics import adjoint
-from .healpix import check_nestable, power_of_two, reorder, resample
+from .healpix import check_nestable, nside_of, power_of_two, reorder, resample
+from .lattices import HealpixLattice
 from .pixelisation import Pixelisation
 from .pixwin import pixel_window
 
@@ -53,6 +54,24 @@ class Healpix(Pixelisation):
         return 3 * self.nside - 1
 
     @property
+    def highest_lmax(self) -> int:
+        return 4 * self.nside
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (12 * self.nside**2,)
+
+    @property
+    def spacing(self) -> float:
+        return float(self.areas) ** 0.5
+
+    def require_own(self, values: Any, what: str) -> None:
+        if (other := healpix_of(values, what)).nside != self.nside:
+            raise ValueError(
+                f"{what} has {other}, and the field has {self}: resample it with healpy.ud_grade"
+            )
+
+    @property
     def areas(self) -> Array:
         return np.array(np.pi / (3 * self.nside**2))
 
@@ -65,7 +84,7 @@ class Healpix(Pixelisation):
     def from_user(self, maps: Array) -> Array:
         return reorder(maps, to_nest=False) if self.nest else maps
 
-    def window(self, lmax: int, spin: int) -> Array:
+    def window(self, lmax: int, spin: int, weights: Array | None = None) -> Array:
         return pixel_window(self.nside, lmax, spin=spin)
 
     def aliasing(self) -> Array:
@@ -101,7 +120,7 @@ class Healpix(Pixelisation):
         return np.concatenate([np.arange(0), *(np.arange(*run) for run in runs)])
 
     def filler(self, observed: Array, spin: int) -> Filler:
-        return Filler(observed, spin)
+        return Filler(observed, spin, HealpixLattice(self.nside))
 
     @property
     def can_nest(self) -> bool:
@@ -113,13 +132,19 @@ class Healpix(Pixelisation):
         return nested.nest2ring(pixels) if self.nest else nested.ring2nest(pixels)
 
 
+def healpix_of(values: Any, what: str, nest: bool = False) -> Healpix:
+    """The pixels of one of a user's maps."""
+    if len(shape := np.shape(values)) != 1:
+        raise ValueError(
+            f"{what} has shape {shape}: pass one HEALPix map, as a 1-D array; or for CAR an enmap, "
+            "or an image with wcs="
+        )
+    return Healpix(nside_of(shape[0], what), nest)
+
+
 def even_cells(lmax: float) -> Healpix:
     """Cells of equal area that resolve `lmax`, in which to bin values or to draw them."""
     return Healpix(power_of_two(lmax / 2))
-
-
-def load_pixels(settings: Mapping[str, Any]) -> Healpix:
-    return Healpix(settings["nside"], settings.get("nest", False))
 
 
 @functools.lru_cache(maxsize=8)

@@ -9,7 +9,7 @@ from .alm import alm_lmax, filter_alm, truncate_alm
 from .coupling import Polarisation, purification_factor, spin_factor
 from .dipole import RingDipoles
 from .grids import Grid, gauss_grid
-from .harmonics import adjoint, analysis, synthesis
+from .harmonics import adjoint, masked_analysis, synthesis
 
 # The alms (l, m) = (0, 0), (1, 0), (1, 1) of four real fields that span l <= 1.
 DIPOLE_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
@@ -113,7 +113,7 @@ class Weighting:
         unweighted: Array | None = None,
     ) -> Array:
         """The alms of weighted maps. Pure modes (Smith 2006) also need the `unweighted` maps."""
-        alm = analysis(weighted, self.grid, lmax, n_iter, nthreads, polarisation.spin)
+        alm = masked_analysis(weighted, self.grid, lmax, n_iter, nthreads, polarisation.spin)
         if not any(polarisation.pure) or self.weights is None:
             return alm
         assert unweighted is not None
@@ -122,8 +122,10 @@ class Weighting:
         for order, (real, imag) in enumerate(self.derivatives, start=1):
             lowered = np.array([real * q + imag * u, real * u - imag * q], weighted.dtype)
             if order == 1:
-                term = analysis(lowered, self.grid, lmax, n_iter, nthreads, 1)[modes]
+                term = masked_analysis(lowered, self.grid, lmax, n_iter, nthreads, 1)[modes]
             else:
-                term = analysis(lowered[modes, None], self.grid, lmax, n_iter, nthreads)[:, 0]
+                term = masked_analysis(lowered[modes, None], self.grid, lmax, n_iter, nthreads)[
+                    :, 0
+                ]
             alm[modes] += filter_alm(term, purification_factor(lmax, order))
         return alm

@@ -26,7 +26,7 @@ def no_progress(stage: str, done: int, total: int) -> None:
 
 def frozen(values: ArrayLike) -> Array:
     """A read-only view of `values`; the array behind it keeps its own flags."""
-    view = np.asarray(values).view()
+    view = (np.asanyarray if hasattr(values, "wcs") else np.asarray)(values).view()
     view.flags.writeable = False
     return view
 
