@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._sphere.alm import filter_alm, gaussian_beam
-from .._sphere.distances import near_edge, touched_by_discs
-from .._sphere.grids import healpix_grid
+from .._sphere.car import car_of
+from .._sphere.distances import touched_by_discs
 from .._sphere.harmonics import analysis, synthesis
-from .._sphere.healpix import nside_of, reorder
+from .._sphere.healpix_pixels import healpix_of
+from .._sphere.pixelisation import Pixelisation
 from .._sphere.threads import thread_count
 from .._support.types import Array
 from .mask import plain_weights
@@ -27,6 +29,7 @@ def mask_apodization(
     apotype: str = "C1",
     *,
     nest: bool = False,
+    wcs: Any = None,
     nthreads: int | None = None,
 ) -> Array:
     r"""Taper a mask smoothly to zero at its edges, with NaMaster's arguments and results.
@@ -44,6 +47,8 @@ def mask_apodization(
     apotype : {"C1", "C2", "Smooth"}
     nest : bool
         The mask is NESTED.
+    wcs : astropy.wcs.WCS, optional
+        For a CAR image that is not an enmap. The image's border counts as an edge.
 
     Returns
     -------
@@ -53,27 +58,31 @@ def mask_apodization(
         raise ValueError(f"apotype must be 'C1', 'C2' or 'Smooth', not {apotype!r}")
     if not 0 <= aposize <= 70:
         raise ValueError(f"aposize is an angle from 0 to 70 degrees, not {aposize!r}")
-    weights, scale, threads = plain_weights(mask_in), math.radians(aposize), thread_count(nthreads)
-    if not aposize:
-        return weights
-    weights, nside = (
-        reorder(weights, to_nest=False) if nest else weights,
-        nside_of(len(weights), "the mask"),
-    )
-    if scale < 0.7 / nside and not weights.all():
+    car, scale, threads = car_of(wcs, mask_in), math.radians(aposize), thread_count(nthreads)
+    weights = plain_weights(mask_in, car)
+    pixels = car or healpix_of(weights, "the mask", nest)
+    weights, grid = pixels.from_user(weights), pixels.grid
+    if 0 < scale < 0.684 * pixels.spacing and not weights.all():
         raise ValueError(
-            f"aposize = {aposize:g} degrees is under a pixel at NSIDE {nside}: raise it, and "
+            f"aposize = {aposize:g} degrees is under a pixel at {pixels}: raise it, and "
             "give it in degrees"
         )
-    if apotype == "Smooth":
-        grid, lmax = healpix_grid(nside), 3 * nside - 1
-        margin = 1.071 * np.pi / (4 * nside)  # NaMaster's allowance for the size of a pixel
-        narrower = weights * ~touched_by_discs(weights > 0, 2.5 * scale + margin)
-        beam = gaussian_beam(scale * math.sqrt(8 * math.log(2)), lmax)
-        weights *= synthesis(
-            filter_alm(analysis(narrower[None], grid, lmax, 3, threads), beam), grid, threads
-        )[0]
-    else:
-        for pixels, chords in near_edge(weights > 0, scale, threads):
-            weights[pixels] *= _TAPERS[apotype](chords / (2 * math.sin(scale / 2)))
-    return reorder(weights, to_nest=True) if nest else weights
+    if scale and apotype == "Smooth":
+        beam = gaussian_beam(scale * math.sqrt(8 * math.log(2)), pixels.lmax)
+        narrower = analysis(
+            _narrowed(weights, pixels, 2.5 * scale, threads)[None], grid, pixels.lmax, 3, threads
+        )
+        weights *= synthesis(filter_alm(narrower, beam), grid, threads)[0]
+    elif scale:
+        for near, chords in pixels.near_edge(weights > 0, scale, threads):
+            weights[near] *= _TAPERS[apotype](chords / (2 * math.sin(scale / 2)))
+    return pixels.to_user(weights)
+
+
+def _narrowed(weights: Array, pixels: Pixelisation, radius: float, nthreads: int) -> Array:
+    if nside := pixels.grid.nside:  # with NaMaster's allowance for the size of a pixel
+        return weights * ~touched_by_discs(weights > 0, radius + 1.071 * np.pi / (4 * nside))
+    weights = weights.copy()
+    for near, _ in pixels.near_edge(weights > 0, radius, nthreads):
+        weights[near] = 0
+    return weights

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._sphere.alm import continued_beam, to_length
 from .._sphere.arrays import float_type, plain_maps, unit_of
+from .._sphere.car import Car, car_of
 from .._sphere.coupling import Polarisation
-from .._sphere.harmonics import check_iterations
 from .._sphere.healpix import nside_of
 from .._sphere.healpix_pixels import Healpix
+from .._sphere.pixelisation import Pixelisation, check_iterations, named
 from .._sphere.threads import thread_count
 from .._support.limits import MAX_LMAX, whole_number
 from .._support.types import Array, PathLike, frozen
@@ -23,6 +24,7 @@ from .._support.units import to_microkelvin
 from .._support.warn import NeedletWarning, warn
 from .field_files import FieldFiles, read_field, write_fields
 from .mask import Mask, plain_weights
+from .missing import warn_of_cut_rings
 from .nmt import nmt_observation
 from .observation import Observation
 from .spectra import plain_beam
@@ -32,7 +34,7 @@ from .templates import Templates, plain_templates, without_weights
 
 
 class NeedletField:
-    """A HEALPix map with its mask and beam: the role of NaMaster's ``NmtField``.
+    """A HEALPix or CAR map with its mask and beam: the role of NaMaster's ``NmtField``.
 
     The inputs are copied. Harmonic coefficients are computed when first needed, and kept.
 
@@ -43,6 +45,9 @@ class NeedletField:
     maps : array, ``[t]``, ``[q, u]``, or None
         One map is spin 0 and two are spin 2. ``UNSEEN``, NaN and masked entries are missing
         data. None makes a mask-only field for a workspace, and needs `spin`.
+    wcs : astropy.wcs.WCS, optional
+        For CAR images, which pixell's enmaps carry themselves. Every array "of shape (npix,)" then
+        has the image's shape, and those that come back are enmaps.
     templates : array of shape (n_templates, 1 or 2, npix), optional
         Maps of contaminants. Their best fit to the masked map is subtracted, which is called
         deprojection. With `masked_on_input` they too hold the mask.
@@ -50,13 +55,15 @@ class NeedletField:
         The transfer function b_l from l = 0 to at least `lmax`. It is applied to models; the
         map is never deconvolved.
     pixwin : bool
-        Multiply the beam by the HEALPix pixel window.
+        Multiply the beam by the pixel window; for CAR, by its mean under the mask.
     nest : bool
         The mask and maps are NESTED. So are all maps that come back.
     lmax : int, optional
         By default ``3 * nside - 1``. At ``2 * nside`` or below the analysis is far quicker.
-    n_iter : int
-        Iterations of the analysis, as in healpy and NaMaster.
+        For CAR it is 180 degrees over the pixel's size, as in NaMaster.
+    n_iter : int, optional
+        Iterations of the analysis, as in healpy and NaMaster: by default 3, and 0 for a CAR map
+        that lacks some rings.
     masked_on_input : bool
         The maps are already multiplied by the mask.
     remove_dipole : bool
@@ -94,12 +101,13 @@ class NeedletField:
         mask: ArrayLike | None,
         maps: ArrayLike | None,
         *,
+        wcs: Any = None,
         templates: ArrayLike | None = None,
         beam: ArrayLike | None = None,
         pixwin: bool = False,
         nest: bool = False,
         lmax: int | None = None,
-        n_iter: int = 3,
+        n_iter: int | None = None,
         masked_on_input: bool = False,
         remove_dipole: bool = False,
         spin: int | None = None,
@@ -112,32 +120,35 @@ class NeedletField:
         dtype: DTypeLike = np.float64,
         nthreads: int | None = None,
     ) -> None:
-        kind = float_type(dtype)
-        pixels = None if maps is None else plain_maps(maps, kind)
+        kind, car = float_type(dtype), car_of(wcs, maps, mask)
+        if car and nest:
+            raise ValueError("a CAR map has no NESTED order: drop nest")
+        pixels = None if maps is None else plain_maps(maps, kind, car)
         stated = None if maps is None else unit_of(maps)
         if unit is not None and stated is None and pixels is not None:
             pixels *= to_microkelvin(str(unit)) or 1
         stated = stated or (None if unit is None else str(unit))
-        weights = None if mask is None else plain_weights(mask)
-        nside = _common_nside(weights, pixels)
+        weights = None if mask is None else plain_weights(mask, car)
+        layout = car or Healpix(_common_nside(weights, pixels), bool(nest))
         polarisation = _polarisation(pixels, spin, (bool(purify_e), bool(purify_b)))
-        layout = Healpix(nside, bool(nest))
-        weights = None if weights is None else layout.from_user(weights)
+        weights = layout.covered() if weights is None else layout.from_user(weights)
         if remove_dipole and polarisation.spin:
             raise ValueError("polarisation has no monopole or dipole: drop remove_dipole")
         if band_limit is not None:
             band_limit = whole_number(band_limit, "band_limit", 2, MAX_LMAX)
             lmax = min(band_limit, layout.lmax) if lmax is None else lmax
-        lmax = _band_limit(lmax, "lmax", nside)
-        n_iter = check_iterations(n_iter, lmax, nside)
-        lmax_mask = _band_limit(lmax_mask, "lmax_mask", nside)
-        cut = Mask(weights, layout, lmax_mask, 3, thread_count(nthreads))
+        lmax = _band_limit(lmax, "lmax", layout)
+        usual = 3 if layout.grid.own_rings is None else 0
+        n_iter = check_iterations(usual if n_iter is None else n_iter, lmax, layout)
+        lmax_mask = _band_limit(lmax_mask, "lmax_mask", layout)
+        cut = Mask(weights, layout, lmax_mask, 3 if n_iter else usual, thread_count(nthreads))
+        warn_of_cut_rings(cut, n_iter)
         reach = max(lmax, layout.lmax)
         transfer = plain_beam(beam, min(lmax, band_limit or lmax), reach)
         if band_limit is not None and band_limit < reach:
             transfer = to_length(continued_beam(transfer, band_limit), reach)
         if pixwin:
-            transfer *= layout.window(len(transfer) - 1, polarisation.spin)
+            transfer *= layout.window(len(transfer) - 1, polarisation.spin, weights)
         seen = Observation(
             cut,
             polarisation,
@@ -146,6 +157,7 @@ class NeedletField:
             transfer,
             bool(remove_dipole),
             kind,
+            coordinates=car.geometry.frame if car else None,
             pixwin=bool(pixwin),
             unit="uK" if to_microkelvin(stated or "") else stated,
             stated_unit=stated,
@@ -155,9 +167,7 @@ class NeedletField:
         if pixels is not None:
             seen, pixels = seen.admit(pixels, masked_on_input)
         if templates is not None and np.size(templates):
-            given = layout.from_user(
-                plain_templates(templates, (len(polarisation.modes), seen.npix))
-            )
+            given = layout.from_user(plain_templates(templates, len(polarisation.modes), layout))
             given = without_weights(given, weights) if masked_on_input else given
             seen = dataclasses.replace(seen, templates=Templates(given, seen.mask, remove_dipole))
         self._seen = seen if pixels is None else seen.observe(pixels, masked_on_input)
@@ -195,7 +205,7 @@ class NeedletField:
             seen = observation_of(cls(mask, splits[0], **options)).without_maps()
         if mask is not None and seen.mask.weights is not None:
             seen = seen.with_mask(
-                seen.mask.with_weights(seen.pixels.from_user(plain_weights(mask)))
+                seen.mask.with_weights(seen.pixels.from_user(plain_weights(mask, seen.pixels)))
             )
         factor = to_microkelvin(str(options.get("unit"))) or 1.0
         shares = plain_split_weights(seen, weights, count)
@@ -207,7 +217,8 @@ class NeedletField:
 
     @classmethod
     def from_nmt(cls, nmt_field: Any, *, nthreads: int | None = None) -> NeedletField:
-        """The field of a HEALPix ``NmtField``, which shares its arrays and never changes them.
+        """The field of a HEALPix or CAR ``NmtField``, which shares its arrays and never changes
+        them.
 
         Parameters
         ----------
@@ -223,7 +234,7 @@ class NeedletField:
         unit: str | None = None,
         **options: Any,
     ) -> NeedletField:
-        """Read a field from HEALPix FITS files, in µK.
+        """Read a field from HEALPix or CAR FITS files, in µK.
 
         A file from `write_to` or ``needlet ilc`` has its own mask, beam and band limit, which are
         used unless others are given.
@@ -240,7 +251,8 @@ class NeedletField:
         spin : {0, 2}, optional
             2 reads the Q and U columns. By default the temperature is read.
         column, mask_column : str or int, optional
-            By name, or by number from 0. `column` may be a pair, for Q and U.
+            By name, or by number from 0. `column` may be a pair, for Q and U. Of a CAR image it is
+            the plane: a number, or T, Q or U.
         hdu, mask_hdu : str or int, optional
             `hdu` too may be a pair.
         nside : int, optional
@@ -254,8 +266,8 @@ class NeedletField:
         nest : bool
             Make the field NESTED. By default it is RING, whatever the files are.
         **options
-            The constructor's other options, and the splits' `weights`. `beam` may be the path
-            of a beam file.
+            The constructor's other options, and the splits' `weights`. Those and `beam` may be
+            the paths of files.
         """
         return field_from(read_field(map_path, mask_path, unit, **options))
 
@@ -280,9 +292,15 @@ class NeedletField:
         return tuple(field_of(one, type(self)) for one in splits_of(self._seen))
 
     @property
-    def nside(self) -> int:
-        """The resolution of the maps."""
+    def nside(self) -> int | None:
+        """The resolution of HEALPix maps; None for CAR."""
         return self._seen.settings()["nside"]
+
+    @property
+    def wcs(self) -> Any:
+        """The astropy WCS of CAR maps; None for HEALPix."""
+        pixels = self._seen.pixels
+        return pixels.geometry.wcs() if isinstance(pixels, Car) else None
 
     @property
     def lmax(self) -> int:
@@ -331,7 +349,7 @@ class NeedletField:
         -------
         array of shape (npix,)
         """
-        return frozen(np.ascontiguousarray(self._seen.pixels.to_user(self._seen.mask.values)))
+        return frozen(self._seen.pixels.to_user(np.ascontiguousarray(self._seen.mask.values)))
 
     def get_maps(self) -> Array:
         """The maps times the mask.
@@ -356,13 +374,15 @@ class NeedletField:
         return frozen(self._seen.alms())
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a HEALPix file from which `from_fits` and every command take the map with its
+        """Write a FITS file from which `from_fits` and every command take the map with its
         unit, frame, mask, beam, band limit and purification. Of splits it is the mean."""
         write_fields([self._seen], path, overwrite=overwrite)
 
     def __repr__(self) -> str:
         splits = f", {len(self._seen.differences) + 1} splits" * bool(self._seen.differences)
-        return f"NeedletField(nside={self.nside}, spin={self.spin}, lmax={self.lmax}{splits})"
+        return (
+            f"NeedletField({named(self._seen.pixels)}, spin={self.spin}, lmax={self.lmax}{splits})"
+        )
 
 
 def field_of(seen: Observation, cls: type[NeedletField] = NeedletField) -> NeedletField:
@@ -418,5 +438,5 @@ def _polarisation(pixels: Array | None, spin: int | None, pure: tuple[bool, bool
     return Polarisation(int(found), pure)
 
 
-def _band_limit(lmax: int | None, name: str, nside: int) -> int:
-    return 3 * nside - 1 if lmax is None else whole_number(lmax, name, 2, 4 * nside)
+def _band_limit(lmax: int | None, name: str, pixels: Pixelisation) -> int:
+    return pixels.lmax if lmax is None else whole_number(lmax, name, 2, pixels.highest_lmax)

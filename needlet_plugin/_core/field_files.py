@@ -1,5 +1,6 @@
-"""A field to and from HEALPix files."""
+"""A field to and from FITS files."""
 
+import functools
 import os
 import re
 from collections.abc import Sequence
@@ -13,9 +14,12 @@ from .._io.beams import read_beam
 from .._io.map_layout import Choice, MapOptions
 from .._io.map_record import read_record, record_hdus
 from .._io.map_writing import write_maps
-from .._io.maps import MapFile, read_maps, require_same_frame, survey
+from .._io.maps import MapFile, read_maps, require_same_frame, require_same_pixels, survey
 from .._sphere.arrays import float_type
-from .._sphere.healpix import nside_of, reorder, resample
+from .._sphere.car import Car
+from .._sphere.healpix import reorder
+from .._sphere.healpix_pixels import even_cells
+from .._sphere.pixelisation import Pixelisation
 from .._support.limits import MAX_SPLITS, whole_number
 from .._support.types import Array, PathLike
 from .._support.units import (
@@ -90,11 +94,11 @@ def _read_beside(path: PathLike, options: MapOptions, frame: str | None) -> MapF
     return file
 
 
-def _resampled(mask: Array, nside: int) -> Array:
+def _resampled(cut: MapFile, pixels: Pixelisation) -> Array:
     """A binary mask stays binary: a larger pixel is kept only if all of it was."""
-    weights = plain_weights(mask)
+    weights = cut.pixels.from_user(plain_weights(cut.pixels.to_user(cut.maps[0]), cut.pixels))
     binary = ((weights == 0) | (weights == 1)).all()
-    weights = resample(weights, nside)
+    weights = cut.pixels.resample(weights, pixels)
     return 1.0 * (weights > 1 - 1e-9) if binary else weights
 
 
@@ -102,17 +106,15 @@ class Splits(list[Any]):
     """Files that are known to be splits."""
 
 
-def _see_one_sky(first: Array, second: Array) -> bool:
-    """Whether two RING maps rise and fall together at some resolution, as Q and U do not."""
-    pair, nside = [first, second], nside_of(len(first), "the map")
-    while len(first) == len(second) and nside >= 4:
+def _see_one_sky(file: MapFile) -> bool:
+    """Whether two maps rise and fall together at some resolution, as Q and U do not."""
+    pair, pixels = file.maps, file.pixels
+    while len(pair[0]) == len(pair[1]) and pixels.exact_lmax >= 8:
         signs = np.nan_to_num(np.sign(np.diff(pair[0])) * np.sign(np.diff(pair[1])))
         if signs.sum() > max(6 * np.abs(signs).sum() ** 0.5, 0.1 * np.abs(signs).sum()):
             return True
-        if nside & (nside - 1):
-            break
-        pair = [resample(one, nside // 2) for one in pair]
-        nside //= 2
+        coarse = even_cells(min(pixels.exact_lmax // 2, 512))
+        pair, pixels = [pixels.resample(one, coarse) for one in pair], coarse
     return False
 
 
@@ -134,7 +136,15 @@ def _lists_splits(paths: Any, options: MapOptions, spin: int | None) -> bool:
         return True
     if spin == 2 or isinstance(paths, tuple):
         return False
-    return _see_one_sky(*read_maps(paths, options).maps)
+    return _see_one_sky(read_maps(paths, options))
+
+
+def _split_weights(path: PathLike, pixels: Pixelisation, frame: str | None) -> Array:
+    file = _read_beside(path, MapOptions("weights"), frame)
+    require_same_pixels(pixels, file, path)
+    if to_microkelvin_squared(file.unit) is not None:
+        raise ValueError(f"{path} is in {file.unit}, a variance: the weights are its inverse")
+    return file.maps[0]
 
 
 def read_field(
@@ -162,10 +172,11 @@ def read_field(
     further = [read_in_microkelvin(path, unit, reading, spin, dtype)[0] for path in others]
     for path, split in zip(others, further, strict=True):
         require_same_frame(sky.coordinates, split, f"the split {path}")
+        require_same_pixels(sky.pixels, split, f"the split {path}")
     splits = [split.maps for split in further]
     words += f"; the first of {len(splits) + 1} splits" * bool(splits)
     maps, mask, how, frame = sky.maps, None, {"map": words}, sky.coordinates
-    nside = nside_of(len(maps[0]), "the map")
+    pixels, nside = sky.pixels, sky.pixels.settings()["nside"]
     mask_options = MapOptions("mask", mask_column, mask_hdu, mask_ordering, nside)
     if flip_u and len(maps) == 1:
         warn("flip_u has no effect on one map: pass spin=2, or drop it")
@@ -175,14 +186,16 @@ def read_field(
         cut = _read_beside(mask_path, mask_options, frame)
         frame = frame or cut.coordinates
         mask, how["mask"] = cut.maps[0], cut.description
-        if resample_mask and len(mask) != len(maps[0]):
-            mask = _resampled(mask, nside)
-            how["mask"] += f"; resampled to NSIDE {nside}"
+        if resample_mask and str(cut.pixels) != str(pixels):
+            mask = _resampled(cut, pixels)
+            how["mask"] += f"; resampled to {pixels}"
+        else:
+            require_same_pixels(pixels, cut, "the mask")
     known: dict[str, Any] = {"coordinates": frame, **_units(sky.unit, unit)}
     if record := read_record(map_path, 2 * (len(maps) - 1)):
         known["notes"] = record.pop("notes")
         if (own := record.pop("mask", None)) is not None and mask is None:
-            mask, how["mask"] = own, "the one that the map's file holds"
+            mask, how["mask"] = pixels.from_user(own), "the one that the map's file holds"
         if options.get("beam") is not None:
             del record["beam"]
             record.pop("pixwin", None)
@@ -192,19 +205,29 @@ def read_field(
             options["pixwin"], known["pixwin"] = False, True
         how["record"] = ", ".join(f"{k} {v}" if k == "band_limit" else k for k, v in record.items())
         options |= {name: value for name, value in record.items() if options.get(name) is None}
-    if options.get("nest"):
-        maps, *splits = ([reorder(v, to_nest=True) for v in one] for one in (maps, *splits))
-        mask = None if mask is None else reorder(mask, to_nest=True)
+    laid_out: Any = functools.partial(reorder, to_nest=True) if options.get("nest") else np.asarray
+    if isinstance(pixels, Car):
+        laid_out, options["wcs"] = pixels.to_user, pixels.geometry.wcs()
+    maps, *splits = ([laid_out(values) for values in one] for one in (maps, *splits))
+    mask = None if mask is None else laid_out(mask)
+    if isinstance(options.get("weights"), list | tuple):
+        options["weights"] = [
+            laid_out(_split_weights(one, pixels, frame))
+            if isinstance(one, str | os.PathLike)
+            else one
+            for one in options["weights"]
+        ]
     if isinstance(options.get("beam"), str | os.PathLike):
         options["beam"] = read_beam(options["beam"], spin=2 * (len(maps) - 1))
     return FieldFiles(mask, maps, options, known, how, splits)
 
 
 def read_variance(
-    path: PathLike, options: MapOptions, frame: str | None, unit: str | None, map_unit: str | None
+    path: PathLike, options: MapOptions, seen: Observation, unit: str | None, map_unit: str | None
 ) -> tuple[Array, str]:
     """A noise variance map in µK². One that states no unit is in the square of `map_unit`."""
-    file, option = _read_beside(path, options, frame), options.spelled("unit")
+    file, option = _read_beside(path, options, seen.coordinates), options.spelled("unit")
+    require_same_pixels(seen.pixels, file, "the noise variance")
     values, stated = file.maps[0], file.unit if unit is None else unit
     source = "as the file says" if unit is None else "as given"
     if (factor := inverse_variance_factor(stated)) is not None:
@@ -217,9 +240,10 @@ def read_variance(
             f"{path}: its unit {stated!r} is no squared temperature: give variances, or set "
             f"{option}"
         )
-    elif unit is None and re.search(
-        r"IVAR|INV|WEIGHT|N_?OBS|HIT|RMS|SIGMA|STD", file.column.upper()
-    ):
+    elif unit is None and (
+        isinstance(file.pixels, Car)
+        or re.search(r"IVAR|INV|WEIGHT|N_?OBS|HIT|RMS|SIGMA|STD", file.column.upper())
+    ):  # a survey's CAR files are mostly inverse variances
         raise ValueError(
             f"{path}: its column {file.column} may not be a variance, and has no unit: "
             f"set {option} to uK^2, or to uK^-2 for an inverse variance"
@@ -227,7 +251,7 @@ def read_variance(
     else:
         factor = (to_microkelvin(map_unit or "") or 1.0) ** 2
         words = f"no unit, so taken in the square of {map_unit or 'µK'}"
-    return values * factor, f"{file.description}; {words}"
+    return seen.pixels.to_user(values * factor), f"{file.description}; {words}"
 
 
 def write_fields(
@@ -244,6 +268,17 @@ def write_fields(
         values = seen.unweighted_maps("writing") if maps is None else maps[k]
         columns |= zip(["Q_STOKES", "U_STOKES"] if seen.spin else ["I_STOKES"], values, strict=True)
         options = seen.settings() | {"pixwin": seen.pixwin}
-        record += record_hdus(seen.spin, options, seen.beam, seen.mask.weights, seen.notes)
+        mask = seen.mask.weights
+        if mask is not None and isinstance(seen.pixels, Car):
+            mask = np.asarray(seen.pixels.to_user(mask))
+        record += record_hdus(seen.spin, options, seen.beam, mask, seen.notes)
     unit = {"uK": "uK_CMB", "none": "", None: ""}.get(fields[0].unit, fields[0].unit or "")
-    write_maps(columns, fields[0].coordinates, unit, path, overwrite=overwrite, record=record)
+    write_maps(
+        columns,
+        fields[0].pixels,
+        fields[0].coordinates,
+        unit,
+        path,
+        overwrite=overwrite,
+        record=record,
+    )

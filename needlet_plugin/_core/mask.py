@@ -10,7 +10,7 @@ import numpy as np
 
 from .._sphere.alm import alm_size
 from .._sphere.arrays import plain_pixels
-from .._sphere.harmonics import analysis
+from .._sphere.harmonics import masked_analysis
 from .._sphere.pixelisation import Pixelisation
 from .._sphere.weighting import Weighting
 from .._support.cache import Cache, fingerprint
@@ -22,9 +22,9 @@ _RINGING = 0.05  # ... and down to this, from smoothing by only a pixel or two
 _CHUNK = 2**15
 
 
-def plain_weights(mask: Any) -> Array:
+def plain_weights(mask: Any, pixels: Pixelisation | None = None) -> Array:
     """A user's mask as new float64 weights, with missing pixels and round-off set to 0."""
-    weights = plain_pixels(mask, "the mask")
+    weights = plain_pixels(mask, "the mask", pixels=pixels)
     if np.isnan(weights.min()):
         weights[np.isnan(weights)] = 0
     low, peak = weights.min(), weights.max()
@@ -99,7 +99,9 @@ class Mask:
             alm = np.zeros(alm_size(self.lmax), np.complex128)
             alm[0] = np.sqrt(4 * np.pi)
             return alm
-        return analysis(self.weights[None], self.grid, self.lmax, self.n_iter, self.nthreads)[0]
+        return masked_analysis(
+            self.weights[None], self.grid, self.lmax, self.n_iter, self.nthreads
+        )[0]
 
     def weighting(self, *, pure: bool = False) -> Weighting:
         return self.cache(self._weighting, pure)

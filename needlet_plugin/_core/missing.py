@@ -65,3 +65,15 @@ def warn_about_map(maps: Array, mask: Mask, masked_on_input: bool) -> None:
             "the map fades with its apodised mask, so it looks already multiplied by it, and "
             "would be masked twice. If so, pass masked_on_input=True (--masked-on-input)"
         )
+
+
+def warn_of_cut_rings(mask: Mask, n_iter: int) -> None:
+    """Iterations know nothing beyond a band's own rings, so they spread a sharp edge outwards."""
+    grid, points = mask.grid.own
+    if n_iter and grid is not mask.grid:
+        ends = mask.values[points].reshape(len(grid.theta), -1)[[0, -1]].max(axis=1)
+        if (ends * np.sin(grid.theta[[0, -1]]) > 0.05 * mask.peak).any():
+            warn(
+                "the mask reaches the first or last ring of this CAR map, where iterations bias "
+                "band powers: use n_iter=0, or taper the mask"
+            )

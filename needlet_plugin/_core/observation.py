@@ -12,8 +12,8 @@ import numpy as np
 from .._io.container import Stored
 from .._sphere.alm import alm_size, continued_beam
 from .._sphere.arrays import plain_maps, unit_of
+from .._sphere.car import load_pixels
 from .._sphere.coupling import Polarisation
-from .._sphere.healpix_pixels import load_pixels
 from .._sphere.pixelisation import Pixelisation
 from .._support.cache import Cache, Fingerprinted
 from .._support.limits import check_memory
@@ -174,8 +174,8 @@ class Observation(Fingerprinted):
     def with_maps(self, maps: Any, masked_on_input: bool = False) -> Observation:
         """This observation of a user's maps, which are copied."""
         self.require_templates()
-        values = plain_maps(maps, self.dtype)
-        expected = (len(self.polarisation.modes), self.npix)
+        values = plain_maps(maps, self.dtype, self.pixels)
+        expected = (len(self.polarisation.modes), *self.pixels.shape)
         if values.shape != expected:
             raise ValueError(
                 f"the maps have shape {values.shape}, but this spin-{self.spin} field at "

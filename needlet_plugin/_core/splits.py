@@ -64,32 +64,38 @@ def by_form(form: Array, parts: Sequence[Any], product: Any) -> Array:
     return summed(form[a, b] * product(parts[a], parts[b]) for a, b in np.argwhere(form))
 
 
-def holds_splits(maps: Any, n_modes: int) -> bool:
-    """Whether these are several splits, and not one map or one Q and U."""
-    if (
-        not isinstance(maps, Sequence | np.ndarray)
-        or len(maps) < 2
-        or not np.ndim(maps[0][:1] if hasattr(maps[0], "__len__") else 0)
+def holds_splits(maps: Any, n_modes: int, ndim: int = 1) -> bool:
+    """Whether these are several splits, and not one map or one Q and U. A map has `ndim` axes."""
+    depth, first = 0, maps
+    while (
+        isinstance(first, Sequence | np.ndarray)
+        and np.ndim(first[:1] if isinstance(first, Sequence) else first)
+        and len(first)
     ):
-        return False
-    return n_modes == 1 or np.ndim(maps[0][0]) > 0
+        depth, first = depth + 1, first[0]
+    return depth > ndim + (n_modes > 1) and len(maps) > 1
 
 
 def plain_split_weights(seen: Observation, weights: Any, count: int) -> Array:
     """A user's weights, of shape (n_splits, 1) or (n_splits, npix), summing to 1 in each pixel."""
     if weights is None:
         return np.full((count, 1), 1 / count)
-    if np.ndim(weights[0] if hasattr(weights, "__len__") else [[0]]) > 1 or len(weights) != count:
+    pixels = seen.pixels
+    if (
+        not hasattr(weights, "__len__")
+        or len(weights) != count
+        or np.ndim(weights[0]) > len(pixels.shape)
+    ):
         raise ValueError(f"weights must be a number or a map for each of the {count} splits")
     rows = [
-        plain_pixels(w, "a split's weights") if np.ndim(w) else np.array([w], float)
+        pixels.from_user(plain_pixels(w, "a split's weights", pixels=pixels))
+        if np.ndim(w)
+        else np.array([w], float)
         for w in weights
     ]
-    if {len(row) for row in rows} - {1, seen.npix}:
-        raise ValueError(f"the splits' weights are not maps at {seen.pixels}: resample them")
     values = np.array(np.broadcast_arrays(*rows))
     if values.shape[1] > 1:
-        values = np.where(seen.mask.values > 0, seen.pixels.from_user(values), 1)
+        values = np.where(seen.mask.values > 0, values, 1)
     if not (usable := np.isfinite(values) & (values > 0)).all():
         raise ValueError(
             f"the weights of split {usable.all(axis=1).argmin()} are not all positive: "
@@ -135,9 +141,12 @@ def observe_splits(
     check_memory(size, f"{len(splits)} splits", "average some, or use dtype=numpy.float32")
     maps = np.empty((len(splits), *shape), seen.dtype)
     for k, split in enumerate(splits):
-        if (values := plain_maps(split, seen.dtype)).shape != shape:
+        car = seen.pixels if len(seen.pixels.shape) > 1 else None
+        if (values := plain_maps(split, seen.dtype, car)).shape != (
+            wanted := (shape[0], *seen.pixels.shape)
+        ):
             raise ValueError(
-                f"split {k} has shape {values.shape}, where the field needs {shape}: "
+                f"split {k} has shape {values.shape}, where the field needs {wanted}: "
                 "give every split at one NSIDE, all as T or all as [q, u]"
             )
         maps[k] = seen.pixels.from_user(values) * (1 if unit_of(split) else factor)
@@ -162,7 +171,9 @@ def count_splits(splits: Any) -> int:
 
 def observe_any(seen: Observation, maps: Any, masked_on_input: bool = False) -> Observation:
     """Of plain maps; or of splits, if the observation is one of splits."""
-    if seen.split_weights is not None and holds_splits(maps, len(seen.polarisation.modes)):
+    if seen.split_weights is not None and holds_splits(
+        maps, len(seen.polarisation.modes), len(seen.pixels.shape)
+    ):
         return observe_splits(seen, maps, seen.split_weights, masked_on_input)
     return seen.with_maps(maps, masked_on_input)
 

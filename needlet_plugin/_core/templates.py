@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._sphere.arrays import all_ordinary, plain_maps
+from .._sphere.pixelisation import Pixelisation
 from .._support.cache import fingerprint
 from .._support.types import Array
 from .mask import Mask
@@ -68,13 +69,15 @@ class Templates:
         )
 
 
-def plain_templates(templates: Any, shape: tuple[int, int]) -> Array:
-    """A user's templates as new maps, for a field whose maps have this shape."""
-    rows = [] if np.ndim(templates[0]) == 0 else [plain_maps(one, np.float64) for one in templates]
+def plain_templates(templates: Any, n_modes: int, pixels: Pixelisation) -> Array:
+    """A user's templates as new maps, for a field with this many on these pixels."""
+    shape, car = (n_modes, *pixels.shape), pixels if len(pixels.shape) > 1 else None
+    bare = np.ndim(templates[0]) < len(pixels.shape)
+    rows = [] if bare else [plain_maps(one, np.float64, car) for one in templates]
     if not rows or any(row.shape != shape for row in rows):
         raise ValueError(
-            f"templates must have shape (n_templates, {shape[0]}, {shape[1]}), as in NaMaster: "
-            "pass [[t1], [t2]] for spin 0 and [[q1, u1], [q2, u2]] for spin 2, at the map's NSIDE"
+            f"templates must have shape (n_templates, {str(shape)[1:]}, as in NaMaster: "
+            "pass [[t1], [t2]] for spin 0 and [[q1, u1], [q2, u2]] for spin 2, on the map's pixels"
         )
     return np.array(rows)
 

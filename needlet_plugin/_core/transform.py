@@ -13,39 +13,61 @@ from .._drawing.sky import draw_sky
 from .._io.atomic import require_free
 from .._sphere.alm import add_alm, alm_size, filter_alm
 from .._sphere.arrays import float_type
-from .._sphere.grids import healpix_grid
-from .._sphere.harmonics import analysis, check_iterations, most_iterations, synthesis
-from .._sphere.healpix import nside_of, power_of_two, reorder
+from .._sphere.car import Car
+from .._sphere.harmonics import masked_analysis, synthesis
+from .._sphere.healpix import nside_of, power_of_two
+from .._sphere.healpix_pixels import Healpix
+from .._sphere.pixelisation import Pixelisation, check_iterations, most_iterations, named
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory
 from .._support.types import Array, Axes, PathLike, Progress, no_progress
+from .._support.warn import warn
 from .bank import NeedletBank, dual_windows, require_bank, scale_index
 from .coefficient_files import Frame, read_coefficients, write_coefficients
 from .field import NeedletField, observation_of
 from .observation import Observation
 
 
-def _root_weight(nside: int) -> float:
-    """sqrt(lambda), where lambda = 4 pi / npix is the cubature weight."""
-    return math.sqrt(np.pi / 3) / nside
+def _root_weights(pixels: Pixelisation) -> Array:
+    """sqrt(lambda), where lambda is a pixel's cubature weight, to multiply the user's maps by."""
+    if not isinstance(pixels, Car):
+        return np.sqrt(pixels.areas)
+    roots = np.sqrt(pixels.grid.own[0].area)[:, None]
+    return roots[::-1] if pixels.geometry.cdelt[1] > 0 else roots
 
 
-def scale_nsides(bank: NeedletBank, nside: int, multiresolution: bool) -> list[int]:
+def scale_pixels(
+    bank: NeedletBank, pixels: Pixelisation, multiresolution: bool
+) -> list[Pixelisation]:
     if not multiresolution:
-        return [nside] * len(bank)
-    return [min(nside, power_of_two(max(top / 2, 4))) for top in bank.ell_ranges[:, 1]]
+        return [pixels] * len(bank)
+    if not isinstance(pixels, Healpix):
+        raise ValueError(
+            "the coefficients of a CAR map keep its geometry: drop multiresolution, and to save "
+            "memory use transform_to_file"
+        )
+    tops = bank.ell_ranges[:, 1]
+    return [Healpix(min(pixels.nside, power_of_two(max(top / 2, 4))), pixels.nest) for top in tops]
 
 
 def coefficient_maps(
-    field: Observation, bank: NeedletBank, nsides: list[int], dtype: DTypeLike, progress: Progress
+    field: Observation,
+    bank: NeedletBank,
+    layouts: list[Pixelisation],
+    dtype: DTypeLike,
+    progress: Progress,
 ) -> Iterator[Array]:
     """Each scale's map in turn, synthesised only up to the scale's own top multipole."""
     alm = field.alms().astype(np.result_type(dtype, np.complex64), copy=False)
-    scales = zip(bank.windows, bank.ell_ranges[:, 1], nsides, strict=True)
-    for done, (window, top, nside) in enumerate(scales, 1):
-        filtered = filter_alm(alm, window[: top + 1] * _root_weight(nside))
-        maps = synthesis(filtered[:, None], healpix_grid(nside), field.nthreads)[:, 0]
-        yield field.pixels.to_user(maps if field.spin else maps[0])
+    scales = zip(bank.windows, bank.ell_ranges[:, 1], layouts, strict=True)
+    for done, (window, top, pixels) in enumerate(scales, 1):
+        roots = _root_weights(pixels)
+        filtered = filter_alm(alm, window[: top + 1] * (1 if roots.ndim else roots))
+        maps = synthesis(filtered[:, None], pixels.grid.own[0], field.nthreads)[:, 0]
+        maps = pixels.to_user(maps if field.spin else maps[0])
+        if roots.ndim:
+            maps *= roots
+        yield maps
         progress("coefficient maps", done, len(bank))
 
 
@@ -60,6 +82,8 @@ def transform(
     r"""The needlet coefficients of the masked map: equation 16 of Baldi et al. (2009).
 
     .. math:: \beta_{jk} = \sqrt{4\pi/N_{pix}} \sum_{\ell m} b_j(\ell) a_{\ell m} Y_{\ell m}(\xi_k)
+
+    On a CAR map, each pixel's own quadrature weight takes the place of 4 pi / npix.
 
     Parameters
     ----------
@@ -83,13 +107,13 @@ def transform(
     field = observation_of(field)
     bank = require_bank(bank, field.lmax)
     kind = field.dtype if dtype is None else float_type(dtype)
-    nsides = scale_nsides(bank, field.settings()["nside"], multiresolution)
+    layouts = scale_pixels(bank, field.pixels, multiresolution)
     check_memory(
-        12 * sum(n**2 for n in nsides) * kind.itemsize * (2 if field.spin else 1),
+        sum(math.prod(one.shape) for one in layouts) * kind.itemsize * (2 if field.spin else 1),
         f"holding {len(bank)} coefficient maps",
         "use multiresolution=True, dtype=numpy.float32 or transform_to_file, or raise B",
     )
-    maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress)
+    maps = coefficient_maps(field, bank, layouts, kind, progress or no_progress)
     return NeedletCoefficients(Frame.of(field, bank), maps)
 
 
@@ -113,8 +137,8 @@ def inverse(coefficients: NeedletCoefficients, *, n_iter: int | None = None) -> 
 class NeedletCoefficients(Mapping[int, Array]):
     """Coefficient maps by scale, as `transform` makes them.
 
-    ``coefficients[j]`` is a healpy map in the field's ordering, or (2, npix), E and B, for
-    spin 2. It may be edited in place, or assigned to, before `inverse`.
+    ``coefficients[j]`` is a healpy map in the field's ordering or an enmap; or (2, npix), E and B,
+    for spin 2. It may be edited in place, or assigned to, before `inverse`.
     """
 
     def __init__(self, frame: Frame, maps: Iterable[Array]) -> None:
@@ -131,9 +155,9 @@ class NeedletCoefficients(Mapping[int, Array]):
         return self._frame.bank.j
 
     @property
-    def nside(self) -> int:
-        """The field's NSIDE."""
-        return self._frame.nside
+    def nside(self) -> int | None:
+        """The field's NSIDE; None for CAR."""
+        return self._frame.pixels.settings()["nside"]
 
     @property
     def spin(self) -> int:
@@ -143,7 +167,7 @@ class NeedletCoefficients(Mapping[int, Array]):
     @property
     def nest(self) -> bool:
         """Whether the maps are NESTED."""
-        return self._frame.nest
+        return self._frame.pixels.settings()["nest"]
 
     def __getitem__(self, j: int) -> Array:
         return self._maps[scale_index(self.j, j, "the transform")]
@@ -161,6 +185,14 @@ class NeedletCoefficients(Mapping[int, Array]):
     def __len__(self) -> int:
         return len(self._maps)
 
+    def _pixels_of(self, maps: Array) -> Pixelisation:
+        pixels = self._frame.pixels
+        return (
+            pixels
+            if isinstance(pixels, Car)
+            else Healpix(nside_of(maps.shape[-1], "the map"), self.nest)
+        )
+
     def filtered(self, j: int) -> Array:
         """The map filtered by b_j, in the map's unit: the coefficients without sqrt(lambda).
 
@@ -168,7 +200,7 @@ class NeedletCoefficients(Mapping[int, Array]):
         -------
         array of shape (npix,), or (2, npix) for E and B
         """
-        return self[j] / _root_weight(nside_of(self[j].shape[-1], "the map"))
+        return self[j] / _root_weights(self._pixels_of(self[j])).astype(self[j].dtype)
 
     def inverse(self, *, n_iter: int | None = None, nthreads: int | None = None) -> Array:
         """The masked map up to the bank's lmax, monopole included; (2, npix), Q and U, for spin 2.
@@ -188,21 +220,28 @@ class NeedletCoefficients(Mapping[int, Array]):
             In the map's unit and ordering.
         """
         threads, duals = thread_count(nthreads), dual_windows(self.bank)
-        limits = self.bank.lmax, self.nside
+        limits = self.bank.lmax, (pixels := self._frame.pixels)
         default = min(self._frame.n_iter + 2, most_iterations(*limits))
+        if pixels.covered() is not None:
+            default = 0
+            warn(
+                "the coefficients beyond the border of this CAR map were not kept, so the inverse "
+                "is right only for needlets that are smaller than the distance to it"
+            )
         n_iter = default if n_iter is None else check_iterations(n_iter, *limits)
         kind = np.result_type(self._maps[0].dtype, np.complex64)
         alm = np.zeros((len(self._frame.lowest), alm_size(self.bank.lmax)), kind)
         add_alm(alm, filter_alm(self._frame.lowest, np.where(duals[:, :2].any(axis=0), 0, 1)))
         for maps, dual, top in zip(self._maps, duals, self.bank.ell_ranges[:, 1], strict=True):
-            nside = nside_of(maps.shape[-1], "the map")
-            rings = (reorder(maps, to_nest=False) if self.nest else maps).reshape(len(alm), 1, -1)
-            steps = n_iter + (self.nside // nside).bit_length() - 1
-            part = analysis(rings, healpix_grid(nside), int(top), steps, threads)[:, 0]
-            add_alm(alm, filter_alm(part, dual[: top + 1] / _root_weight(nside)))
-        maps = synthesis(alm, healpix_grid(self.nside), threads, self.spin)
-        maps = maps if self.spin else maps[0]
-        return reorder(maps, to_nest=True) if self.nest else maps
+            own = self._pixels_of(maps)
+            rings = own.from_user(maps / _root_weights(own).astype(maps.dtype)).reshape(
+                len(alm), 1, -1
+            )
+            steps = n_iter + (pixels.exact_lmax // own.exact_lmax).bit_length() - 1
+            part = masked_analysis(rings, own.grid, int(top), steps, threads)[:, 0]
+            add_alm(alm, filter_alm(part, dual[: top + 1]))
+        maps = synthesis(alm, pixels.grid.own[0], threads, self.spin)
+        return pixels.to_user(maps if self.spin else maps[0])
 
     def plot(
         self,
@@ -227,7 +266,7 @@ class NeedletCoefficients(Mapping[int, Array]):
             values = values["EB".index(mode)]
         kept = None if scale_mask is None else np.asarray(scale_mask)
         label = "filtered map, in the map's unit"
-        ax = draw_sky(ax, values, kept, nest=self.nest, centre=0.0, label=label)
+        ax = draw_sky(ax, values, kept, pixels=self._pixels_of(values), centre=0.0, label=label)
         low, high = self.bank.ell_ranges[scale_index(self.j, j, "the transform")]
         name = f"{mode}, scale" if self.spin else "Scale"
         grey = "" if kept is None or kept.all() else "; grey points are not tested"
@@ -235,7 +274,10 @@ class NeedletCoefficients(Mapping[int, Array]):
         return ax
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store as FITS, one HEALPix table a scale: ``healpy.read_map(path, hdu="J5")``."""
+        """Store as FITS, one HEALPix table a scale: ``healpy.read_map(path, hdu="J5")``.
+
+        For CAR each is an image: ``pixell.enmap.read_map(path, hdu="J5")``.
+        """
         write_coefficients(path, self._frame, self._maps, overwrite)
 
     @classmethod
@@ -244,7 +286,8 @@ class NeedletCoefficients(Mapping[int, Array]):
         return cls(*read_coefficients(path))
 
     def __repr__(self) -> str:
-        return f"NeedletCoefficients(j={self.j.tolist()}, nside={self.nside}, spin={self.spin})"
+        pixels = named(self._frame.pixels)
+        return f"NeedletCoefficients(j={self.j.tolist()}, {pixels}, spin={self.spin})"
 
 
 def transform_to_file(
@@ -268,6 +311,6 @@ def transform_to_file(
     bank = require_bank(bank, field.lmax)
     require_free(path, overwrite)
     kind = field.dtype if dtype is None else float_type(dtype)
-    nsides = scale_nsides(bank, field.settings()["nside"], multiresolution)
-    maps = coefficient_maps(field, bank, nsides, kind, progress or no_progress)
+    layouts = scale_pixels(bank, field.pixels, multiresolution)
+    maps = coefficient_maps(field, bank, layouts, kind, progress or no_progress)
     write_coefficients(path, Frame.of(field, bank), maps, overwrite)

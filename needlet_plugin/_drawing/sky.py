@@ -1,10 +1,11 @@
-"""Maps in the Mollweide projection, on ordinary axes."""
+"""HEALPix maps in the Mollweide projection and CAR maps as they are, on ordinary axes."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._sphere.car import Car
 from .._sphere.healpix_pixels import even_cells
 from .._sphere.pixelisation import Pixelisation
 from .._support.result import axes_or_new
@@ -22,20 +23,46 @@ def _project(values: Array, nest: bool) -> Array:
     return np.where(np.isfinite(image), image, np.nan)
 
 
+def _image(values: Array, pixels: Pixelisation) -> Array:
+    if not isinstance(pixels, Car):
+        return _project(values, pixels.settings()["nest"])
+    rows, columns = (1 + size // 2000 for size in pixels.shape)
+    return np.array(values[::rows, ::columns], float)
+
+
 def draw_sky(
-    ax: Axes | None, values: Array, kept: Array | None, *, nest: bool, centre: float, label: str
+    ax: Axes | None,
+    values: Array,
+    kept: Array | None,
+    *,
+    pixels: Pixelisation,
+    centre: float,
+    label: str,
 ) -> Axes:
-    """Colours are symmetric about `centre`. Pixels that are not `kept` are grey."""
-    ax, image = axes_or_new(ax), _project(values, nest)
-    cut = np.zeros(image.shape, bool) if kept is None else _project(kept, nest) == 0
+    """Colours are symmetric about `centre`. Pixels that are not `kept` are grey.
+
+    The maps are in the user's layout.
+    """
+    ax, image = axes_or_new(ax), _image(values, pixels)
+    cut = np.zeros(image.shape, bool) if kept is None else _image(kept, pixels) == 0
     shown = image[np.isfinite(image) & ~cut]
     reach = np.quantile(np.abs(shown - centre), 0.999) if shown.size else 1.0
     frame: dict[str, Any] = {"origin": "lower", "extent": (-2, 2, -1, 1)}
+    if isinstance(pixels, Car):
+        frame["extent"] = (*pixels.geometry.edges(0), *pixels.geometry.edges(1))
+        frame["aspect"] = "equal" if 1 / 6 < image.shape[0] / image.shape[1] < 6 else "auto"
     image[cut] = centre
     picture = ax.imshow(image, cmap="RdBu_r", vmin=centre - reach, vmax=centre + reach, **frame)
     ax.imshow(np.where(cut, 0.45, np.nan), cmap="gray", vmin=0, vmax=1, **frame)
     ax.figure.colorbar(picture, ax=ax, orientation="horizontal", shrink=0.6, pad=0.03, label=label)
-    ax.set_axis_off()
+    if isinstance(pixels, Car):
+        names = (
+            ("RA", "Dec") if pixels.geometry.frame == "equatorial" else ("longitude", "latitude")
+        )
+        ax.set(xlabel=f"{names[0]} [deg]", ylabel=f"{names[1]} [deg]")
+        ax.set(xlim=sorted(ax.get_xlim())[::-1], ylim=sorted(ax.get_ylim()))
+    else:
+        ax.set_axis_off()
     return ax
 
 
@@ -74,6 +101,9 @@ def draw_footprint(ax: Axes | None, kept: Array) -> Axes:
         if abs(lon) < 150:
             ax.annotate(f"{lon % 360}°", to_plane(lon, 0, lonlat=True), fontsize="x-small")
     ax.set(xlim=(-2.02, 2.02), ylim=(-1.02, 1.02))
+    if (image > 0).any() and np.mean(kept > 0) < 0.1:  # a patch fills the figure
+        rows, columns = (np.flatnonzero((image > 0).any(axis=k))[[0, -1]] / 250 for k in (1, 0))
+        ax.set(xlim=columns - 2 + [-0.05, 0.05], ylim=rows - 1 + [-0.05, 0.05])
     ax.set_axis_off()
     return ax
 

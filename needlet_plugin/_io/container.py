@@ -18,7 +18,7 @@ from .fits_access import open_fits, reading
 
 #: The version that this release writes, for each kind of file. It reads all the earlier ones.
 VERSIONS = {
-    "coefficients": 1,
+    "coefficients": 2,
     "estimator": 3,
     "workspace": 3,
     "bispectrum": 2,
@@ -71,7 +71,9 @@ class Writer:
 
 
 @contextlib.contextmanager
-def writing(path: PathLike, kind: str, overwrite: bool) -> Iterator[tuple[Writer, dict[str, Any]]]:
+def writing(
+    path: PathLike, kind: str, overwrite: bool, version: int | None = None
+) -> Iterator[tuple[Writer, dict[str, Any]]]:
     """A writer, and the settings to fill in. The file appears only once it is whole."""
     from astropy.io import fits
 
@@ -80,7 +82,7 @@ def writing(path: PathLike, kind: str, overwrite: bool) -> Iterator[tuple[Writer
         writer, primary = Writer(file), fits.PrimaryHDU()
         primary.header["CREATOR"] = f"needlet_plugin {VERSION}"
         primary.header["NDLKIND"] = kind, "what the file holds"
-        primary.header["NDLVERS"] = VERSIONS[kind], "format version"
+        primary.header["NDLVERS"] = version or VERSIONS[kind], "format version"
         writer.add_hdu(primary)
         yield writer, settings
         writer.finish(settings)

@@ -93,11 +93,6 @@ def _refuse_other_kinds(hdu: Any) -> None:
             "it is a multi-order (NUNIQ) map, with pixels of many sizes: bring it to one NSIDE, "
             "as mhealpy's HealpixMap.rasterize does"
         )
-    if re.search(r"-(CAR|CEA|TAN|ZEA)$", projection := keyword(hdu, "CTYPE1")):
-        raise ValueError(
-            f"it is an image in the {projection[-3:]} projection, and needlets here need HEALPix: "
-            "convert it with pixell.reproject.map2healpix"
-        )
 
 
 def _is_map(hdu: Any) -> bool:
@@ -123,7 +118,8 @@ def _map_hdus(hdus: Any, options: MapOptions) -> dict[int, Any]:
             found[index] = hdu
     if not found:
         raise ValueError(
-            "it holds no HEALPix map, or is truncated: check that it is the right file"
+            "it holds no HEALPix map and no CAR image, or is truncated: check that it is the "
+            "right file"
         )
     if options.hdu is None and options.role != "noise_variance":  # WMAP adds a table of weights
         skies = {

@@ -1,4 +1,4 @@
-"""Writing HEALPix maps as healpy reads them."""
+"""Writing maps as healpy and pixell read them."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._sphere.car import Car
 from .._sphere.healpix import nside_of
+from .._sphere.pixelisation import Pixelisation
 from .._support.types import Array, PathLike
 from .._support.version import VERSION
 from .atomic import atomic_write
@@ -39,8 +41,19 @@ def healpix_table(
     return hdu, rows
 
 
+def car_image(maps: Array, pixels: Any, name: str | None) -> tuple[Any, Array]:
+    """A FITS image of maps in the user's layout, and its big-endian data. With no `name` it is the
+    primary one."""
+    from astropy.io import fits
+
+    data = np.ascontiguousarray(maps, maps.dtype.newbyteorder(">"))
+    header = pixels.geometry.wcs().to_header()
+    return fits.ImageHDU(data, header, name) if name else fits.PrimaryHDU(data, header), data
+
+
 def write_maps(
     maps: Mapping[str, Array],
+    pixels: Pixelisation,
     coordinates: str | None,
     unit: str,
     path: PathLike,
@@ -48,16 +61,22 @@ def write_maps(
     overwrite: bool,
     record: Sequence[Any] = (),
 ) -> None:
-    """RING maps, and any further HDUs that describe them, in a file that appears when whole."""
+    """Maps in the grid's order, and any further HDUs that describe them, in a file that appears
+    when whole."""
     from astropy.io import fits
 
-    hdu, content = healpix_table(maps, "MAPS", False, coordinates)[0], io.BytesIO()
-    for column in hdu.columns if unit else ():
-        column.unit = unit.replace("µ", "u").replace("μ", "u")
+    unit, content = unit.replace("µ", "u").replace("μ", "u"), io.BytesIO()
+    if isinstance(pixels, Car):
+        images = pixels.to_user(np.array(list(maps.values())))
+        hdus = [car_image(images if len(maps) > 1 else images[0], pixels, None)[0]]
+        hdus[0].header.update({"BUNIT": unit} if unit else {})
+    else:
+        hdus = [fits.PrimaryHDU(), healpix_table(maps, "MAPS", False, coordinates)[0]]
+        for column in hdus[1].columns if unit else ():
+            column.unit = unit
     if "U_STOKES" in maps:
-        hdu.header.update(POLAR=True, POLCCONV="COSMO")
-    primary = fits.PrimaryHDU()
-    primary.header.update(CREATOR=f"needlet_plugin {VERSION}", NDLFIELD=bool(record))
-    fits.HDUList([primary, hdu, *record]).writeto(content)
+        hdus[-1].header.update(POLAR=True, POLCCONV="COSMO")
+    hdus[0].header.update(CREATOR=f"needlet_plugin {VERSION}", NDLFIELD=bool(record))
+    fits.HDUList([*hdus, *record]).writeto(content)
     with atomic_write(path, overwrite) as file:
         file.write(content.getbuffer())

@@ -1,4 +1,4 @@
-"""Reading HEALPix FITS maps: the one path for skies, masks, variances and simulations."""
+"""Reading FITS maps: the one path for skies, masks, variances and simulations."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,10 +13,13 @@ from .._sphere.arrays import plain_pixels
 from .._sphere.grids import healpix_grid
 from .._sphere.harmonics import synthesis
 from .._sphere.healpix import nside_of, reorder
+from .._sphere.healpix_pixels import Healpix
+from .._sphere.pixelisation import Pixelisation
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside
 from .._support.types import Array, PathLike
 from .._support.warn import warn
+from .car_images import CarImages
 from .fits_access import column_index, is_table, keyword, open_fits, reading
 from .map_layout import (
     MapOptions,
@@ -39,13 +42,15 @@ _SYSTEMS = {
 
 @dataclass(frozen=True, eq=False)
 class MapFile:
-    """Maps in RING order, with NaN for missing data, and what their header says."""
+    """Maps in the order of their pixels' grid, with NaN for missing data, and what their header
+    says."""
 
     maps: list[Array]
     unit: str
     coordinates: str | None
     column: str  # the name of the first
     description: str
+    pixels: Pixelisation
 
 
 def _is_nested(hdu: Any, options: MapOptions) -> bool:
@@ -137,8 +142,8 @@ def _stated(hdus: Any, hdu: Any, *names: str) -> str:
     return next(filter(None, (keyword(h, name) for h in (hdu, hdus[0]) for name in names)), "")
 
 
-def _is_iau(hdus: Any, hdu: Any) -> bool:
-    word = _stated(hdus, hdu, "POLCCONV", "POLCONV") or "COSMO"
+def _is_iau(hdus: Any, hdu: Any, default: str = "COSMO") -> bool:
+    word = _stated(hdus, hdu, "POLCCONV", "POLCONV") or default
     if word not in ("COSMO", "IAU", "HEALPIX"):
         raise ValueError(f"its POLCCONV is {word!r}, which leaves U's sign open: set COSMO or IAU")
     return word == "IAU"
@@ -154,11 +159,25 @@ def _unit(hdus: Any, places: Sequence[tuple[Any, str]]) -> str:
     return f"{unit or 'K'}, antenna" if antenna else unit
 
 
+def _from_images(
+    hdus: Any, images: CarImages, spin: int | None, dtype: DTypeLike
+) -> tuple[MapFile, bool]:
+    """As in pixell, an image with a STOKES axis that states no convention is taken as the IAU's."""
+    maps, pixels, hdu = images.read(spin, dtype), images.pixels, images.hdu
+    frame, unit = pixels.geometry.frame, str(hdu.header.get("BUNIT") or "")
+    words = f"{pixels}{', as Q and U' * (len(maps) == 2)}; {frame} coordinates"
+    usual = "IAU" if images.has_stokes_axis else "COSMO"
+    iau = (len(maps) == 2 or images.options.flip_u) and _is_iau(hdus, hdu, usual)
+    return MapFile(maps, unit, frame, hdu.name, words, pixels), iau
+
+
 def _read_file(
     path: PathLike, options: MapOptions, spin: int | None, dtype: DTypeLike
 ) -> tuple[MapFile, bool]:
     """The maps, and whether U has the IAU's sign."""
     with reading(path) as file, open_fits(file) as hdus:
+        if images := CarImages.of(hdus, options):
+            return _from_images(hdus, images, spin, dtype)
         _resolution(modes_held(hdus, options)[0], options, 2 if spin else 1, dtype)
         places = locate(hdus, options, spin)
         table = places[0][0]
@@ -185,7 +204,9 @@ def _read_file(
         facts += ["partial sky"] * is_partial(table)
         facts.append(f"{system} coordinates" if system else "no coordinates stated")
         iau = (len(maps) == 2 or options.flip_u) and not is_alm(table) and _is_iau(hdus, table)
-        return MapFile(maps, _unit(hdus, places), system, places[0][1], "; ".join(facts)), iau
+        return MapFile(
+            maps, _unit(hdus, places), system, places[0][1], "; ".join(facts), Healpix(nside)
+        ), iau
 
 
 def read_maps(
@@ -203,6 +224,7 @@ def read_maps(
             _read_file(one, dataclasses.replace(options, flip_u=True), 0, dtype) for one in path
         )
         require_same_frame(q.coordinates, u, path[1])
+        require_same_pixels(q.pixels, u, path[1])
         if q.unit != u.unit or len(q.maps) + len(u.maps) != 2:
             raise ValueError(f"{path[0]} and {path[1]} must each give one map, in one unit")
         file = dataclasses.replace(
@@ -225,9 +247,22 @@ def require_same_frame(frame: str | None, other: MapFile, name: object) -> None:
         )
 
 
-def survey(path: PathLike, options: MapOptions) -> tuple[int, str, str]:
-    """From a file's header alone: its NSIDE, the modes it holds (T, EB or TEB), and its unit."""
+def require_same_pixels(pixels: Pixelisation, other: MapFile, name: object) -> None:
+    """For CAR, whose files may run either way along each axis. NSIDE is checked with the arrays."""
+    if not (isinstance(pixels, Healpix) and isinstance(other.pixels, Healpix)) and str(
+        pixels
+    ) != str(other.pixels):
+        raise ValueError(
+            f"the map has {pixels}, and {name} has {other.pixels}: bring it to the map's pixels "
+            "with pixell.enmap.extract or project; for a mask, pass resample_mask (--resample-mask)"
+        )
+
+
+def survey(path: PathLike, options: MapOptions) -> tuple[Pixelisation, str, str]:
+    """From a file's header alone: its pixels, the modes it holds (T, EB or TEB), and its unit."""
     with reading(path) as file, open_fits(file) as hdus:
+        if images := CarImages.of(hdus, options):
+            return images.pixels, images.modes, str(images.hdu.header.get("BUNIT") or "")
         table, modes = modes_held(hdus, options)
         names = data_names(table)
         first = (
@@ -236,7 +271,7 @@ def survey(path: PathLike, options: MapOptions) -> tuple[int, str, str]:
             else column_index(names, several(options.column)[0], options.spelled("column"))
         )
         return (
-            _resolution(table, options, 1, np.float32),
+            Healpix(_resolution(table, options, 1, np.float32)),
             modes,
             _unit(hdus, [(table, names[first])]),
         )

@@ -3,7 +3,6 @@
 import healpy as hp
 import numpy as np
 import pytest
-from astropy.wcs import WCS
 from helpers import assert_close, estimator, iqu, run_python, sky, tt
 from skies import apodised_cut, apodised_patch, galactic_cut, planck_spectra, vectors
 
@@ -131,12 +130,9 @@ def test_estimator_takes_ordinary_lite_and_mask_only_fields(nmt):
 
 
 def test_other_geometries_are_refused_by_name(nmt):
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.cdelt, wcs.wcs.crpix = ["RA---CAR", "DEC--CAR"], [-10, 10], [18, 10]
     positions = np.random.default_rng(0).random((2, 50))
     fields = {
         "flat-sky": nmt.NmtFieldFlat(1.0, 1.0, np.ones((8, 8)), [np.ones((8, 8))]),
-        "CAR": nmt.NmtField(np.ones((19, 36)), [np.ones((19, 36))], wcs=wcs, n_iter=0),
         "catalog": nmt.NmtFieldCatalog(positions, np.ones(50), np.ones((1, 50)), lmax=10, spin=0),
     }
     for words, field in fields.items():

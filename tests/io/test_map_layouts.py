@@ -103,7 +103,6 @@ def test_alms_and_other_kinds_of_file(data, store, tmp_path):
     )
     others = {
         "holds alms.*--nside": path,
-        "CAR.*map2healpix": data / "other/msk_car_small.fits",
         "NUNIQ.*rasterize": store(table({"UNIQ": SEEN, "P": SEEN}, ORDERING="NUNIQ")),
         "healsparse": store(fits.ImageHDU(SEEN, fits.Header({"PIXTYPE": "HEALSPARSE"})), name="s"),
     }
