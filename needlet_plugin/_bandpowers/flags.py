@@ -21,7 +21,8 @@ PRECISION = 1e-5
 #: Each flag, and what it means.
 REASONS = {
     "empty": "they hold no multipole that these fields have",
-    "above 2 NSIDE": "they reach above 2 NSIDE, where HEALPix analysis is off by percents",
+    "above 2 NSIDE": "they reach above 2 NSIDE (for CAR, two thirds of the default lmax), where "
+    "an analysis can be off by percents",
     "small mask": "the mask is too small to tell them apart, from each other or from what was "
     "fitted and removed: use bank.merge_coarse",
     "pixels": "HEALPix's error near 2 NSIDE reaches them: use a higher NSIDE, or lower lmax if it "

@@ -5,8 +5,8 @@ import dataclasses
 from .._core.bank import load_bank, store_bank
 from .._core.observation import load_observation
 from .._io.container import opening, writing
+from .._sphere.car import load_pixels
 from .._sphere.coupling import Polarisation
-from .._sphere.healpix_pixels import load_pixels
 from .._sphere.threads import thread_count
 from .._support.types import PathLike
 from .coupling.decoupling import Decoupling

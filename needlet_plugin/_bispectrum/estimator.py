@@ -21,6 +21,7 @@ from .._model.stored import earlier_model
 from .._simulation.campaign import Campaign
 from .._simulation.engine import Engine
 from .._sphere.alm import mode_density
+from .._sphere.pixelisation import named
 from .._support.matrices import correlation_of
 from .._support.types import Array, PathLike, Progress, frozen
 from .amplitudes import response, solver_for
@@ -277,5 +278,5 @@ class NeedletBispectrum:
         return cls(read_bispectrum(path, nthreads))
 
     def __repr__(self) -> str:
-        nside, count = self._analysis.field.settings()["nside"], len(self.triples)
-        return f"NeedletBispectrum(nside={nside}, lmax={self.lmax}, {count} triples)"
+        pixels, count = named(self._analysis.field.pixels), len(self.triples)
+        return f"NeedletBispectrum({pixels}, lmax={self.lmax}, {count} triples)"

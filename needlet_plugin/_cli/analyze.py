@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._core.bank import NeedletBank
-from .._core.field import NeedletField
+from .._core.field import NeedletField, observation_of
 from .._core.transform import transform
 from .._laws.discoveries import check_fdr
 from .._laws.sup_test import plot_paths
@@ -34,7 +34,9 @@ _TESTS = {
     "isotropy": "The size of a dipole in the local power. Only high points speak against isotropy.",
     "peaks": "The most extreme spots of each scale. Pale ones are no more than chance gives.",
 }
-_FULL_FIT_NSIDE = 256  # above it, the tested scales alone fix the amplitude to a few parts in 1,000
+_FULL_FIT_LMAX = (
+    512  # for pixels that are exact beyond it, the tested scales alone fix the amplitude well
+)
 _FIGURES = (*_TESTS, "sup_test", "coefficients", "local_power")
 _SHOWN_LMAX = 130  # finer scales than this look like grain on a whole-sky map
 
@@ -114,7 +116,7 @@ def _results(
         results["fit"] = estimator.goodness_of_fit(field)
     results |= {"gaussianity": estimator.gaussianity(field), "isotropy": estimator.isotropy(field)}
     if (fit := results.get("fit")) is not None:
-        if not simulated and field.nside <= _FULL_FIT_NSIDE:
+        if not simulated and observation_of(field).pixels.exact_lmax <= _FULL_FIT_LMAX:
             model = {name: options[name] for name in ("noise", "noise_variance", "seed")}
             results["spectrum_fit"] = fit_spectrum(
                 field, cl, mode=estimator.mode, progress=console.progress, **model

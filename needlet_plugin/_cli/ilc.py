@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "channels; give one value for all of them, or one for each"
     ).add_argument
-    add("maps", nargs="+", type=InputPath, help="a HEALPix FITS file for each channel")
+    add("maps", nargs="+", type=InputPath, help="a HEALPix or CAR FITS file for each channel")
     add(
         "--frequencies",
         nargs="+",
@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--fwhm", nargs="+", type=amount, metavar="ARCMIN", help="Gaussian beams")
     add("--beams", nargs="+", type=InputPath, metavar="FILE", help="or transfer functions")
-    add("--pixwin", action="store_true", help="the maps hold the HEALPix pixel window")
+    add("--pixwin", action="store_true", help="the maps hold their pixel window")
     add("--units", nargs="+", help="in place of the files' own: K, mK, uK, K_RJ, MJy/sr, ...")
     add("--mask", nargs="+", type=InputPath, metavar="FILE", help="what any cuts is cut in all")
     add("--purify-b", action="store_true", help="the cleaned map is analysed with pure B modes")
@@ -160,7 +160,7 @@ def _channels(
         paths = Splits(args.every_map[k * args.splits : (k + 1) * args.splits])
         if len({str(survey(one, options)[2]) for one in paths}) > 1:
             raise ValueError(f"the splits of channel {k} state different units: bring them to one")
-        nside, _, stated = survey(path, options)
+        pixels, _, stated = survey(path, options)
         if unit is None and is_unitless(stated):
             if any(not is_unitless(survey(other, options)[2]) for other in args.maps):
                 raise ValueError(
@@ -182,7 +182,7 @@ def _channels(
             spin=spin,
             beam=beam if fwhm is None else gaussian_beam(math.radians(fwhm / 60), MAX_LMAX, spin),
             pixwin=args.pixwin,
-            lmax=min(args.peaks[-1], 3 * nside - 1) if args.peaks else 2 * nside,
+            lmax=min(args.peaks[-1], pixels.lmax) if args.peaks else pixels.exact_lmax,
             nthreads=args.threads,
             purify_b=args.purify_b and bool(spin),
             **(of_mask if mask else {}),
@@ -269,16 +269,17 @@ def run(args: argparse.Namespace, console: Console) -> None:
         label = f"{'Q' if spin else 'T'} [µK]" if seen.unit == "uK" else "Compton y"
         picture = functools.partial(
             draw_sky,
-            values=values[0],
-            kept=seen.mask.weights,
-            nest=False,
-            centre=float(np.median(values[0])),
+            values=seen.pixels.to_user(values[0]),
+            kept=seen.pixels.to_user(seen.mask.values),
+            pixels=seen.pixels,
+            centre=float(np.median(values[0][seen.mask.values > 0])),
             label=label,
         )
         folder.figure(f"cleaned{end}.png", "The cleaned map. The masked sky is grey.", picture)
     folder.store("cleaned.fits", functools.partial(write_fields, cleaned, maps=maps))
     folder.store(
-        "cleaned_mask.fits", functools.partial(write_maps, {"MASK": mask}, seen.coordinates, "")
+        "cleaned_mask.fits",
+        functools.partial(write_maps, {"MASK": mask}, seen.pixels, seen.coordinates, ""),
     )
     for name, *parts in zip(halves, *splits, strict=True):
         folder.store(name, functools.partial(write_fields, cleaned, maps=parts))

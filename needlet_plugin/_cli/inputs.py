@@ -37,7 +37,7 @@ class Inputs:
         if args.split_weights and not args.splits:
             warn("--split-weights has no effect on one map: list the splits after it")
         self.options = map_options(args, "map", args.nside)
-        self.nside, held, stated_unit = survey(args.map, self.options)
+        self.pixels, held, stated_unit = survey(args.map, self.options)
         self.unit = stated_unit if args.unit is None else args.unit
         held = "EB" if args.u_map else held
         if args.modes is not None and not (args.modes and set(args.modes) <= set(held)):
@@ -46,7 +46,7 @@ class Inputs:
                 "those letters, or name Q and U with --column Q,U"
             )
         self.modes = "".join(mode for mode in held if mode in (args.modes or held))
-        default = 2 * self.nside if quick else 3 * self.nside - 1
+        default = self.pixels.exact_lmax if quick else self.pixels.lmax
         limits = (read_record(args.map, spin).get("band_limit", default) for spin in self.spins)
         default = min([default, *limits])
         self.lmax = default if args.lmax is None else args.lmax
@@ -135,10 +135,9 @@ class Inputs:
         args = self._args
         if args.noise_variance is None:
             return None
-        options = map_options(args, "noise_variance", self.nside)
-        frame = observation_of(field).coordinates
+        options = map_options(args, "noise_variance", self.pixels.settings()["nside"])
         values, how = read_variance(
-            args.noise_variance, options, frame, args.noise_variance_unit, self.unit
+            args.noise_variance, options, observation_of(field), args.noise_variance_unit, self.unit
         )
         self._read("noise variance", args.noise_variance, how)
         return values
@@ -162,10 +161,10 @@ class Inputs:
         stored = self._args.noise is not None and kind_of(self._args.noise) == "noise"
         cl, noise = self._spectra("cl"), None if stored else self._spectra("noise")
         if (level := self._args.white_noise) is not None:
-            white = np.full(4 * self.nside + 1, math.radians(level / 60) ** 2)
+            white = np.full(self.pixels.highest_lmax + 1, math.radians(level / 60) ** 2)
             noise = {"TT": white, "EE": 2 * white, "BB": 2 * white}
         if noise is not None:
-            noise = {"TE": np.zeros(4 * self.nside + 1), **noise}
+            noise = {"TE": np.zeros(self.pixels.highest_lmax + 1), **noise}
         polarised = cl is None or {"EE", "BB"} <= set(cl)
         if self.modes == "TEB" and not (polarised or self._args.modes):
             self._console.show_warning(f"{self._args.cl} lacks EE or BB, so Q and U are not used")

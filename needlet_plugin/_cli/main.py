@@ -20,7 +20,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    description = "Spherical needlets for HEALPix maps: coefficient maps, band powers and tests."
+    description = (
+        "Spherical needlets for HEALPix and CAR maps: coefficient maps, band powers and tests."
+    )
     parser = _Parser(prog="needlet", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"needlet_plugin {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)

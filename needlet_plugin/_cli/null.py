@@ -14,7 +14,7 @@ from .._statistics.null_test.test import null_test
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
 from .inputs import Inputs
-from .options import add_field_arguments, add_model_arguments, amount
+from .options import add_field_arguments, add_model_arguments, amount, amount_or_file
 from .paths import InputPath
 from .verdict import check_alpha, verdict
 
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--second-fwhm", type=amount, metavar="ARCMIN")
     add("--second-white-noise", type=amount, metavar="UK_ARCMIN")
     add("--second-unit", metavar="UNIT")
-    add("--second-split-weights", nargs="+", type=amount, metavar="W")
+    add("--second-split-weights", nargs="+", type=amount_or_file, metavar="W")
     add = parser.add_argument_group("test").add_argument
     add("--alpha", type=float, default=0.01, help="the verdict's significance level (0.01)")
     add("--seed", type=int, default=0, help="of every simulation (default: 0)")

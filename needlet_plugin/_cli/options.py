@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,10 @@ def amount(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} must be a number, and not negative")
+
+
+def amount_or_file(text: str) -> float | InputPath:
+    return InputPath(text) if os.path.isfile(os.path.expanduser(text)) else amount(text)
 
 
 def add_map_options(add: Callable[..., Any], role: str) -> None:
@@ -57,7 +62,7 @@ def add_field_arguments(
     parser: argparse.ArgumentParser, default_lmax: str, *, bank: bool = True
 ) -> None:
     add = parser.add_argument_group("map and mask").add_argument
-    add("map", type=InputPath, help="a HEALPix FITS file: temperature, or I, Q, U")
+    add("map", type=InputPath, help="a HEALPix or CAR FITS file: temperature, or I, Q, U")
     add(
         "splits",
         nargs="*",
@@ -68,9 +73,9 @@ def add_field_arguments(
     add(
         "--split-weights",
         nargs="+",
-        type=amount,
+        type=amount_or_file,
         metavar="W",
-        help="for splits of unequal depth: the inverse of each one's noise variance",
+        help="for splits of unequal depth: each one's inverse variance, as a number or a file",
     )
     add("--unit", help="K, mK or uK in place of the file's own word; none converts nothing")
     add("--modes", type=str.upper, help="which of T, E, B to use (default: all in the file)")
@@ -78,14 +83,14 @@ def add_field_arguments(
         "--mask",
         type=InputPath,
         metavar="FILE",
-        help="a HEALPix FITS mask: binary, apodised or weights",
+        help="a FITS mask: binary, apodised or weights",
     )
     add_map_options(add, "map")
     add("--u-map", type=InputPath, metavar="FILE", help="U, or the second shear; the map is then Q")
     add("--flip-u", action="store_true", help="change the sign of U, or of the second shear")
     add("--nside", type=int, help="for a file of alms, or a list of pixels that does not state it")
     add_map_options(add, "mask")
-    add("--resample-mask", action="store_true", help="bring the mask to the map's NSIDE")
+    add("--resample-mask", action="store_true", help="bring the mask to the map's pixels")
     add("--masked-on-input", action="store_true", help="the map is already multiplied by the mask")
     add(
         "--remove-dipole",
@@ -113,7 +118,7 @@ def add_computing_arguments(
     else:
         parser.set_defaults(B=2.0, merge_coarse=None)
     add("--lmax", type=int, help=f"the band limit (default: {default_lmax})")
-    add("--n-iter", type=int, default=3, help="iterations of the analysis (default: 3)")
+    add("--n-iter", type=int, help="iterations of the analysis (default: 3; 0 for a CAR band)")
     add("--float32", action="store_true", help="work in single precision")
     add("--threads", type=int, help="default: OMP_NUM_THREADS, or all the cores allowed")
 
@@ -125,7 +130,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, cl_help: str) -> None:
     beam("--beam", type=InputPath, metavar="FILE", help="a beam transfer function, as text or FITS")
     add("--beam-column", help="the beam's column, by name or number from 0")
     add("--beam-hdu", help="the beam's HDU, by name or number")
-    add("--pixwin", action="store_true", help="the map holds the HEALPix pixel window")
+    add("--pixwin", action="store_true", help="the map holds its pixel window")
     add("--cl", type=InputPath, metavar="FILE", help=cl_help)
     noise = group.add_mutually_exclusive_group().add_argument
     noise(
@@ -146,7 +151,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, cl_help: str) -> None:
         "--noise-variance",
         type=InputPath,
         metavar="FILE",
-        help="a HEALPix map of each pixel's noise variance",
+        help="a map of each pixel's noise variance",
     )
     add_map_options(add, "noise-variance")
     add("--noise-variance-unit", metavar="UNIT", help="such as uK^2, or uK^-2 for its inverse")

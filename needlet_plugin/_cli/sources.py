@@ -59,10 +59,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
     console.record["sources"] = as_record(found)
     for name in ("sources.fits", "sources.csv"):
         folder.store(name, found.write_to)
-    mask = {"MASK": found.get_mask().astype(np.float32)}
+    seen = observation_of(field)
+    mask = {"MASK": seen.pixels.from_user(found.get_mask()).astype(np.float32)}
     folder.store(
         "source_mask.fits",
-        functools.partial(write_maps, mask, observation_of(field).coordinates, ""),
+        functools.partial(write_maps, mask, seen.pixels, seen.coordinates, ""),
     )
     folder.figure(
         "sources.png", "Each circle is a source; larger ones are more significant.", found.plot

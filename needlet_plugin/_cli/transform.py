@@ -1,8 +1,9 @@
-"""Write a map's needlet coefficients as HEALPix FITS, one HDU for each scale."""
+"""Write a map's needlet coefficients as FITS, one HDU for each scale."""
 
 import argparse
 
 from .._core.transform import transform_to_file
+from .._sphere.car import Car
 from .console import Console
 from .inputs import Inputs
 from .options import add_field_arguments
@@ -33,9 +34,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
     console.say(f"\n{inputs.bank}\n")
     j = inputs.bank.j[len(inputs.bank) // 2]
     for spin, path in targets.items():
-        columns = ", field=(0, 1)" * bool(spin)
+        reader, columns = "healpy", ", field=(0, 1)" * bool(spin)
+        if isinstance(inputs.pixels, Car):
+            reader, columns = "pixell.enmap", ""
         console.say(
             f"Wrote {'E and B' if spin else 'T'}: "
-            f"read scale {j} with healpy.read_map({str(path)!r}, hdu='J{j}'{columns})"
+            f"read scale {j} with {reader}.read_map({str(path)!r}, hdu='J{j}'{columns})"
         )
     console.record |= {"j": inputs.bank.j.tolist(), "files": list(map(str, targets.values()))}

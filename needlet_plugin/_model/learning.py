@@ -32,7 +32,7 @@ _PRIOR = 4  # what the guess that the noise is as modelled counts for, in degree
 
 
 def _finest(seen: Observation, spectrum: Array) -> tuple[Array, int, float]:
-    """The square of a map's finest part, scaled to the variance that it has if it is white; the
+    """The square of a map's finest part, scaled to the power that it has if it is white; the
     multipole where that part starts, and its number of modes."""
     top, grid, threads = (
         min(seen.lmax, seen.pixels.exact_lmax, seen.end),
@@ -44,14 +44,11 @@ def _finest(seen: Observation, spectrum: Array) -> tuple[Array, int, float]:
         seen.mask.values > 0,
     )
     maps -= maps.mean(axis=1, where=kept, keepdims=True) * kept
-    alm, left = adjoint(maps, grid, top, threads, seen.spin), 1 - (top + 1) ** 2 / grid.size
+    alm, areas = adjoint(maps, grid, top, threads, seen.spin), seen.pixels.areas
     maps -= synthesis(alm, grid, threads, seen.spin)
-    squares = np.square(maps).mean(axis=0) / left
-    if (
-        seen.band_limit is None
-        and seen.pixels.mean(squares * seen.pixels.areas, kept) > 0.2 * spectrum[top]
-    ):
-        return squares, top + 1, left * grid.size
+    squares = np.square(maps).mean(axis=0) * (areas / (1 - (top + 1) ** 2 * areas / (4 * np.pi)))
+    if seen.band_limit is None and seen.pixels.mean(squares, kept) > 0.2 * spectrum[top]:
+        return squares, top + 1, 4 * np.pi / seen.pixels.spacing**2 - (top + 1) ** 2
     window = whitening(spectrum, 5 * top // 6, top) * np.clip(
         6 * np.arange(top + 1) / top - 3, 0, 1
     )
@@ -176,7 +173,7 @@ def learn(
     exact = min(top, seen.pixels.exact_lmax)
     level = 0.0
     if start > exact:  # the noise reaches the pixels' size
-        level = seen.pixels.mean(squares * seen.pixels.areas, weights)
+        level = seen.pixels.mean(squares, weights)
         floor = spectra[:, 3 * exact // 4 : exact + 1].mean(axis=1).min()
         level = floor if level > 0.8 * floor else level  # which is known less well
     pattern = np.exp(synthesis(depth[None], seen.mask.grid, seen.nthreads)[0])

@@ -16,11 +16,14 @@ from .._core.spectra import GivenSpectra
 from .._drawing.sky import draw_sky
 from .._io.container import opening, writing
 from .._io.map_layout import MapOptions
+from .._io.maps import require_same_pixels
 from .._sphere.alm import autos
 from .._sphere.arrays import plain_maps, plain_pixels, real_array
+from .._sphere.car import car_of
+from .._sphere.car_geometry import CarGeometry
 from .._sphere.harmonics import synthesis
-from .._sphere.healpix import nside_of, reorder
-from .._sphere.healpix_pixels import Healpix
+from .._sphere.healpix import reorder
+from .._sphere.healpix_pixels import Healpix, healpix_of
 from .._support.cache import Cache
 from .._support.limits import MAX_DRAWS, check_seed, whole_number
 from .._support.result import axes_or_new
@@ -65,8 +68,12 @@ class NeedletNoise:
         elif spectrum is not None:
             spectrum = real_array(spectrum, "spectrum") * quantity_factor(spectrum, 2, "spectrum")
         if variance is not None:
-            read = plain_pixels if np.ndim(variance) else real_array
-            variance = read(variance, "variance") * quantity_factor(variance, 2, "variance")
+            factor, car = quantity_factor(variance, 2, "variance"), car_of(None, variance)
+            if np.ndim(variance) in (0, 2) and not car:  # one number, or a bare CAR image
+                variance = real_array(variance, "variance") * factor
+            else:
+                variance = plain_pixels(variance, "variance", pixels=car) * factor
+                variance = car.geometry.as_enmap(variance) if car else variance
         self._parts: Parts = spectrum, variance, None
         self._source: Any = None
         self._progress: Progress = no_progress
@@ -108,7 +115,7 @@ class NeedletNoise:
         ----------
         source : callable or list
             A function from a seed to a map of noise alone, or to ``[q, u]``, in the field's unit
-            and ordering; or a list of such maps, or of HEALPix files.
+            and ordering; or a list of such maps, or of FITS files.
         n_sims : int, optional
             How many to use: by default all of a list, and 100 of a function.
         """
@@ -128,10 +135,12 @@ class NeedletNoise:
     def _simulation(self, k: int, seen: Observation | None) -> Any:
         maps = self._source(k) if callable(self._source) else self._source[k % self._count]
         if isinstance(maps, str | os.PathLike):
-            maps = read_in_microkelvin(
+            file = read_in_microkelvin(
                 maps, None, MapOptions("simulation"), seen.spin if seen else None
-            )[0].maps
-            maps = [seen.pixels.to_user(one) for one in maps] if seen else maps
+            )[0]
+            pixels = seen.pixels if seen else file.pixels
+            require_same_pixels(pixels, file, maps)
+            maps = [pixels.to_user(one) for one in file.maps]
         elif np.ndim(maps[0]) and len(maps) == 3:  # T, Q and U
             maps = maps[1:] if seen and seen.spin else maps[:1]
         return maps
@@ -168,7 +177,9 @@ class NeedletNoise:
         """
         seen, seed = observation_of(field), check_seed(seed)
         if self._source is not None:
-            return plain_maps(self._simulation(seed, seen), float)
+            return seen.pixels.to_user(
+                seen.pixels.from_user(plain_maps(self._simulation(seed, seen), float, seen.pixels))
+            )
         spectrum, variance, _ = parts_for(self, seen)
         noise = gaussian_noise(seen, read_noise(seen, spectrum, 2), variance).in_pixels()
         maps = model_of([seen], {}, [noise]).draw(
@@ -188,13 +199,14 @@ class NeedletNoise:
         """
         spectrum, variance, learnt = self._for(field)
         seen = None if field is None else observation_of(field)
-        nest, kept = (
-            seen.settings()["nest"] if seen else self._nest,
-            field.get_mask() if seen else None,
-        )
+        pixels = seen.pixels if seen else car_of(None, variance)
+        if pixels is None:
+            pixels = (
+                healpix_of(variance, "variance", self._nest) if np.ndim(variance) else Healpix(64)
+            )
+        kept = seen.pixels.to_user(seen.mask.values) if seen else None
         if learnt is not None and on_sky:
-            cells = Healpix(64, nest)
-            variance = cells.to_user(np.exp(synthesis(learnt.depth[None], cells.grid, 1)[0]))
+            variance = pixels.to_user(np.exp(synthesis(learnt.depth[None], pixels.grid, 1)[0]))
         if on_sky:
             if not np.ndim(variance):
                 raise ValueError("this noise is the same everywhere: drop on_sky")
@@ -202,19 +214,15 @@ class NeedletNoise:
                 np.log10(np.maximum(variance / np.nanmean(variance), 1e-3)),
                 "log10 of the variance over its mean",
             )
-            return draw_sky(ax, logs, kept, nest=nest, centre=0.0, label=label)
+            return draw_sky(ax, logs, kept, pixels=pixels, centre=0.0, label=label)
         if variance is not None and not np.ndim(variance) and seen is None:
             raise ValueError("a variance that is one number needs its pixels: pass field")
-        size = seen.npix if seen else np.size(variance)
-        level = (
-            0.0
-            if variance is None
-            else np.nanmean(variance) * Healpix(nside_of(size, "variance"), False).areas
-        )
+        areas = pixels.to_user(np.broadcast_to(pixels.areas, pixels.grid.size))
+        level = 0.0 if variance is None else float(np.nanmean(variance * areas))
         if not isinstance(spectrum, Mapping):
             spectrum = dict(
                 enumerate(
-                    np.atleast_2d(np.zeros(int(size**0.5) + 3) if spectrum is None else spectrum)
+                    np.atleast_2d(np.zeros(pixels.lmax + 1) if spectrum is None else spectrum)
                 )
             )
         ax = axes_or_new(ax)
@@ -240,10 +248,13 @@ class NeedletNoise:
             for k, cl in enumerate(spectrum.values() if named else [spectrum]):
                 writer.add(f"SPECTRUM{k}", cl)
             for name, array in (
-                arrays | {"VARIANCE": None if variance is None else np.atleast_1d(variance)}
+                arrays
+                | {"VARIANCE": None if variance is None else np.atleast_1d(np.asarray(variance))}
             ).items():
                 writer.add(name, array)
             settings.update(values, names=list(spectrum) if named else None, nest=self._nest)
+            if car := car_of(None, variance):
+                settings["car"] = car.geometry.settings()
 
     @classmethod
     def from_file(cls, path: PathLike) -> NeedletNoise:
@@ -255,6 +266,8 @@ class NeedletNoise:
                 if names is None
                 else {name: stored[f"SPECTRUM{k}"] for k, name in enumerate(names)}
             )
+            if variance is not None and (car := stored.settings.get("car")):
+                variance = CarGeometry.from_settings(car).as_enmap(variance)
             parts = spectrum, None if variance is None else variance.squeeze(), load_learnt(stored)
             return cls._of(parts, stored.settings["nest"])
 

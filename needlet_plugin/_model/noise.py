@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -120,7 +121,11 @@ def local_variance(noise: Noise, field: Observation, window: Array, grid: Grid) 
     top, threads = 2 * (len(window) - 1), field.nthreads
     theta, weights = gauss_nodes(2 * top)
     kernel = to_spectrum(weights * to_angle(window, theta, field.spin, 0) ** 2, theta, top)
-    alm = adjoint(np.ascontiguousarray(noise.white[None]), field.pixels.grid, top, threads)
+    beyond = noise.level * (
+        field.pixels.span != (0, np.pi)
+    )  # the noise goes on past a band's rings
+    alm = adjoint(noise.white[None] - beyond, field.pixels.grid, top, threads)
+    alm[0, 0] += beyond * math.sqrt(4 * np.pi)
     variance = synthesis(filter_alm(alm, kernel), grid, threads)[0]
     return np.maximum(variance, 1e-12 * variance.max(), out=variance)
 
@@ -129,13 +134,8 @@ def white_power(field: Observation, variance: Any) -> Array:
     """A user's variance map times the pixels' areas. Unobserved pixels get the observed mean."""
     factor = quantity_factor(variance, 2, "noise_variance")
     if np.ndim(variance) == 0:
-        variance = np.full(field.npix, real_array(variance, "noise_variance"))
-    values = plain_pixels(variance, "noise_variance") * factor
-    if len(values) != field.npix:
-        raise ValueError(
-            f"noise_variance has {len(values)} pixels, but the field has {field.pixels}: "
-            "give the variance of each of the map's pixels"
-        )
+        variance = np.full(field.pixels.shape, real_array(variance, "noise_variance"))
+    values = plain_pixels(variance, "noise_variance", pixels=field.pixels) * factor
     observed = field.mask.values > 0
     values = np.where(observed, field.pixels.from_user(values) * field.pixels.areas, 0)
     if not (np.isfinite(values).all() and values.min() >= 0):

@@ -13,6 +13,7 @@ import numpy as np
 from .._core.observation import Observation
 from .._core.spectra import require_power
 from .._sphere.alm import (
+    add_alm,
     alm_lmax,
     autos,
     continued,
@@ -22,12 +23,15 @@ from .._sphere.alm import (
     to_length,
     truncate_alm,
 )
+from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.pixelisation import Pixelisation
 from .._support.cache import Fingerprinted
 from .._support.limits import MAX_LMAX
 from .._support.types import Array
 from .noise import Noise, gaussian_noise
+
+_BEYOND = 100  # a multipole times the width of a band, above which needlets end in its margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +126,21 @@ class SkyModel(Fingerprinted):
         if self.noise.white is not None:
             coarse = self.field.pixels.coarser(max(lmax, 32))
             alm += self._alms_of(self.noise.draw(coarse, rng, count), coarse, lmax, nthreads)
+            self._add_noise_beyond(alm, coarse, rng, nthreads)
         return alm
+
+    def _add_noise_beyond(
+        self, alm: Array, pixels: Pixelisation, rng: np.random.Generator, nthreads: int
+    ) -> None:
+        """An unmasked sky has noise past a band's rings too. Only wide needlets see that far."""
+        if (span := pixels.span) != (0, np.pi):
+            lmax = min(alm_lmax(alm), int(_BEYOND / (span[1] - span[0])))
+            grid = gauss_grid(2 * lmax + 64)
+            if (outside := (grid.theta < span[0]) | (grid.theta > span[1])).any():
+                grid = grid.subset(outside)
+                maps = rng.standard_normal((*alm.shape[:-1], grid.size), np.float32)
+                maps *= grid.per_point(np.sqrt(self.noise.level / grid.area))
+                add_alm(alm, adjoint(maps, grid, lmax, nthreads, self.field.spin))
 
     def draw_isotropic(
         self, rng: np.random.Generator, nthreads: int, lmax: int, *, above: int = 0
@@ -156,6 +174,7 @@ class SkyModel(Fingerprinted):
                 noise[:, silent] = rng.normal(0, np.sqrt(scale), (len(noise), len(silent)))
             if alm is not None:
                 alm += self._alms_of(noise, self.field.pixels, alm_lmax(alm), nthreads)
+                self._add_noise_beyond(alm, self.field.pixels, rng, nthreads)
 
     def draw(self, rng: np.random.Generator, nthreads: int) -> Array:
         """One unmasked sky at full resolution."""

@@ -1,5 +1,7 @@
 """Which points of each scale the mask leaves clean enough to test."""
 
+import math
+
 import numpy as np
 
 from .._core.mask import Mask
@@ -29,6 +31,7 @@ def discrepancy_on(alm: Array, grid: Grid, nthreads: int) -> Array:
 
 def check_build_memory(pixels: Pixelisation, spin: int, tops: Array) -> None:
     points = 3.5 * float((tops[tops <= pixels.exact_lmax].astype(float) ** 2).sum())
+    points *= (math.cos(pixels.span[0]) - math.cos(pixels.span[1])) / 2
     at_once = 1.5 if pixels.exact_lmax <= OVERLAPPED_LMAX else 1
     check_memory(
         at_once * (12 * points + pixels.grid.size * (30 + 10 * spin)),

@@ -21,6 +21,7 @@ from .._simulation.engine import Engine
 from .._sphere.alm import filter_alm, gaussian_beam, random_alm, truncate_alm
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.pixelisation import Pixelisation
 from .._sphere.symmetry import image, is_symmetric, reflected
 from .._sphere.weighting import Weighting
 from .._support.streams import Stream
@@ -28,7 +29,7 @@ from .._support.types import Array
 from .covariance import Covariances
 from .hypothesis import NullHypothesis
 from .moments import DIPOLE, bias_coordinates, mean_of
-from .scales import Scale
+from .scales import Scale, scale_grid
 
 COARSEST = 32
 OVERLAPPED_LMAX = (
@@ -58,7 +59,7 @@ class PairSimulator:
     """Draws pairs for some scales, level by level."""
 
     def __init__(self, null: NullHypothesis, scales: Sequence[Scale], engine: Engine) -> None:
-        self._null, self.engine = null, engine
+        self._null, self.engine, self.pixels = null, engine, null.field.pixels
         self._shared: dict[tuple[int, ...], Sky] = {}  # only the last that was asked for
         self.serve(scales)
 
@@ -121,7 +122,7 @@ class PairSimulator:
         A `rough` analysis is good enough to tell which points the mask disturbs.
         """
         field, weighting = self._null.field, self.weightings[_FULL]
-        if field.spin or not self._all_bright:
+        if field.spin or not self._all_bright or (field.n_iter and field.mask.grid.own_rings):
             lmax, n_iter = field.lmax, field.n_iter
         else:
             lmax = max(self.scales[i].top for i in self.served)
@@ -270,7 +271,7 @@ class PairSimulator:
         )
 
 
-def _discrepancy_plan(scale: Scale) -> tuple[Scale, Array]:
+def _discrepancy_plan(scale: Scale, pixels: Pixelisation) -> tuple[Scale, Array]:
     """The scale on the grid where its D_jk is measured, and the beam that smooths that."""
     weights = scale.window**2 * np.arange(scale.top + 1)
     ell = max(weights @ np.arange(scale.top + 1) / weights.sum(), scale.top / 2)
@@ -279,7 +280,7 @@ def _discrepancy_plan(scale: Scale) -> tuple[Scale, Array]:
     # A squared coefficient map has little power above twice its mean multipole.
     degree = lmax + round(2 * ell)
     if costly and scale.gain is None and degree < 3 * scale.top:
-        scale = dataclasses.replace(scale, grid=gauss_grid(degree))
+        scale = dataclasses.replace(scale, grid=scale_grid(pixels, degree, scale.top))
     return scale, gaussian_beam(3.3 / ell, lmax)
 
 
@@ -291,7 +292,7 @@ def _squared_gap(plans: Mapping[int, Any], scale: Scale, alms: Array, threads: i
 def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
     """The alms of each scale's D_jk (equation 17), smoothed over a needlet's width."""
 
-    plans = {scale.j: _discrepancy_plan(scale) for scale in simulator.scales}
+    plans = {scale.j: _discrepancy_plan(scale, simulator.pixels) for scale in simulator.scales}
     squared_gap = functools.partial(_squared_gap, plans)
     totals: dict[int, Array] = {}
     for level, count in simulator.counts(4096, _IMAGES).items():

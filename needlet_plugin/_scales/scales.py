@@ -18,6 +18,7 @@ from .._model.noise import local_variance
 from .._sphere.alm import alm_lmax, filter_alm, mode_density
 from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import synthesis
+from .._sphere.pixelisation import Pixelisation, exact_words
 from .._support.types import Array
 from .hypothesis import NullHypothesis
 from .moments import weighted_moments
@@ -162,7 +163,7 @@ def usable_windows(
         if weights[:3].sum() > 1e-2 * weights.sum() and (weights[:2].any() or not is_custom(bank)):
             left_out[j] = "its window reaches down to or below l = 2"
         elif top > limit:
-            left_out[j] = f"its window reaches above 2 NSIDE = {limit}"
+            left_out[j] = f"its window reaches above {exact_words(null.field.pixels)}"
         elif not whole:
             left_out[j] = f"its window is cut short at lmax = {bank.lmax}"
         elif weights[2 : model.lmin].sum() > 1e-3 * weights.sum():
@@ -182,9 +183,14 @@ def usable_windows(
     return usable, left_out
 
 
+def scale_grid(pixels: Pixelisation, degree: int, top: int) -> Grid:
+    """Without the rings that lie many needlets away from a map's own."""
+    return pixels.rings_near(gauss_grid(degree), 20 / top)
+
+
 def whole_sky_scale(null: NullHypothesis, j: int, window: Array) -> Scale:
     # The fourth power of a coefficient map has next to no power above three times its top.
-    grid = gauss_grid(max(3 * len(window), _MIN_DEGREE))
+    grid = scale_grid(null.field.pixels, max(3 * len(window), _MIN_DEGREE), len(window))
     even = null.model.signal if null.model.uses_splits else null.model.isotropic
     spectrum = window**2 * even[null.component, : len(window)]
     weights = grid.per_point((grid.area / (4 * np.pi)).astype(np.float32))

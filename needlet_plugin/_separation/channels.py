@@ -14,9 +14,10 @@ from .._core.matching import require_one_frame
 from .._core.observation import Observation
 from .._core.spectra import plain_beam
 from .._sphere.alm import add_alm, filter_alm, resized_alm, to_length
+from .._sphere.car import Car
 from .._sphere.coupling import Polarisation
 from .._sphere.harmonics import analysis, synthesis
-from .._sphere.healpix_pixels import load_pixels
+from .._sphere.healpix_pixels import Healpix
 from .._sphere.pixelisation import Pixelisation
 from .._support.cache import Cache, Fingerprinted
 from .._support.types import Array
@@ -39,12 +40,12 @@ class Channels(Fingerprinted):
     factors: Array
     beam: Array  # the common one
     mask: Array | None  # the common one
-    pixels: Pixelisation  # the finest channel's, in the first one's layout
+    pixels: Pixelisation  # the finest CAR channel's; or the finest, in the first one's ordering
     polarisation: Polarisation
     coordinates: str | None
     pixwin: bool = False  # whether the common beam holds a pixel window
     fits_dipole: bool = True  # before a mask is filled, as all but the oldest weights do
-    nsides: Sequence[int] = ()  # of each channel's pixels; the oldest weights do not know them
+    layouts: Sequence[Pixelisation] = ()  # each channel's; the oldest weights do not know them
     covers: Array | None = None  # (n_channels, npix): what each sees, if that is not all of `mask`
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(8), init=False, compare=False)
 
@@ -79,6 +80,10 @@ class Channels(Fingerprinted):
         if common.weights is not None:
             share = self.pixels.resample(common.weights > 0, own.pixels)
             kept = 1.0 * (share > (0.4 if self.fits_dipole else 1 - 1e-9))
+            if (covered := own.pixels.covered()) is not None and not own.pixels.same_rings(
+                self.pixels
+            ):
+                kept *= covered
         if own.weights is not None and not (own.weights > 0).all(
             where=True if kept is None else kept > 0
         ):
@@ -97,7 +102,8 @@ class Channels(Fingerprinted):
         top = int(np.flatnonzero(self.gains[k])[-1])
         if seen.spin != self.spin or top > seen.pixels.lmax:
             raise ValueError(
-                f"{self.name(k)} must have spin {self.spin} and an NSIDE above {top / 3:.0f}"
+                f"{self.name(k)} must have spin {self.spin} and an NSIDE above {top / 3:.0f}, or "
+                "pixels as fine"
             )
         common = self.common_mask(seen.nthreads, k)
         if (mask := self.cache(self._observed, seen.mask, common)) is None:
@@ -111,7 +117,11 @@ class Channels(Fingerprinted):
             low = mask.weighting().dipole_alm(maps * mask.values)
             maps -= synthesis(low, mask.grid, seen.nthreads)
         alm = analysis(mask.fill(maps), mask.grid, top, seen.n_iter, seen.nthreads, self.spin)
-        if common.weights is not None and self.fits_dipole and seen.npix < common.grid.size:
+        if (
+            common.weights is not None
+            and self.fits_dipole
+            and not seen.pixels.same_rings(self.pixels)
+        ):
             # The weights cancel foregrounds only if every channel has the same holes filled.
             maps = common.fill(synthesis(alm, common.grid, seen.nthreads, self.spin))
             alm = analysis(maps, common.grid, top, seen.n_iter, seen.nthreads, self.spin)
@@ -164,6 +174,8 @@ def _union_mask(
     covers = np.array(
         [seen.pixels.resample(seen.mask.values > 0, pixels) > 0.999 for seen in fields]
     )
+    if (covered := pixels.covered()) is not None:
+        covers &= covered > 0
     union = np.zeros(pixels.grid.size)
     for region in regions_of(covers, needed):
         own = _common_mask([fields[k] for k in region.channels], pixels)
@@ -196,8 +208,9 @@ def channels_of(
         require_one_frame(
             [fields[framed].coordinates, seen.coordinates], f"{names[framed]} and {name}"
         )
-    finest = max((seen.pixels for seen in fields), key=lambda one: one.lmax)
-    pixels = load_pixels(finest.settings() | {"nest": first.pixels.settings()["nest"]})
+    pixels = max((seen.pixels for seen in fields), key=lambda one: (isinstance(one, Car), one.lmax))
+    if isinstance(pixels, Healpix):
+        pixels = Healpix(pixels.nside, first.settings()["nest"])
     reach = [min(f.lmax, f.pixels.lmax) for f in fields]
     top = min(max(reach), pixels.exact_lmax) if lmax is None else lmax
     pixwin = False
@@ -237,6 +250,6 @@ def channels_of(
         modes,
         frame,
         pixwin,
-        nsides=[seen.settings()["nside"] for seen in fields],
+        layouts=[seen.pixels for seen in fields],
         covers=covers,
     )

@@ -21,15 +21,16 @@ from .._core.observation import Observation
 from .._drawing.sky import draw_sky
 from .._model.needlet_noise import NeedletNoise, count_of
 from .._simulation.engine import Engine
+from .._sphere.car import Car
 from .._sphere.harmonics import synthesis
-from .._sphere.healpix_pixels import Healpix, load_pixels
+from .._sphere.healpix_pixels import Healpix
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside, whole_number
 from .._support.types import Array, Axes, PathLike, Progress, frozen
 from .._support.warn import ValidityWarning, warn
 from .bandpass import bandpass_of
 from .channels import MAX_CHANNELS, channels_of, unit_factors
-from .cleaned_noise import cleaned_noise
+from .cleaned_noise import bare_field, cleaned_noise
 from .residual import residual_spectra
 from .responses import components_of
 from .solution import (
@@ -88,7 +89,7 @@ class NeedletILC:
         ----------
         fields : list of NeedletField or NmtField
             One for each channel, all of spin 0 or all of spin 2, each with its own beam. They may
-            differ in NSIDE, lmax and mask.
+            differ in lmax, mask and pixels, and mix HEALPix with CAR.
         frequencies_ghz : list
             For each channel its frequency, its `Bandpass`, or (frequencies, transmissions).
         bank : NeedletBank, optional
@@ -208,11 +209,10 @@ class NeedletILC:
     ) -> tuple[list[Observation], Engine]:
         if len(fields) != (count := len(self._channels.centres)):
             raise ValueError(f"the weights are for {count} channels, not {len(fields)}")
-        nest = self._channels.pixels.settings()["nest"]
         bare = (np.ndarray, list, tuple)
         seen = [
-            observation_of(NeedletField(None, one, nest=nest) if isinstance(one, bare) else one)
-            for one in fields
+            observation_of(bare_field(self._channels, k, one) if isinstance(one, bare) else one)
+            for k, one in enumerate(fields)
         ]
         return seen, Engine(0, seen[0].nthreads, progress)
 
@@ -231,8 +231,8 @@ class NeedletILC:
         Returns
         -------
         NeedletField
-            At the highest NSIDE, with the common mask, beam and purification. It ends at the
-            bank's lmax.
+            On the finest CAR pixels, or else at the highest NSIDE, with the common mask, beam and
+            purification. It ends at the bank's lmax.
         """
         solution, (seen, engine) = self._solution, self._observed(fields, progress)
         alm = solution.combined(channel_alms(self._channels, seen, engine), engine)
@@ -370,7 +370,7 @@ class NeedletILC:
         ]
         pixels = self._channels.pixels
         if nside is not None:
-            pixels = load_pixels(pixels.settings() | {"nside": check_nside(nside)})
+            pixels = Healpix(check_nside(nside), pixels.settings()["nest"])
         grid = pixels.grid
         check_memory(
             24 * len(self._solution.responses) * grid.size,
@@ -401,12 +401,13 @@ class NeedletILC:
         if j is None:
             return self.summary.plot(ax, mode=mode)
         channels = self._channels
-        values = self.get_weights(j, mode=mode, nside=64)[
+        pixels = channels.pixels
+        values = self.get_weights(j, mode=mode, nside=None if isinstance(pixels, Car) else 64)[
             whole_number(channel, "channel", 0, len(channels.centres) - 1)
         ]
-        values = Healpix(64, channels.pixels.settings()["nest"]).from_user(values)
+        kept = None if channels.mask is None else pixels.to_user(channels.mask)
         ax = draw_sky(
-            ax, values, channels.mask, nest=False, centre=float(np.median(values)), label="weight"
+            ax, values, kept, pixels=pixels, centre=float(np.median(values)), label="weight"
         )
         ax.set_title(
             f"Weights of {channels.name(channel)} at scale {j} of {mode or self._modes[0]}"

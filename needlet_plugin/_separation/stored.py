@@ -6,8 +6,9 @@ import numpy as np
 
 from .._core.bank import load_bank, store_bank
 from .._io.container import Stored, opening, writing
+from .._sphere.car import load_pixels
 from .._sphere.coupling import Polarisation
-from .._sphere.healpix_pixels import load_pixels
+from .._sphere.healpix_pixels import Healpix
 from .._support.types import PathLike
 from .channels import Channels
 from .solution import Solution
@@ -31,9 +32,9 @@ def write_solution(path: PathLike, solution: Solution, overwrite: bool) -> None:
                 writer.add(f"LEVERAGE_{mode}{j}", one.leverage)
         settings.update(channels.pixels.settings(), pure=channels.polarisation.pure)
         settings |= {
-            k: getattr(channels, k)
-            for k in ("spin", "coordinates", "pixwin", "fits_dipole", "nsides")
+            k: getattr(channels, k) for k in ("spin", "coordinates", "pixwin", "fits_dipole")
         }
+        settings["layouts"] = [pixels.settings() for pixels in channels.layouts]
         settings |= {k: getattr(solution, k) for k in ("tolerance", "problems", "doubts")}
         settings.update(bank=store_bank(writer, bank), components=solution.names)
 
@@ -54,7 +55,7 @@ def _channels(stored: Stored) -> Channels:
         coordinates=s["coordinates"],
         pixwin=s.get("pixwin", False),
         fits_dipole=s.get("fits_dipole", False),
-        nsides=s.get("nsides", ()),
+        layouts=[*map(load_pixels, s.get("layouts", ())), *map(Healpix, s.get("nsides", ()))],
     )
 
 

@@ -25,8 +25,10 @@ from .._scales.stored import read_estimator, write_estimator
 from .._scales.tested import TestedScales, build
 from .._simulation.campaign import Campaign
 from .._simulation.engine import Engine
+from .._sphere.car import Car
 from .._sphere.healpix import UNSEEN
-from .._sphere.healpix_pixels import even_cells, load_pixels
+from .._sphere.healpix_pixels import Healpix, even_cells
+from .._sphere.pixelisation import named
 from .._support.limits import check_nside
 from .._support.types import Array, Axes, PathLike, Progress, frozen
 from . import pixel_maps
@@ -244,7 +246,7 @@ class NeedletEstimator:
             raise ValueError(f"fwhm_deg must lie between 0 and 180, not {fwhm_deg!r}")
         pixels = template.pixels
         if nside is not None:
-            pixels = load_pixels(pixels.settings() | {"nside": check_nside(nside)})
+            pixels = Healpix(check_nside(nside), pixels.settings()["nest"])
         scale, alm = self._scale(j), self._scales.null.alm_of(template)
         power = pixel_maps.local_power(self._scales, scale, alm, np.radians(fwhm_deg), pixels)
         return pixels.to_user(power)
@@ -260,12 +262,10 @@ class NeedletEstimator:
             The width of the smoothing.
         """
         pixels = observation_of(field).pixels
-        cells = load_pixels(
-            pixels.settings() | {"nside": even_cells(min(pixels.exact_lmax, 256)).nside}
-        )
-        power = self.local_power(field, j, fwhm_deg=fwhm_deg, nside=cells.nside)
+        nside = None if isinstance(pixels, Car) else even_cells(min(pixels.exact_lmax, 256)).nside
+        power = self.local_power(field, j, fwhm_deg=fwhm_deg, nside=nside)
         label = "local power over its mean"
-        ax = draw_sky(ax, power, power > UNSEEN / 2, nest=cells.nest, centre=1.0, label=label)
+        ax = draw_sky(ax, power, power > UNSEEN / 2, pixels=pixels, centre=1.0, label=label)
         ax.set_title(f"Local power ({self.mode}, j = {j})")
         return ax
 
@@ -297,7 +297,7 @@ class NeedletEstimator:
             and noise, in the field's unit and ordering. By
             default skies are drawn from the estimator's model.
         files : sequence of paths, optional
-            HEALPix FITS files of such maps.
+            FITS files of such maps.
         unit, column, hdu, ordering, flip_u : optional
             How to read `files`, as in `NeedletField.from_fits`.
         seed : int
@@ -327,8 +327,8 @@ class NeedletEstimator:
         return cls(read_estimator(path, nthreads))
 
     def __repr__(self) -> str:
-        nside = self._scales.null.field.settings()["nside"]
-        return f"NeedletEstimator(mode={self.mode!r}, nside={nside}, j={self.j.tolist()})"
+        pixels = named(self._scales.null.field.pixels)
+        return f"NeedletEstimator(mode={self.mode!r}, {pixels}, j={self.j.tolist()})"
 
 
 def ensemble_of(estimator: NeedletEstimator) -> Ensemble:

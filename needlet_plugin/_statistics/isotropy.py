@@ -15,6 +15,8 @@ from .._scales.notes import notes_on
 from .._scales.result import ScaleResult, plot_z
 from .._scales.statistic import Statistic
 from .._scales.tested import TestedScales
+from .._sphere.alm import mode_density
+from .._sphere.car import Car
 from .._sphere.directions import lonlat_of
 from .._support.matrices import matrix_power
 from .._support.result import state_p
@@ -144,6 +146,34 @@ def _chi_square_3(scale: int) -> tuple[Law, float]:
     return Law.gamma(3, 6), 6**0.5
 
 
+def _window_notes(ensemble: Ensemble, seen: Observation) -> tuple[str, ...]:
+    """CAR pixels smooth the sky less towards the poles, which the model's one window leaves out."""
+    pixels, null, wrong = seen.pixels, ensemble.tested.null, []
+    if not (seen.pixwin and isinstance(pixels, Car)):
+        return ()
+    theta = np.linspace(*pixels.span, 33)
+    for i, scale in enumerate(ensemble.tested.scales):
+        power = (
+            scale.window**2
+            * null.model.signal[null.component, : scale.top + 1]
+            * mode_density(scale.top)
+        )
+        local = (
+            pixels.ring_windows(scale.top, theta)
+            / pixels.window(scale.top, 0, seen.mask.weights) ** 2
+        )
+        excess = scale.weights * scale.grid.per_point(
+            np.interp(scale.grid.theta, theta, (local - 1) @ power)
+        )
+        dipole = scale.position_moments(excess)[0] - excess.sum() * scale.geometry[0]
+        if dipole @ np.linalg.solve(ensemble.calibration.cov.dipole[i, :, i], dipole) > 0.25:
+            wrong.append(scale.j)
+    return (
+        f"Warning: at j = {wrong} the CAR pixel window changes enough with latitude to look like a "
+        "dipole: take it out of the map with pixell.enmap.unapply_window, and drop pixwin.",
+    ) * bool(wrong)
+
+
 def isotropy_result(ensemble: Ensemble, seen: Observation) -> IsotropyResult:
     moments, dipoles = ensemble.moments(seen), ensemble.cache(DipoleModel, ensemble.tested)
     z, vectors = (
@@ -163,5 +193,5 @@ def isotropy_result(ensemble: Ensemble, seen: Observation) -> IsotropyResult:
         common_direction=common / np.linalg.norm(common),
         common_pvalue=common_pvalue,
         sup_test=ensemble.sup_test(dipoles.statistic, z),
-        notes=notes_on(ensemble, seen, of_shape=True),
+        notes=notes_on(ensemble, seen, of_shape=True) + _window_notes(ensemble, seen),
     )

@@ -15,7 +15,7 @@ from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra, spectra_named
 from ..._sphere.alm import all_spectra, filter_alm
 from ..._sphere.coupling import spectrum_names
-from ..._sphere.harmonics import analysis, synthesis
+from ..._sphere.harmonics import masked_analysis, synthesis
 from ..._sphere.weighting import DIPOLE_BASIS
 from ..._support.types import Array
 from ..coupling.field_pair import two_fields
@@ -73,7 +73,7 @@ def isotropic_carry(first: Observation, second: Observation, cl: Array) -> Carry
         source, target = (second, first) if backward else (first, second)
         lmax, threads = cl.shape[-1] - 1, first.nthreads
         n_iter = source.n_iter if lmax == source.lmax else 0
-        alm = analysis(
+        alm = masked_analysis(
             z / source.pixels.areas, source.mask.grid, lmax, n_iter, threads, source.spin
         )
         rows = matrix if backward else matrix.swapaxes(0, 1)

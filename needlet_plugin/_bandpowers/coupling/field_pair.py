@@ -31,7 +31,7 @@ def two_fields(f1: Any, f2: Any) -> tuple[Observation, Observation]:
     second = first if f2 is f1 else observation_of(f2)
     require_one_frame([first.coordinates, second.coordinates], "the two fields")
     if first.lmax != second.lmax:
-        sizes = f"{first.pixels} and {second.pixels}; " * (first.npix != second.npix)
+        sizes = f"{first.pixels} and {second.pixels}; " * (str(first.pixels) != str(second.pixels))
         raise ValueError(
             f"the two fields differ in lmax ({sizes}lmax {first.lmax} and {second.lmax}): "
             "give both the same lmax"

@@ -41,9 +41,12 @@ def as_nmt(nmt: Any, field: Any, lmax_mask: int | None) -> Any:
     if seen.is_pure and seen.unweighted is None and seen.mask.weights is not None:
         raise ValueError("this field came from a purified NmtField: pass that NmtField itself")
     filled = None if seen.unweighted is None else seen.mask.fill(seen.unweighted.copy())
+    laid_out: Any = np.asarray if field.wcs is None else seen.pixels.to_user
     return nmt.NmtField(
-        np.ascontiguousarray(seen.mask.values),
-        seen.maps if filled is None else filled,
+        np.ascontiguousarray(laid_out(seen.mask.values)),
+        laid_out(seen.maps if filled is None else filled),
+        wcs=field.wcs,
+        n_iter_mask=seen.mask.n_iter,
         masked_on_input=filled is None,
         beam=seen.band_beam.copy(),
         lmax=seen.lmax,

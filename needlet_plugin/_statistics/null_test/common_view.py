@@ -56,7 +56,7 @@ def common_view(first: Observation, second: Observation) -> CommonView:
         )
     if any(seen.templates or seen.lost_templates for seen in fields):
         raise ValueError("templates take other sky from each map: make the fields without them")
-    coarse = min(fields, key=lambda seen: seen.npix)
+    coarse = min(fields, key=lambda seen: seen.pixels.lmax)
     pixels, lmax = coarse.pixels, min(seen.lmax for seen in fields)
     masks = [
         seen.pixels.resample(seen.mask.values / seen.mask.peak, pixels)
@@ -66,7 +66,9 @@ def common_view(first: Observation, second: Observation) -> CommonView:
     weights, beam, limit = np.minimum(*masks), coarse.whole_beam, coarse.band_limit
     filters: list[Array | None] = [None, None]
     beams = [to_length(seen.whole_beam, pixels.lmax) for seen in fields]
-    if first.npix != second.npix or not np.allclose(beams[0], beams[1], rtol=1e-6, atol=1e-9):
+    if not first.pixels.same_rings(second.pixels) or not np.allclose(
+        beams[0], beams[1], rtol=1e-6, atol=1e-9
+    ):
         # What the two differ by must be noise alone, so both end smoothly where both are exact.
         lower = np.minimum(*beams)
         limit = int(min(pixels.exact_lmax, np.flatnonzero(lower > _FAINT * lower.max())[-1]))

@@ -94,7 +94,7 @@ class MatchedFilter:
     def _zones(self) -> Array:
         """For each pixel, the step of `_STEPS` that its distance from the mask falls in."""
         view = self.view
-        zone, pixel = np.full(view.grid.size, len(_STEPS), np.int8), view.grid.area.max() ** 0.5
+        zone, pixel = np.full(view.grid.size, len(_STEPS), np.int8), view.field.pixels.spacing
         for pixels, chords in view.field.pixels.near_edge(
             view.weights > 0, _STEPS[-1] * pixel, view.nthreads
         ):

@@ -47,7 +47,7 @@ def _candidates(
     """Each explanation's number of free parameters, its trial spectra, and its words for the
     best of them. The last two are no slips, but plain misfits that a slip has to beat."""
     ell, top = np.arange(len(signal)), len(signal) - 1
-    window = np.maximum(seen.pixels.window(top, seen.spin), 0.1) ** 2
+    window = np.maximum(seen.pixels.window(top, seen.spin, seen.mask.weights), 0.1) ** 2
 
     def fixed(spectrum: Array, words: str) -> tuple[int, Array, Callable[[int], str]]:
         return 0, spectrum[None], lambda _: words
@@ -55,7 +55,7 @@ def _candidates(
     if not seen.pixwin:
         yield fixed(
             signal * window + rest,
-            "the map seems to hold the HEALPix pixel window, and the model does not: pass "
+            "the map seems to hold the pixel window, and the model does not: pass "
             "pixwin=True (--pixwin)",
         )
     if seen.pixwin or seen.band_beam[-1] < 0.99:
