@@ -36,6 +36,7 @@ from ._statistics.functional import FunctionalTest
 from ._statistics.gaussianity import GaussianityResult
 from ._statistics.goodness_of_fit import FitResult
 from ._statistics.isotropy import IsotropyResult
+from ._statistics.minkowski import MinkowskiResult
 from ._statistics.modulation import fit_modulation
 from ._statistics.modulation_result import ModulationFit
 from ._statistics.moment_test import MomentTest
@@ -64,6 +65,7 @@ __all__ = [
     "GaussianityResult",
     "ILCSummary",
     "IsotropyResult",
+    "MinkowskiResult",
     "ModulationFit",
     "MomentTest",
     "NeedletBank",

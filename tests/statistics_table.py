@@ -252,6 +252,7 @@ STATISTICS = {
     "gaussianity": _by_scale("gaussianity", "skewness", "kurtosis"),
     "isotropy": _by_scale("isotropy"),
     "functional_test": _by_scale("functional_test"),
+    "minkowski": _by_scale("minkowski"),
     "hermite": _hermite,
     "peaks": _peaks,
     "fit_spectrum": _fit_spectrum,

@@ -12,6 +12,7 @@ from .._laws.sup_test import plot_paths
 from .._scales.kept_points import NothingToTest
 from .._statistics.estimator import NeedletEstimator, ensemble_of
 from .._statistics.goodness_of_fit import fit_of_scales
+from .._statistics.modulation import fit_modulation
 from .._statistics.spectrum_fit.fit import fit_spectrum
 from .console import Console, as_record
 from .folder import Folder, add_output_arguments
@@ -23,7 +24,7 @@ from .simulate import (
     check_simulation_arguments,
     executor_for,
 )
-from .verdict import check_alpha, covering_pvalue, verdict
+from .verdict import check_alpha, covering_pvalue, overall, verdict
 
 _TESTS = {
     "fit": "The power at each scale over the model's. True skies scatter about 1 by the "
@@ -32,11 +33,15 @@ _TESTS = {
     "gaussianity": "Skewness and kurtosis as normal deviates. 19 true points in 20 lie in "
     "the grey.",
     "isotropy": "The size of a dipole in the local power. Only high points speak against isotropy.",
+    "modulation": "The amplitude of a dipole that multiplies the sky, beside what chance gives.",
+    "minkowski": "The area, boundary and topology of the regions above each threshold, at the "
+    "scale that departs most from a Gaussian sky.",
     "peaks": "The most extreme spots of each scale. Pale ones are no more than chance gives.",
 }
 _FULL_FIT_LMAX = (
     512  # for pixels that are exact beyond it, the tested scales alone fix the amplitude well
 )
+_MODULATED_LMAX = 64
 _FIGURES = (*_TESTS, "sup_test", "coefficients", "local_power")
 _SHOWN_LMAX = 130  # finer scales than this look like grain on a whole-sky map
 
@@ -72,7 +77,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     names = [_file_name(stem, mode, ext) for mode in inputs.modes for stem, ext in kinds]
     folder = Folder(args, ["windows.png", *names], console)
 
-    verdicts, untested = [], []
+    verdicts, untested, shown = [], [], list[Any]()
     with executor_for(args) as pool:
         for spin in inputs.spins:
             field = inputs.field(spin, remove_dipole=True)
@@ -92,12 +97,15 @@ def run(args: argparse.Namespace, console: Console) -> None:
                     )
                 results = _results(estimator, field, cl, options, simulate, args.fdr, console)
                 verdicts += _report(estimator, field, results, args.alpha, console, folder)
+                shown += results.values()
                 del estimator
     if not verdicts:
         raise ValueError(" ".join(untested))
     folder.figure("windows.png", "The multipoles that each scale holds.", inputs.bank.plot)
+    console.record["overall"] = together = overall(shown)
     console.conclude(
-        f"Verdict, at a significance level of {args.alpha:g} for each test", verdicts + untested
+        f"Verdict, at a significance level of {args.alpha:g} for each test",
+        [*verdicts, *untested, together["verdict"]],
     )
     folder.close()
 
@@ -116,13 +124,20 @@ def _results(
         results["fit"] = estimator.goodness_of_fit(field)
     results |= {"gaussianity": estimator.gaussianity(field), "isotropy": estimator.isotropy(field)}
     if (fit := results.get("fit")) is not None:
+        model = {name: options[name] for name in ("noise", "noise_variance", "seed")}
+        model |= {"mode": estimator.mode, "progress": console.progress}
         if not simulated and observation_of(field).pixels.exact_lmax <= _FULL_FIT_LMAX:
-            model = {name: options[name] for name in ("noise", "noise_variance", "seed")}
-            results["spectrum_fit"] = fit_spectrum(
-                field, cl, mode=estimator.mode, progress=console.progress, **model
-            )
+            results["spectrum_fit"] = fit_spectrum(field, cl, **model)
         elif len(fit.j) > 1:
             results["spectrum_fit"] = fit_of_scales(ensemble_of(estimator), fit)
+        # Its law is the model's, which a user who brings simulations does not trust.
+        if estimator.mode != "B" and not simulated:
+            try:
+                lmax = min(_MODULATED_LMAX, int(fit.ell_ranges.max()))
+                results["modulation"] = fit_modulation(field, cl, lmax=lmax, **model)
+            except ValueError as error:
+                console.say(f"\n{estimator.mode}: no modulation is fitted, since {error}")
+    results["minkowski"] = estimator.minkowski(field, progress=console.progress)
     return results | {"peaks": estimator.peaks(field, fdr)}
 
 

@@ -1,6 +1,7 @@
 """A test's outcome in plain words."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,11 @@ _WORDS = {
     "spectrum_fit": (
         "the amplitude and tilt are the model's",
         "the amplitude or tilt is NOT the model's",
+    ),
+    "modulation": ("no side of the sky is brighter", "one side of the sky IS brighter"),
+    "minkowski": (
+        "the Minkowski functionals are a Gaussian sky's",
+        "the Minkowski functionals are NOT a Gaussian sky's",
     ),
     "peaks": ("no spot stands out", "some spots are NOT those of a Gaussian sky"),
     "null": ("the maps agree within their noise", "the maps do NOT agree within their noise"),
@@ -44,6 +50,18 @@ def covering_pvalue(result: Any) -> tuple[float, str]:
         return min(1.0, 2 * result.pvalue), ""
     alone = state_p(others[name], result.pvalue_floor)
     return min(1.0, 2 * len(others) * others[name]), f", from {name}, which alone has {alone}"
+
+
+def overall(results: Sequence[Any]) -> dict[str, Any]:
+    """One p-value for having looked at all these results, by Bonferroni's bound. None of theirs is
+    taken below its floor."""
+    least, is_floor = min(
+        (max(p := covering_pvalue(one)[0], one.pvalue_floor), p < one.pvalue_floor)
+        for one in results
+    )
+    pvalue = min(1.0, len(results) * least)
+    words = f"allowing for all {len(results)} tests, p {'<' if is_floor else '='} {pvalue:.2g}"
+    return {"pvalue": pvalue, "is_bound": bool(is_floor), "n_tests": len(results), "verdict": words}
 
 
 def outcome(result: Any, alpha: float) -> tuple[bool | None, str]:
@@ -93,6 +111,12 @@ def verdict(test: str, result: Any, alpha: float) -> tuple[bool | None, str]:
     words = f"{claim} ({evidence})"
     if test == "spectrum_fit":
         words += f": {_changes(result, bool(rejected))}"
+    if test == "modulation":
+        words += (
+            f": to l = {result.lmax} the amplitude is {result.amplitude:.2g} towards "
+            f"({result.lon_deg:.0f}°, {result.lat_deg:.0f}°), and {result.chance_amplitude:.2g} "
+            "by chance"
+        )
     if test == "peaks" and result.detected.any():
         words += f": {_spots(result)}"
     if any("Galactic plane" in note for note in result.notes):

@@ -10,7 +10,8 @@ import ducc0
 import numpy as np
 
 from .._support.types import Array
-from .alm import alm_lmax
+from .alm import alm_lmax, filter_alm
+from .coupling import spin_factor
 from .grids import Grid, defect_grid
 
 _DEFECT_NSIDE = 256
@@ -94,3 +95,16 @@ def masked_analysis(
     """`analysis` of masked maps, which like NaMaster's knows only the rings that the user gave."""
     own, points = grid.own
     return analysis(maps[..., points], own, lmax, n_iter, nthreads, spin)
+
+
+def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, Array]:
+    """Of scalar fields with alms of shape (n, n_alm), along the directions south and east: the
+    gradient; the Laplacian; and the Hessian's other parts, u_ss - u_ee and 2 u_se."""
+    lmax, found = alm_lmax(alms), []
+    for spin, sign in ((1, 1), (2, -1)):
+        out = np.empty((len(alms), 2, grid.size), alms.real.dtype)
+        plan = _plan(grid, spin, _threads(out, nthreads)) | grid.ducc_arguments
+        scaled = filter_alm(alms, sign * spin_factor(lmax, spin))[:, None]
+        found.append(ducc0.sht.synthesis(alm=scaled, map=out, lmax=lmax, mode="GRAD_ONLY", **plan))
+    laplacian = filter_alm(alms, -(spin_factor(lmax, 1) ** 2))[:, None]
+    return found[0], synthesis(laplacian, grid, nthreads)[:, 0], found[1]

@@ -36,6 +36,7 @@ from .functional import FunctionalTest, functional_result
 from .gaussianity import GaussianityResult, gaussianity_result
 from .goodness_of_fit import FitResult, fit_result
 from .isotropy import IsotropyResult, isotropy_result
+from .minkowski import MinkowskiResult, departures, minkowski_result
 from .peaks import PeakResult, highest_peaks, peak_result
 
 
@@ -225,6 +226,21 @@ class NeedletEstimator:
         seen = observation_of(field)
         return explained(peak_result(self._ensemble, seen, check_fdr(fdr), max_pvalue), seen)
 
+    def minkowski(
+        self,
+        field: NeedletField | Any,
+        *,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+    ) -> MinkowskiResult:
+        """Test the area, boundary and topology of the regions above thresholds, at each scale.
+
+        The first call draws up to 1,000 small skies for each scale's null law.
+        """
+        seen, null = observation_of(field), self._scales.null
+        engine = Engine(null.seed, null.field.nthreads, progress, executor)
+        return explained(minkowski_result(self._ensemble, seen, engine), seen)
+
     def local_power(
         self, field: NeedletField | Any, j: int, *, fwhm_deg: float = 20.0, nside: int | None = None
     ) -> Array:
@@ -314,7 +330,7 @@ class NeedletEstimator:
             n_sims, simulator, files, checkpoint, unit, column, hdu, ordering, flip_u
         )
         engine = Engine(seed, self._scales.null.field.nthreads, progress, executor)
-        measures = {"highest peak": highest_peaks}
+        measures = {"highest peak": highest_peaks, "minkowski": departures}
         return NeedletEstimator(calibrated_on(campaign, engine, self._scales, measures))
 
     def write_to(self, path: PathLike, *, overwrite: bool = False) -> None:

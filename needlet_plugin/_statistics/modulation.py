@@ -42,7 +42,7 @@ class Modulation:
     ) -> None:
         self._model, self._component, self._top, field = model, component, max(tops), model.field
         # Finer maps are first brought to pixels that are fine enough, where skies cost less.
-        self._cells = cells = field.pixels.coarser(4 * self._top)
+        self._cells = cells = field.pixels.coarser(max(2 * self._top, 64))
         self._own, self._reduces = FilledView(field), cells.grid.size < field.npix
         self._view = self._own
         if self._reduces:
@@ -63,6 +63,7 @@ class Modulation:
             tops,
             gauss_grid(2 * self._top + 1, exact=True),
         )
+        self._axes = self._view.grid.vectors()
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
         self._rows = self._grid.vectors() * weights * self._grid.per_point(self._grid.area)
         stage, keys = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
@@ -102,7 +103,7 @@ class Modulation:
     def _response(self, rng: np.random.Generator, nthreads: int) -> Array:
         """Shape (n_lmax, 3, 3), with the direction of the modulation last."""
         sky, found = self._sky(self._model.without_noise(), rng, nthreads), []
-        for axis in self._view.grid.vectors():
+        for axis in self._axes:
             up, down = (
                 self._dipoles(
                     [self._view.simulated(sky * (1 + step * axis), self._top)], np.ones((1, 1))

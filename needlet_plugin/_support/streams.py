@@ -21,6 +21,7 @@ class Stream(enum.IntEnum):
     PLAIN_SKIES = 11
     NOISE = 12
     MODULATION = 13
+    MINKOWSKI = 14
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

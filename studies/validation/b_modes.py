@@ -82,7 +82,7 @@ def fields_of(bands, opposite=False):
 def one_sky(seed, r, brightness, opposite=False):
     warnings.simplefilter("ignore", ndl.NeedletWarning)
     fields, cl = fields_of(observed(seed, r, brightness, opposite), opposite), ndl.planck_spectra()
-    ilc = ndl.NeedletILC.from_fields(fields, GHZ, deproject=os.environ["DP"].split())
+    ilc = ndl.NeedletILC.from_fields(fields, GHZ, deproject=["dust", "synchrotron"])
     templates = {
         "r": ndl.planck_spectra(1)["BB"] - cl["BB"],
         "foregrounds": ilc.residual_spectrum(fields)["BB"],

@@ -49,12 +49,20 @@ def summary(name, values, n_cells=N_CELLS):
     return figures | {"wrong": wrong}
 
 
-def run_setup(seed, names, n_skies, nside=None, repeat=5):
+def drawn_setup(seed, nside, car):
+    if not car:
+        return Setup(seed, nside)
+    from validation.car_setups import CarSetup
+
+    return CarSetup(seed, nside)
+
+
+def run_setup(seed, names, n_skies, nside=None, repeat=5, car=False):
     """The figures of every number of one set-up, and what was marked."""
     start, marks, parts, samples = time.perf_counter(), collections.Counter(), {}, {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ndl.NeedletWarning)
-        setup = Setup(seed, nside)
+        setup = drawn_setup(seed, nside, car)
         np.random.seed(seed)
         for name in names:
             try:
@@ -80,11 +88,13 @@ def run_setup(seed, names, n_skies, nside=None, repeat=5):
     return {"setup": str(setup), "numbers": numbers, "marks": marks, "seconds": seconds}
 
 
-def load_or_run(seed, names, n_skies, out):
+def load_or_run(seed, names, n_skies, out, nside=None, car=False):
     """Results are kept in `out`, so that an interrupted study goes on."""
-    path = out / f"drawn_{seed}_{'_'.join(names)}_{n_skies}.json"
+    path = out / f"drawn_{seed}_{'_'.join(names)}_{n_skies}_{nside}{'_car' * car}.json"
     if not path.exists():
-        path.write_text(json.dumps(run_setup(seed, names, n_skies, repeat=5 * (n_skies >= 100))))
+        path.write_text(
+            json.dumps(run_setup(seed, names, n_skies, nside, 5 * (n_skies >= 100), car))
+        )
     result = json.loads(path.read_text())
     misses = [f"{k}: {', '.join(v['wrong'])}" for k, v in result["numbers"].items() if v["wrong"]]
     print(
@@ -121,7 +131,12 @@ def report(results):
 def main(args):
     os.environ["OMP_NUM_THREADS"] = "1"  # one set-up on each core
     job = functools.partial(
-        load_or_run, names=args.parts or list(PARTS), n_skies=args.skies or 1000, out=args.out
+        load_or_run,
+        names=args.parts or list(PARTS),
+        n_skies=args.skies or 1000,
+        out=args.out,
+        nside=args.nside,
+        car=args.car,
     )
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
         report(

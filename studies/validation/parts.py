@@ -26,7 +26,9 @@ class BandPowers:
                 )
                 break
         workspace, seen = self.workspace, {k: cl * setup.beam**2 for k, cl in setup.cl.items()}
-        self.bias = ndl.deprojection_bias(field, field, seen) + ndl.noise_bias(field, setup.rms**2)
+        self.bias = ndl.deprojection_bias(field, field, seen) + ndl.noise_bias(
+            field, setup.laid_out(setup.rms**2)
+        )
         self.windowed = workspace.decouple_cell(workspace.couple_cell(setup.cl))
         pcl = ndl.compute_coupled_cell(*[setup.sky()] * 2)
         self.bare = workspace.get_flags(pcl) == ""
@@ -138,6 +140,35 @@ class Sources(Warned):
         return {"p sources": self.run(field).pvalue}
 
 
+class Minkowski(Warned):
+    temperature_only = False
+
+    def run(self, field):
+        return self.setup.estimator.minkowski(field)
+
+    def __call__(self, field):
+        found = self.run(field)
+        by_scale = zip(found.j, found.pvalues, strict=True)
+        return {"p minkowski overall": found.pvalue} | {
+            f"p minkowski j={j}": p for j, p in by_scale
+        }
+
+
+class Modulation(Warned):
+    temperature_only = False
+
+    def run(self, field):
+        setup = self.setup
+        lmax = [min(setup.lmax, 2 * setup.nside, 64) // k for k in (1, 2)]
+        return ndl.fit_modulation(
+            field, setup.cl, lmax=lmax, mode=setup.mode, **setup.noise_options
+        )
+
+    def __call__(self, field):
+        fit = self.run(field)
+        return {"p modulation scanned": fit.pvalue, "p modulation": fit.pvalues[-1]}
+
+
 class Bispectrum(Warned):
     def prepare(self):
         self.estimator = ndl.NeedletBispectrum.from_field(
@@ -162,4 +193,6 @@ PARTS = {
     "fit": Fit,
     "sources": Sources,
     "bispectrum": Bispectrum,
+    "minkowski": Minkowski,
+    "modulation": Modulation,
 }

@@ -10,9 +10,8 @@ from skies import galactic_cut, planck_spectra, scan_variance, taper, vectors
 import needlet_plugin as ndl
 
 
-def distance_to_edge(nside, kept):
+def distance_to_edge(points, kept):
     """In degrees, from each pixel to the nearest that is cut."""
-    points = vectors(nside).T
     chord = KDTree(points[~kept]).query(points)[0] if not kept.all() else np.full(len(kept), 2.0)
     return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))
 
@@ -34,6 +33,7 @@ class Setup:
         self.pure = self.mode == "B" and rng.random() < 0.6
         self.lmax = int(rng.choice([2 * nside, self.top, rng.integers(1.3 * nside, self.top)]))
         self.words += [f"NSIDE {nside}", "pure " * self.pure + self.mode, f"lmax {self.lmax}"]
+        self.lay_out()
         self.mask, self.bank = self._mask(rng), self._bank(rng)
         width = rng.choice([0, rng.uniform(1, 2), rng.uniform(2, 3.5)]) * self.pixel
         self.beam = hp.gauss_beam(np.radians(width), self.top)
@@ -43,12 +43,14 @@ class Setup:
         options = {"remove_dipole": self.mode == "T" and rng.random() < 0.5}
         self.words += ["no dipole"] * options["remove_dipole"]
         if rng.random() < 0.15:
-            shapes = [np.exp(rng.uniform(1, 8) * direction(rng) @ vectors(nside)) for _ in range(3)]
-            options["templates"] = [[t] if self.mode == "T" else [t, -t] for t in shapes]
+            shapes = [np.exp(rng.uniform(1, 8) * direction(rng) @ self.points) for _ in range(3)]
+            options["templates"] = [
+                self.laid_out([t] if self.mode == "T" else [t, -t]) for t in shapes
+            ]
             self.words.append("3 templates")
         self.has_templates = "templates" in options
         self.field = ndl.NeedletField(
-            self.mask,
+            self.laid_out(self.mask),
             None,
             spin=0 if self.mode == "T" else 2,
             beam=self.beam,
@@ -58,8 +60,22 @@ class Setup:
             **options,
         )
 
+    def lay_out(self):
+        """Each pixel's unit vector and area, and which pixels are on the map's border."""
+        self.points, self.areas = vectors(self.nside), hp.nside2pixarea(self.nside)
+        self.border = np.zeros(self.points.shape[1], bool)
+
+    def laid_out(self, maps):
+        return maps
+
+    def axis(self, rng):
+        return direction(rng)
+
+    def holes(self, count, radius, seed):
+        return galactic_cut(self.nside, -1, count, radius, seed) > 0
+
     def _mask(self, rng):
-        nside, height = self.nside, direction(rng) @ vectors(self.nside)
+        nside, height = self.nside, self.axis(rng) @ self.points
         kind = rng.choice(["whole sky", "cut", "patch"], p=[0.1, 0.55, 0.35])
         kept = np.ones(len(height), bool)
         if kind == "cut":
@@ -72,15 +88,15 @@ class Setup:
                 int(rng.integers(5, 15 if self.pure else 100) * nside / 32),
                 rng.uniform(0.6, 1.5),
             )
-            kept &= galactic_cut(nside, -1, count, radius * self.pixel, rng.integers(2**31)) > 0
+            kept &= self.holes(count, radius * self.pixel, rng.integers(2**31))
             self.words.append(f"{count} holes")
         mask = 1.0 * kept
         if self.pure or rng.random() < 0.4:
             width = rng.uniform(3, 7) * self.pixel
-            mask = taper(distance_to_edge(nside, kept), width)
+            mask = taper(distance_to_edge(self.points.T, kept & ~self.border), width)
             self.words.append(f"taper {width:.0f} deg")
         if (chance := rng.random()) < 0.15:
-            mask *= 40 * np.exp(rng.uniform(0.3, 1.5) * direction(rng) @ vectors(nside))
+            mask *= 40 * np.exp(rng.uniform(0.3, 1.5) * direction(rng) @ self.points)
             self.words.append("smooth weights")
         elif chance < 0.25 and not self.pure:
             mask *= rng.uniform(0.2, 1, len(mask))
@@ -125,11 +141,11 @@ class Setup:
         kind = rng.choice(["no noise", "white noise", "uneven noise"])
         self.words.append(str(kind))
         level = (self.cl[2 * self.mode] * self.beam**2)[self.nside] * 10 ** rng.uniform(-1.5, 0.5)
-        self.rms = np.sqrt(level / hp.nside2pixarea(self.nside)) * (kind != "no noise")
+        self.rms = np.sqrt(level / self.areas) * (kind != "no noise")
         if kind == "uneven noise":
-            variance = scan_variance(self.nside, self.rms)
-            self.rms = np.sqrt(variance)
-            return None, variance
+            depth = scan_variance(self.nside, 1.0)[hp.vec2pix(self.nside, *self.points)]
+            self.rms = self.rms * np.sqrt(depth)
+            return None, self.laid_out(self.rms**2)
         return (np.full(self.top + 1, level) if kind == "white noise" else None), None
 
     @property
@@ -142,14 +158,17 @@ class Setup:
             self.field, self.bank, self.cl, mode=self.mode, **self.noise_options
         )
 
-    def sky(self):
+    def signal(self):
+        spectra = [cl * self.beam**2 for cl in self.cl.values()]
         if self.mode == "T":
-            maps = hp.synfast(self.cl["TT"] * self.beam**2, self.nside)
-        else:
-            maps = hp.synfast([cl * self.beam**2 for cl in self.cl.values()], self.nside, new=True)[
-                1:
-            ]
-        return self.field.with_maps(maps + self.rms * np.random.normal(size=maps.shape))
+            return hp.synfast(spectra[0], self.nside)[None]
+        return hp.synfast(spectra, self.nside, new=True)[1:]
+
+    def sky(self):
+        maps = self.signal()
+        return self.field.with_maps(
+            self.laid_out(maps + self.rms * np.random.normal(size=maps.shape))
+        )
 
     def __str__(self):
         return f"seed {self.seed}: {', '.join(self.words)}"

@@ -14,7 +14,6 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
-import healpy as hp
 import numpy as np
 
 import needlet_plugin as ndl
@@ -45,12 +44,6 @@ class SplitSetup(Setup):
         self.field = ndl.NeedletField.from_splits(
             self.mask, self.splits(self.signal()), weights=self.depths, **self.options
         )
-
-    def signal(self):
-        spectra = [cl * self.beam**2 for cl in self.cl.values()]
-        if self.mode == "T":
-            return hp.synfast(spectra[0], self.nside)[None]
-        return hp.synfast(spectra, self.nside, new=True)[1:]
 
     def splits(self, signal):
         sizes = np.sqrt(self.depths.sum() / self.depths)
@@ -89,6 +82,21 @@ class Run:
             for z in (fit.ratio - 1) / fit.error:
                 self.add("z ratio", z)
             self.add("p peaks", peaks.pvalue, unmarked(peaks))
+
+    def shapes(self, own, others):
+        setup = self.setup
+        estimator = ndl.NeedletEstimator.from_field(
+            own, setup.bank, setup.cl, mode=setup.mode, n_draws=600
+        )
+        options = {
+            "lmax": min(setup.lmax, 48),
+            "mode": setup.mode,
+            "noise": ndl.NeedletNoise.from_splits(own),
+        }
+        for field in (own, *others):
+            found, fit = estimator.minkowski(field), ndl.fit_modulation(field, setup.cl, **options)
+            self.add("p minkowski", found.pvalue, unmarked(found))
+            self.add("p modulation", fit.pvalue, unmarked(fit))
 
     def bands(self, own, others):
         for j in self.setup.bank.j:  # as the error for a small mask advises
@@ -146,7 +154,7 @@ class Run:
             self.add("z gain", (gain - 1) / error, valid)
 
 
-PARTS = ("tests", "bands", "fit", "sources", "bispectrum", "null")
+PARTS = ("tests", "bands", "fit", "sources", "bispectrum", "null", "shapes")
 
 
 def run_setup(seed, parts, n_builds, out=None):

@@ -1,0 +1,341 @@
+"""Do the regions above each threshold have the area, boundary and topology of a Gaussian sky's?
+
+Each functional is a weighted mean, over a scale's kept points, of a function of the coefficient and
+of its first two derivatives. A mask therefore adds no boundary of its own.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._core.bank import scale_index
+from .._core.observation import Observation
+from .._drawing.axes import COLOURS, legend_below
+from .._laws.distributions import HeavyTail, Law, held_out_scores, upper_tail
+from .._scales.calibration import MAX_DRAWN_TOP, Calibration
+from .._scales.ensemble import Ensemble
+from .._scales.hypothesis import NullHypothesis
+from .._scales.moments import weighted_moments
+from .._scales.notes import notes_on
+from .._scales.result import ScaleResult
+from .._scales.scales import Scale
+from .._scales.tested import TestedScales
+from .._simulation.engine import Engine
+from .._sphere.alm import filter_alm, mode_density, random_alm
+from .._sphere.grids import gauss_grid
+from .._sphere.harmonics import derivatives
+from .._sphere.legendre import power_spectra
+from .._sphere.threads import matrix_threads
+from .._support.matrices import correlation_of, matrix_power
+from .._support.result import axes_or_new, state_p
+from .._support.streams import Stream
+from .._support.types import Array, Axes, summed
+from .goodness_of_fit import power_statistic
+
+THRESHOLDS = np.arange(-3, 3.5, 0.5)
+_NAMES = ("area", "length", "euler")
+_STEP = 1 / 16  # of the histograms, in sigma
+_LEVELS = np.arange(-5, 5, _STEP) + _STEP / 2
+_WIDTH = 0.25  # of the kernel that stands for a threshold's level
+_OFFSETS = (THRESHOLDS[:, None] - _LEVELS) / _WIDTH
+#: Its second moment makes up for the histogram's own, so a smooth curve is passed to 0.1%.
+_KERNEL = np.exp(-(_OFFSETS**2) / 2) / (_WIDTH * math.sqrt(2 * np.pi))
+_KERNEL *= 1 + (1 - _OFFSETS**2) / 2 * (1 + (_STEP / _WIDTH) ** 2 / 6)
+_PARITY = np.array([-1, 1, -1])[:, None]  # of each departure, when the sky changes sign
+_POINTS, _PIECE = 2**23, 2**16  # whose derivatives are held, and that are summed, at a time
+_MOST_DRAWS, _BATCH = 1000, 25
+_STAND_IN_TOP = 32
+_FLOOR = 0.3  # no combination of thresholds is trusted to cancel better than this
+
+
+def _from_histograms(plain: Array, length: Array, curvature: Array) -> Array:
+    area = plain @ (_OFFSETS < 0).T
+    return np.stack([area, length @ _KERNEL.T / 4, curvature @ _KERNEL.T / (2 * np.pi)], axis=-2)
+
+
+def _gaussian(slope: Array, offset: Array, bend: Array, variance: float = 1.0) -> Array:
+    """For a mean |gradient| of `slope`, and a Laplacian whose mean at u is offset - bend * u."""
+    mass = np.diff(special.ndtr(np.r_[-np.inf, _LEVELS[1:] - _STEP / 2, np.inf] / variance**0.5))
+    levels = _LEVELS * (1 - _STEP**2 / 12)  # the mean of u within each step
+    return _from_histograms(
+        mass + 0 * slope[:, None],
+        slope[:, None] * variance**0.5 * mass,
+        (bend[:, None] * levels - offset[:, None]) / 2 * mass,
+    )
+
+
+def _pieces(scale: Scale, alms: Array, nthreads: int) -> Iterator[tuple[Any, Array, Array, Array]]:
+    """Some points, with the gradient's length there, the Laplacian, and the second derivative
+    along the contour. Rings go with their mirror images, which a transform gets at half the
+    cost."""
+    order = np.argsort(np.abs(scale.grid.theta - np.pi / 2).round(12), kind="stable")
+    for some in np.array_split(order, 1 + scale.grid.size // _POINTS):
+        rings = np.isin(np.arange(len(order)), some)
+        points = np.flatnonzero(scale.grid.per_point(rings))
+        gradient, laplacian, shear = derivatives(alms, scale.grid.subset(rings), nthreads)
+        for start in range(0, len(points), _PIECE):
+            part = np.s_[..., start : start + _PIECE]
+            (x, y), (plus, cross) = (one[part].swapaxes(0, 1) for one in (gradient, shear))
+            square = x * x + y * y + 1e-30
+            across = ((x * x - y * y) * plus + 2 * x * y * cross) / square
+            yield points[part], np.sqrt(square), laplacian[part], (laplacian[part] - across) / 2
+
+
+def functionals(scale: Scale, alms: Array, nthreads: int) -> Array:
+    """For each sky: the three functionals per steradian, without the sphere's own curvature; and
+    their means on a Gaussian sky with the same first and second moments. Shape (n, 2, 3, n_u)."""
+    alms, count = alms.astype(np.complex64), len(alms)
+    u = scale.standardised(alms, nthreads)
+    u -= (u @ scale.weights)[:, None]
+    rms = np.sqrt(weighted_moments(u, scale.grid, scale.weights, 2)[:, 4])
+    u /= rms[:, None].astype(np.float32)
+    sums, moments = np.zeros((3, count * len(_LEVELS))), np.zeros((2, count))
+    for points, slope, laplacian, along in _pieces(scale, filter_alm(alms, scale.window), nthreads):
+        values, weights = u[:, points], scale.weights[points]
+        gained = weights if scale.gain is None else weights * scale.gain[points]
+        steps = np.clip(values / _STEP + len(_LEVELS) // 2, 0, len(_LEVELS) - 1).astype(np.intp)
+        steps += len(_LEVELS) * np.arange(count)[:, None]
+        for row, term in zip(
+            sums, (weights + 0 * values, slope * gained, -along * gained), strict=True
+        ):
+            row += np.bincount(steps.ravel(), term.ravel(), len(row))
+        moments += laplacian @ gained, -(laplacian * values) @ gained
+    plain, length, curvature = sums.reshape(3, count, -1)
+    length, curvature = length / rms[:, None], curvature / rms[:, None]
+    expected = _gaussian(length.sum(axis=1), *(moments / rms))
+    return np.stack([_from_histograms(plain, length, curvature), expected], axis=1)
+
+
+def _departures(found: Array) -> Array:
+    """In units in which they do not depend on the size of a needlet."""
+    values, expected = np.moveaxis(found, -3, 0)
+    units = np.ptp(expected, axis=-1, keepdims=True)
+    return (values - expected) / units
+
+
+def departures(tested: TestedScales, alm: Array, nthreads: int) -> Array:
+    return np.array([_departures(functionals(s, alm[None], nthreads))[0] for s in tested.scales])
+
+
+def _stand_in(scale: Scale) -> Scale:
+    """A coarser scale of the same shape on the whole sky, for alms of unit variance."""
+    top = min(scale.top, _STAND_IN_TOP)
+    stretched = (np.arange(top + 1) + 0.5) * (scale.top + 1) / (top + 1) - 0.5
+    cl = np.interp(stretched, np.arange(scale.top + 1), scale.correlation) * (
+        np.arange(top + 1) >= 2
+    )
+    cl /= cl @ mode_density(top)
+    grid = gauss_grid(3 * (top + 1))
+    weights = grid.per_point((grid.area / (4 * np.pi)).astype(np.float32))
+    return Scale(scale.j, cl**0.5, cl, grid, weights, None, 1.0)
+
+
+def _drawn(
+    null: NullHypothesis, scale: Scale, own: bool, rng: np.random.Generator, nthreads: int
+) -> Array:
+    if own:
+        alms = null.model.draw_alms(scale.top, rng, _BATCH, nthreads)[:, null.component]
+    else:
+        alms = random_alm(np.ones((1, scale.top + 1)), rng, _BATCH)[:, 0]
+    return _departures(functionals(scale, alms, nthreads))
+
+
+def _null_departures(tested: TestedScales, i: int, engine: Engine) -> Array:
+    """Those of null skies. A scale of many modes is the mean of as many small skies as it holds."""
+    null, scale, cov = tested.null, tested.scales[i], tested.calibration.cov
+    small, variance = _stand_in(scale), cov.hermite[3, i, i]
+    kernel = power_spectra(small.correlation, 4)[3]
+    ratio = 24 * kernel[0] / (4 * np.pi) / variance
+    resolved = (small.correlation > 0.2 * small.correlation.max()).sum() >= 5
+    own = scale.top <= (_STAND_IN_TOP if resolved else MAX_DRAWN_TOP) or (
+        ratio < 1 and scale.top <= MAX_DRAWN_TOP
+    )
+    batches = range(math.ceil(min(null.n_draws, _MOST_DRAWS) / _BATCH))
+    task = functools.partial(_drawn, null, scale if own else small, own)
+    keys = engine.streams(Stream.MINKOWSKI, batches, scale.j)
+    draws = np.concatenate(
+        list(engine.run(task, keys, f"Minkowski functionals, j = {scale.j}", small=True))
+    )
+    if own:
+        return draws
+    rng, count, mean = (
+        null.rng(Stream.MINKOWSKI, scale.j),
+        int(np.clip(round(ratio), 1, 32)),
+        _mean(draws),
+    )
+    mixed = summed(rng.permutation(_both_signs(draws) - mean) for _ in range(count))
+    return mean / ratio + mixed[: len(draws) * (1 + (count > 1))] / math.sqrt(count * ratio)
+
+
+def _both_signs(draws: Array) -> Array:
+    return np.r_[draws, draws[..., ::-1] * _PARITY]
+
+
+def _mean(draws: Array) -> Array:
+    return _both_signs(draws).mean(axis=0)
+
+
+def _mask_shift(calibration: Calibration, i: int) -> Array:
+    """A mask changes the variance of some kept points, by as much as it biases the kurtosis."""
+    bias = calibration.bias if calibration.split_bias is None else calibration.split_bias
+    spread, one = bias[i, 6] - 2 * bias[i, 4], np.ones(1)
+    mixed = (_gaussian(one, 0 * one, one, 0.9) + _gaussian(one, 0 * one, one, 1.1)) / 2
+    mixed[:, 1] /= (0.9**0.5 + 1.1**0.5) / 2
+    return _departures(np.stack([mixed, _gaussian(one, 0 * one, one)], axis=1))[0] * spread / 0.01
+
+
+class _Law:
+    """One scale's mean departure, its scatter, and the law of its chi-square."""
+
+    def __init__(self, tested: TestedScales, i: int, engine: Engine) -> None:
+        draws, simulated = _null_departures(tested, i, engine), tested.calibration.simulated
+        self.mean, self.error = _mean(draws), _both_signs(draws).std(axis=0) + 1e-12
+        scores = ((_both_signs(draws) - self.mean) / self.error).reshape(2 * len(draws), -1)
+        self._form = matrix_power(scores.T @ scores / len(scores), -1, _FLOOR)
+        self.shifted = 0.0
+        if "minkowski" in simulated:
+            draws = simulated["minkowski"][:, i]
+            self.mean = draws.mean(axis=0)  # each is judged by the others' mean, as a new sky is
+            null = self.chi2(draws) * (len(draws) / (len(draws) - 1)) ** 2
+        else:
+            null, shift = self.chi2(draws), 0 * self.mean
+            if not tested.calibration.from_simulations:
+                shift = _mask_shift(tested.calibration, i)
+            self.shifted, self.mean = float(self.chi2(self.mean + shift)), self.mean + shift
+        tail = HeavyTail(float(np.median(null)), float(np.median(null)))
+        self.deviate, self.scores = Law.from_draws(null, tail), held_out_scores(null, tail)
+
+    def chi2(self, departure: Array) -> Array:
+        x = ((departure - self.mean) / self.error).reshape(*departure.shape[:-2], -1)
+        return ((x @ self._form) * x).sum(axis=-1)
+
+
+def _laws(tested: TestedScales, engine: Engine) -> list[_Law]:
+    with matrix_threads(1):
+        return [_Law(tested, i, engine) for i in range(len(tested.scales))]
+
+
+def _overall(z: Array, correlation: Array) -> float:
+    """Fisher's sum of logarithms, with Brown's allowance for the scales' correlation."""
+    variance, mean = (3.25 * correlation + 0.75 * correlation**2).sum(), 2 * len(z)
+    total = -2 * special.log_ndtr(-z).sum()
+    return float(special.chdtrc(2 * mean**2 / variance, 2 * mean * total / variance))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MinkowskiResult(ScaleResult):
+    """The Minkowski functionals of each scale's excursion sets, the regions above a threshold.
+
+    Attributes
+    ----------
+    thresholds : array of shape (n,)
+        In standard deviations of the scale's own coefficients, about their mean.
+    values, expected, errors : arrays of shape (n_scales, 3, n)
+        The share of the area; a quarter of the boundary's length, per steradian; and the Euler
+        characteristic, which counts regions less holes, per steradian. `expected` is that of a
+        Gaussian sky with the map's own variance and mean slope, and `errors` the scatter about it.
+    z, pvalues : arrays
+        By scale, of the three functionals at all thresholds together; one-sided.
+    """
+
+    thresholds: Array
+    values: Array
+    expected: Array
+    errors: Array
+    z: Array
+    pvalues: Array
+
+    def _title(self) -> str:
+        return f"Minkowski functionals ({self.mode})"
+
+    def _columns(self) -> dict[str, Any]:
+        residuals = ((self.values - self.expected) / self.errors).reshape(len(self.j), -1)
+        kind, place = np.divmod(np.abs(residuals).argmax(axis=1), len(self.thresholds))
+        worst = {"worst": np.array(_NAMES)[kind], "at_threshold": self.thresholds[place]}
+        return self._with_scales(z=self.z, pvalue=self.pvalues, **worst)
+
+    def _footer(self) -> list[str]:
+        return [f"Overall {state_p(self.pvalue, self.pvalue_floor)}", *self._provenance()]
+
+    def plot(self, ax: Axes | None = None, *, j: int | None = None) -> Axes:
+        """Draw one scale's departures from a Gaussian sky, in units of their errors.
+
+        Parameters
+        ----------
+        j : int, optional
+            By default the scale with the least p-value.
+        """
+        ax, i = (
+            axes_or_new(ax),
+            int(self.z.argmax()) if j is None else scale_index(self.j, j, "the test"),
+        )
+        ax.axhspan(-2, 2, color="0.92")
+        labels = "area", "boundary length", "Euler characteristic"
+        for k, row in enumerate((self.values[i] - self.expected[i]) / self.errors[i]):
+            ax.plot(
+                self.thresholds,
+                row,
+                "os^"[k] + "-",
+                color=COLOURS[k],
+                markersize=4,
+                label=labels[k],
+            )
+        title = f"{self._title()}, j = {self.j[i]}: {state_p(self.pvalues[i], self.pvalue_floor)}"
+        ax.set(xlabel="threshold, in sigma", ylabel="(measured − Gaussian) / error", title=title)
+        legend_below(ax)
+        return ax
+
+
+def minkowski_result(ensemble: Ensemble, seen: Observation, engine: Engine) -> MinkowskiResult:
+    tested, calibration = ensemble.tested, ensemble.calibration
+    if tested.scales[0].top == 2:
+        raise ValueError("every quadrupole has the same shape: drop its window from the bank")
+    notes, alm = notes_on(ensemble, seen, of_shape=True, tails=True), tested.null.alm_of(seen)
+    found = np.concatenate([functionals(s, alm[None], seen.nthreads) for s in tested.scales])
+    laws, units = ensemble.cache(_laws, tested, engine), np.ptp(found[:, 1], axis=-1, keepdims=True)
+    z = np.array(
+        [law.deviate(law.chi2(one)) for law, one in zip(laws, _departures(found), strict=True)]
+    )
+    correlation = np.abs(
+        correlation_of(calibration.cov.hermite[2]) * correlation_of(calibration.cov.hermite[3])
+    )
+    simulated, count = "minkowski" in calibration.simulated, min(len(law.scores) for law in laws)
+    if simulated:
+        correlation = np.maximum(np.atleast_2d(np.corrcoef([law.scores for law in laws])), 0)
+    elif calibration.from_simulations:
+        notes += (
+            "Warning: these simulations were measured by an earlier release, without their "
+            "functionals, so the law is the model's: calibrate again, with a new checkpoint.",
+        )
+    if unsure := ensemble.j[[law.shifted > 4 for law in laws]].tolist():
+        notes += (
+            f"Warning: at j = {unsure} the mask moves the functionals by more than their errors, "
+            "and that is only roughly corrected: lower max_discrepancy, or calibrate on "
+            "simulations.",
+        )
+    values, expected = found[:, 0], found[:, 1] + units * [law.mean for law in laws]
+    for one in (values, expected):  # the sphere's own curvature, by the theorem of Gauss and Bonnet
+        one[:, 2] += one[:, 0] / (2 * np.pi)
+    description = ensemble.description(power_statistic(ensemble))
+    description |= {
+        "methods": ("simulations" if simulated else "draws",) * len(z),
+        "n_draws": count,
+    }
+    return MinkowskiResult(
+        **description,
+        thresholds=THRESHOLDS,
+        values=values,
+        expected=expected,
+        errors=units * [law.error for law in laws],
+        z=z,
+        pvalues=upper_tail(z),
+        pvalue=_overall(z, correlation),
+        notes=notes,
+    )
