@@ -27,7 +27,7 @@ from .._sphere.healpix_pixels import Healpix
 from .._sphere.threads import thread_count
 from .._support.limits import check_memory, check_nside, whole_number
 from .._support.types import Array, Axes, PathLike, Progress, frozen
-from .._support.warn import ValidityWarning, warn
+from .._support.warn import warn
 from .bandpass import bandpass_of
 from .channels import MAX_CHANNELS, channels_of, unit_factors
 from .cleaned_noise import bare_field, cleaned_noise
@@ -277,8 +277,9 @@ class NeedletILC:
             > 1e-3 * np.abs(solution.signature).max(axis=1).min()
         ):
             raise ValueError("these are not the maps that gave the weights: use apply for others")
-        parts = enumerate([alms, *difference_alms(self._channels, seen, engine)])
-        return [[solution.combined(part, engine, k == 0), *part] for k, part in parts], engine
+        noises = difference_alms(self._channels, seen, engine)
+        mean = [solution.combined(alms, engine, True, noises), *alms]
+        return [mean, *([solution.combined(part, engine), *part] for part in noises)], engine
 
     def residual_spectrum(
         self, fields: Sequence[NeedletField], *, progress: Progress | None = None
@@ -304,12 +305,6 @@ class NeedletILC:
         if len(parts) < 2:
             raise ValueError(
                 "only splits tell foregrounds from noise: make the channels from_splits"
-            )
-        if self._channels.spin:
-            warn(
-                "in simulations, r came out about one sigma too high with this template beside it: "
-                "check the chain on skies with a known r before you quote one",
-                ValidityWarning,
             )
         spectra = residual_spectra(
             self._solution, self._solution.template(engine.nthreads, True), parts

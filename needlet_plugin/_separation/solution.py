@@ -50,8 +50,19 @@ class Solution:
             row[one.used] = one.alms[:, 0].real / math.sqrt(4 * np.pi)
         return means
 
-    def combined(self, alms: Sequence[Array], engine: Engine, fitted: bool | None = None) -> Array:
-        """The cleaned alms. `fitted` is that of `combine`."""
+    def combined(
+        self,
+        alms: Sequence[Array],
+        engine: Engine,
+        fitted: bool | None = None,
+        noises: Sequence[Sequence[Array]] = (),
+    ) -> Array:
+        """The cleaned alms. Unless `fitted` is None their power is put right, as that of the maps
+        that gave the weights or of independent ones.
+
+        The noise that the weights' scatter lets in is in the splits' differences too, and so leaves
+        their cross-spectrum alone. Given those differences, `noises`, it is not taken out.
+        """
         cleaned, duals = np.zeros(alms[0].shape, complex), dual_windows(self.bank)
         mask = self.channels.common_mask(engine.nthreads)
         for m, mode in enumerate(self.channels.polarisation.modes):
@@ -60,13 +71,45 @@ class Solution:
             ):
                 low = [truncate_alm(alms[k][m], len(window) - 1) for k in weights.used]
                 dual = duals[i, : len(window)] * (np.arange(len(window)) >= 2)
-                add_alm(cleaned[m], filter_alm(combine(weights, low, window, mask, fitted), dual))
+                share = self._noise_share(weights.used, m, window, alms, noises)
+                put_back = None if fitted is None else (float(fitted), 1 - share)
+                add_alm(cleaned[m], filter_alm(combine(weights, low, window, mask, put_back), dual))
                 engine.report(f"cleaning {mode}", i + 1, len(duals))
         if not self.channels.spin:  # these take the mean weights, or offsets would become structure
             add_alm(
                 cleaned, np.tensordot(self.mean_weights[0], [truncate_alm(a, 1) for a in alms], 1)
             )
         return cleaned
+
+    def _noise_share(
+        self,
+        used: Array,
+        m: int,
+        window: Array,
+        alms: Sequence[Array],
+        noises: Sequence[Sequence[Array]],
+    ) -> float:
+        """Of the variance of the channels' combinations that the weights are free to add."""
+        count = self.responses.shape[1] if len(used) > self.responses.shape[1] else 1
+        if not noises or len(used) == count:
+            return 0.0
+        responses = self.responses[used, :count]
+        free, window = (
+            np.linalg.svd((responses / np.abs(responses).max(axis=0)).T)[2][count:],
+            window * (np.arange(len(window)) >= 2),
+        )
+        rows = (
+            free @ np.array([filter_alm(part[k][m], window) for k in used])
+            for part in (alms, *noises)
+        )
+        total, *quiet = ((x @ x.conj().T).real for x in rows)
+        return float(
+            np.clip(
+                np.trace(np.linalg.lstsq(total, np.mean(quiet, axis=0), rcond=None)[0]) / len(free),
+                0,
+                1,
+            )
+        )
 
     def template(self, nthreads: int, trusted: bool, *, has_splits: bool = False) -> Observation:
         """The cleaned field, without its maps. Splits settle the doubts, which are of its noise."""

@@ -172,12 +172,16 @@ def scale_weights(
 
 
 def combine(
-    weights: ScaleWeights, alms: Sequence[Array], window: Array, mask: Mask, fitted: bool | None
+    weights: ScaleWeights,
+    alms: Sequence[Array],
+    window: Array,
+    mask: Mask,
+    put_back: tuple[float, float] | None,
 ) -> Array:
     """The alms of a scale's weighted coefficients, from l = 2 up.
 
-    Unless `fitted` is None, the power that the fit of the weights changes is put right: that of the
-    maps to which they were fitted, or that of independent ones.
+    `put_back` says how much to undo of two changes of power: what the fit of the weights cancels,
+    which only the fitted maps have lost; and what the weights' scatter adds.
     """
     top, nthreads = len(window) - 1, mask.nthreads
     grid, above = gauss_grid(2 * top + alm_lmax(weights.alms), exact=True), np.arange(top + 1) >= 2
@@ -188,9 +192,9 @@ def combine(
         )
         coefficients *= synthesis(weight[None], grid, nthreads)
         total += coefficients
-    if fitted is not None:
+    if put_back is not None:
         assert weights.leverage is not None
         h, v = synthesis(weights.leverage[:, None], grid, nthreads)[:, 0]
-        h = np.clip(h * _measure(mask, top, grid), 0, 0.3) if fitted else 0
-        total /= np.sqrt(1 - 2 * h + _KEPT_SCATTER * np.clip(v, 0, 0.3))
+        h = np.clip(h * _measure(mask, top, grid), 0, 0.3) * put_back[0]
+        total /= np.sqrt(1 - 2 * h + put_back[1] * _KEPT_SCATTER * np.clip(v, 0, 0.3))
     return adjoint(total, grid, top, nthreads)[0]

@@ -20,7 +20,8 @@ def biases(mask, spin, ratio, seed):
     np.random.seed(seed)
     shape, area = (1 + spin // 2, 12 * NSIDE**2), hp.nside2pixarea(NSIDE)
     noise = np.random.normal(0, (2 * len(GHZ) * ratio / area) ** 0.5, (len(GHZ), 2, *shape))
-    splits = np.random.normal(0, area**-0.5, shape) + noise
+    cl = np.ones(2 * NSIDE + 1)  # what a cleaned map cannot hold must not count as lost
+    splits = hp.synfast([cl, cl, cl, 0 * cl], NSIDE, new=True)[spin // 2 : spin + 1] + noise
     *fields, ideal = (
         ndl.NeedletField.from_splits(mask, pair, lmax=2 * NSIDE)
         for pair in (*splits, splits.mean(axis=0))
