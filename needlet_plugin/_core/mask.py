@@ -86,6 +86,14 @@ class Mask:
     def is_uniform(self) -> bool:
         return self.weights is None or bool(self.weights.min() == self.peak)
 
+    @functools.cached_property
+    def observed_rings(self) -> Array | None:
+        """Which rings of the grid have any weight; None if all do."""
+        if self.weights is None:
+            return None
+        rings = np.maximum.reduceat(self.weights, self.grid.ringstart) > 0
+        return None if rings.all() else rings
+
     @property
     def is_sharp(self) -> bool:
         """Whether the mask has edges, and no apodisation."""

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._sphere.alm import autos, filter_alm, to_length
+from .._sphere.alm import alm_lmax, autos, filter_alm, to_length
 from .._sphere.harmonics import synthesis
+from .._support.limits import MAX_LMAX
 from .._support.types import Array
 from .sky import SkyModel
 
@@ -18,6 +19,9 @@ class SkyGroups:
     """Draws any model's skies, and analyses them as its fields do."""
 
     model: SkyModel
+    #: Multipoles above this only leak in through a mask and cost the most, so a group draws them
+    #: once.
+    shared_above: int = MAX_LMAX
 
     @functools.cached_property
     def _root(self) -> Array:
@@ -57,20 +61,31 @@ class SkyGroups:
         amplitude = np.where(m[:, None] == 0, [1.0, 0.0], 0.5**0.5).astype(np.float32)
         signs = rng.choice(np.array([-1, 1], np.int8), (n_sources, *place.shape))
         patterns = np.array([rng.permutation(hadamard(size, np.int8)) for _ in range(n_sources)])
-        for rows in patterns.reshape(n_sources, size, size).swapaxes(0, 1):
-            sources = (
-                (rows[:, place] * signs * amplitude).astype(float, order="C").view(complex)[..., 0]
-            )
-            yield [self._observe(k, sources, rng) for k in range(len(self.model.fields))]
+        fields, fine = range(len(self.model.fields)), None
+        if (top := self.shared_above) < 0.9 * lmax:
+            sources = (signs * amplitude * (ell > top)[:, None]).view(np.complex64)[..., 0]
+            fine = [self._sky(k, sources) for k in fields]
+            place, signs, amplitude = place[ell <= top], signs[:, ell <= top], amplitude[ell <= top]
+        for n, rows in enumerate(patterns.reshape(n_sources, size, size).swapaxes(0, 1)):
+            sources = np.ascontiguousarray(rows[:, place] * signs * amplitude).view(np.complex64)[
+                ..., 0
+            ]
+            skies = [self._sky(k, sources) for k in fields]
+            for maps, more in zip(skies, fine or (), strict=False):
+                (np.subtract if n % 2 else np.add)(maps, more, out=maps)
+            yield [self._observe(k, maps, rng) for k, maps in enumerate(skies)]
 
-    def _observe(self, k: int, sources: Array, rng: np.random.Generator) -> Array:
+    def _sky(self, k: int, sources: Array) -> Array:
+        seen = self.model.fields[k]
+        rows = self._root[self.model.modes_of(k), :, : alm_lmax(sources) + 1]
+        if not len(sources):
+            return np.zeros((len(rows), seen.npix))
+        sources = sources.astype(np.result_type(seen.dtype, np.complex64), copy=False)
+        alm = np.array([sum(map(filter_alm, sources, row)) for row in rows])
+        return synthesis(alm, seen.mask.grid, seen.nthreads, seen.spin, seen.mask.observed_rings)
+
+    def _observe(self, k: int, maps: Array, rng: np.random.Generator) -> Array:
         seen, noise = self.model.fields[k], self.model.noises[k]
-        rows = self._root[self.model.modes_of(k)]
-        if len(sources):
-            alm = np.array([sum(map(filter_alm, sources, row)) for row in rows])
-            maps = synthesis(alm, seen.mask.grid, seen.nthreads, seen.spin)
-        else:
-            maps = np.zeros((len(rows), seen.npix))
         if noise.white is not None:
             maps += noise.draw(seen.pixels, rng, 1)[0]
         return seen.observe(maps).alms()

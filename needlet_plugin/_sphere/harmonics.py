@@ -32,10 +32,15 @@ def _plan(grid: Grid, spin: int, nthreads: int) -> dict[str, Any]:
     return {"spin": spin, "nthreads": nthreads, "theta_interpol": interpolated}
 
 
-def synthesis(alm: Array, grid: Grid, nthreads: int, spin: int = 0) -> Array:
-    """The field at the grid's points."""
-    out = np.empty((*alm.shape[:-1], grid.size), alm.real.dtype)
-    plan = _plan(grid, spin, _threads(out, nthreads)) | grid.ducc_arguments
+def synthesis(
+    alm: Array, grid: Grid, nthreads: int, spin: int = 0, rings: Array | None = None
+) -> Array:
+    """The field at the grid's points; or on some of its `rings` alone, with zeros on the others."""
+    out = (np.empty if rings is None else np.zeros)((*alm.shape[:-1], grid.size), alm.real.dtype)
+    chosen = np.s_[:] if rings is None else rings[grid.ring_order]
+    plan = _plan(grid, spin, _threads(out, nthreads)) | {
+        k: v[chosen] for k, v in grid.ducc_arguments.items()
+    }
     return ducc0.sht.synthesis(alm=alm, map=out, lmax=alm_lmax(alm), **plan)
 
 

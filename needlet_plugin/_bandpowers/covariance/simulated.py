@@ -24,9 +24,9 @@ from ..._simulation.engine import Engine
 from ..._sphere.alm import all_spectra, alm_size, resized_alm, to_length
 from ..._sphere.healpix import power_of_two
 from ..._sphere.threads import matrix_threads
-from ..._support.limits import check_memory
+from ..._support.limits import MAX_LMAX, check_memory
 from ..._support.matrices import matrix_power
-from ..._support.streams import Stream
+from ..._support.streams import Stream, generator
 from ..._support.types import Array
 from ..coupling.field_pair import Binning
 
@@ -37,6 +37,9 @@ _MOST_SKIES = 2048  # at an accuracy of 0.03
 _COARSE = 0.4  # bands that end below this share of lmax are worth a quicker analysis
 _FAR = 1.5  # ... if their errors are this far above the goal, since it starts from the first sky
 _ALIKE = 0.1  # it may change their variances and correlations by this much
+_SHARING_LMAX = 200  # from here on, a group has modes enough to share those above its bands
+_COSTLY_LMAX = 48  # from here on, it pays to look for a quicker analysis ...
+_UNCHANGED = 0.02  # ... which may move a band power by this share of its scatter
 _COARSE_STAGE = "groups of skies for the coarse bands"
 _PAIRS_PER_ENTRY = 100  # so that the matrix's noise does not show in its inverse
 
@@ -105,10 +108,16 @@ class _Run:
     """Groups of skies, each crossed with the few before it."""
 
     def __init__(
-        self, sky: SkyModel, binnings: Sequence[Binning], size: int, engine: Engine
+        self,
+        sky: SkyModel,
+        binnings: Sequence[Binning],
+        size: int,
+        engine: Engine,
+        shared_above: int,
     ) -> None:
         self._sky, self._binnings, self.size, self._engine = sky, binnings, size, engine
-        self.lmax, self._groups = _top(binnings), SkyGroups(sky)
+        self.lmax, self._groups = _top(binnings), SkyGroups(sky, shared_above)
+        self.shared_above = shared_above
         self._room = int(np.clip(_room(sky, self.lmax) / size - 1, 3, _MOST_GROUPS))
         self._kept: dict[int, _Group] = {}
         self.blocks: dict[tuple[int, int], Array] = {}
@@ -172,7 +181,39 @@ def _coarse_run(
     """The same skies under a far quicker analysis, which ends at `lmax`."""
     fields = [dataclasses.replace(seen, lmax=lmax, n_iter=0) for seen in sky.fields]
     cut = [dataclasses.replace(one, weights=to_length(one.weights, lmax)) for one in binnings]
-    return _Run(dataclasses.replace(sky, fields=tuple(fields)), cut, run.size, engine)
+    return _Run(
+        dataclasses.replace(sky, fields=tuple(fields)), cut, run.size, engine, run.shared_above
+    )
+
+
+def _quickest(
+    sky: SkyModel, binnings: Sequence[Binning], sound: Array, engine: Engine, shared_above: int
+) -> SkyModel:
+    """The model with an analysis in single precision and with no iterations, if a few skies show
+    that this leaves their band powers as they are."""
+    lmax, single = _top(binnings), np.dtype(np.float32)
+    fields = tuple(
+        dataclasses.replace(seen, lmax=lmax, n_iter=0, dtype=single) for seen in sky.fields
+    )
+    quick = dataclasses.replace(sky, fields=fields)
+    exact, same, other = (
+        _Group(
+            SkyGroups(model, shared_above),
+            2,
+            lmax,
+            generator(engine.seed, Stream.COVARIANCE, k, 1),
+            1,
+        )
+        for model, k in ((sky, 0), (quick, 0), (quick, 1))
+    )
+    x, y = (_crossed(one, other, sky, binnings, lmax)[sound] for one in (exact, same))
+    return (
+        quick
+        if (
+            np.square(x - y).sum(axis=(1, 2)) <= _UNCHANGED**2 * np.square(x).sum(axis=(1, 2))
+        ).all()
+        else sky
+    )
 
 
 def _alike(cov: Array, quick: Array, entries: Array) -> bool:
@@ -210,7 +251,13 @@ def _from_model(
     remedy = "lower the bank's lmax, or use fewer fields"
     check_memory(48 * size * len(sky.covariance) * alm_size(lmax), "a simulated covariance", remedy)
     sound, tops = _by_entry(binnings, lambda one: one.sound), _by_entry(binnings, _band_tops)
-    run, most = _Run(sky, binnings, size, engine), max(4, round(_MOST_SKIES * effort / size))
+    shared_above = lmax + lmax // 10 if lmax >= _SHARING_LMAX else MAX_LMAX
+    if lmax >= _COSTLY_LMAX:
+        sky = _quickest(sky, binnings, sound, engine, shared_above)
+    run, most = (
+        _Run(sky, binnings, size, engine, shared_above),
+        max(4, round(_MOST_SKIES * effort / size)),
+    )
     with matrix_threads(sky.fields[0].nthreads):
         while run.count < most:
             run.add_groups(1 if run.count else 4, "groups of skies for the covariance")
