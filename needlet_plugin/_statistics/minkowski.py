@@ -29,11 +29,11 @@ from .._scales.scales import Scale
 from .._scales.tested import TestedScales
 from .._simulation.engine import Engine
 from .._sphere.alm import filter_alm, mode_density, random_alm
-from .._sphere.grids import gauss_grid
+from .._sphere.grids import Grid, gauss_grid, gauss_nodes
 from .._sphere.harmonics import derivatives
-from .._sphere.legendre import power_spectra
+from .._sphere.legendre import to_angle
 from .._sphere.threads import matrix_threads
-from .._support.matrices import correlation_of, matrix_power
+from .._support.matrices import correlation_of
 from .._support.result import axes_or_new, state_p
 from .._support.streams import Stream
 from .._support.types import Array, Axes, summed
@@ -52,7 +52,7 @@ _PARITY = np.array([-1, 1, -1])[:, None]  # of each departure, when the sky chan
 _POINTS, _PIECE = 2**23, 2**16  # whose derivatives are held, and that are summed, at a time
 _MOST_DRAWS, _BATCH = 1000, 25
 _STAND_IN_TOP = 32
-_FLOOR = 0.3  # no combination of thresholds is trusted to cancel better than this
+_COMPONENTS = 10  # that are tested. The lesser ones hold mostly the noise of sampling at points
 
 
 def _from_histograms(plain: Array, length: Array, curvature: Array) -> Array:
@@ -132,7 +132,11 @@ def _stand_in(scale: Scale) -> Scale:
         np.arange(top + 1) >= 2
     )
     cl /= cl @ mode_density(top)
-    grid = gauss_grid(3 * (top + 1))
+    # Its points are as dense, for the size of a needlet, as the scale's own.
+    (theta, areas), full = gauss_nodes(3 * (top + 1)), gauss_grid(3 * (scale.top + 1))
+    lengths = full.nphi[np.searchsorted(full.theta, theta)] * (top + 1) / (scale.top + 1)
+    lengths = np.rint(lengths).astype(np.int64)
+    grid = Grid(theta, lengths, 0 * theta, areas / lengths)
     weights = grid.per_point((grid.area / (4 * np.pi)).astype(np.float32))
     return Scale(scale.j, cl**0.5, cl, grid, weights, None, 1.0)
 
@@ -147,12 +151,24 @@ def _drawn(
     return _departures(functionals(scale, alms, nthreads))
 
 
+def _chance(scale: Scale, order: int) -> float:
+    """The variance of the mean of H_order, over order!, if the kept sky had no edges."""
+    theta, weights = gauss_nodes(order * scale.top)
+    squares = np.add.reduceat(np.square(scale.weights, dtype=float), scale.grid.ringstart)
+    return float(
+        weights @ to_angle(scale.correlation, theta) ** order * (squares / scale.grid.area).sum()
+    )
+
+
 def _null_departures(tested: TestedScales, i: int, engine: Engine) -> Array:
     """Those of null skies. A scale of many modes is the mean of as many small skies as it holds."""
-    null, scale, cov = tested.null, tested.scales[i], tested.calibration.cov
-    small, variance = _stand_in(scale), cov.hermite[3, i, i]
-    kernel = power_spectra(small.correlation, 4)[3]
-    ratio = 24 * kernel[0] / (4 * np.pi) / variance
+    null, scale = tested.null, tested.scales[i]
+    small = _stand_in(scale)
+    variance = tested.calibration.cov.hermite[3, i, i] / 24
+    # Dividing by its own variance takes a little of a small sky's scatter.
+    ratio = (
+        _chance(small, 4) * (1 - 12 * _chance(small, 2)) / max(variance, 0.97 * _chance(scale, 4))
+    )
     resolved = (small.correlation > 0.2 * small.correlation.max()).sum() >= 5
     own = scale.top <= (_STAND_IN_TOP if resolved else MAX_DRAWN_TOP) or (
         ratio < 1 and scale.top <= MAX_DRAWN_TOP
@@ -198,7 +214,8 @@ class _Law:
         draws, simulated = _null_departures(tested, i, engine), tested.calibration.simulated
         self.mean, self.error = _mean(draws), _both_signs(draws).std(axis=0) + 1e-12
         scores = ((_both_signs(draws) - self.mean) / self.error).reshape(2 * len(draws), -1)
-        self._form = matrix_power(scores.T @ scores / len(scores), -1, _FLOOR)
+        values, vectors = np.linalg.eigh(scores.T @ scores / len(scores))
+        self._whiten = vectors[:, -_COMPONENTS:] / np.sqrt(np.maximum(values[-_COMPONENTS:], 1e-3))
         self.shifted = 0.0
         if "minkowski" in simulated:
             draws = simulated["minkowski"][:, i]
@@ -214,7 +231,7 @@ class _Law:
 
     def chi2(self, departure: Array) -> Array:
         x = ((departure - self.mean) / self.error).reshape(*departure.shape[:-2], -1)
-        return ((x @ self._form) * x).sum(axis=-1)
+        return np.square(x @ self._whiten).sum(axis=-1)
 
 
 def _laws(tested: TestedScales, engine: Engine) -> list[_Law]:
@@ -242,7 +259,7 @@ class MinkowskiResult(ScaleResult):
         characteristic, which counts regions less holes, per steradian. `expected` is that of a
         Gaussian sky with the map's own variance and mean slope, and `errors` the scatter about it.
     z, pvalues : arrays
-        By scale, of the three functionals at all thresholds together; one-sided.
+        By scale, of the ten chief ways in which all these scatter together; one-sided.
     """
 
     thresholds: Array
@@ -324,10 +341,8 @@ def minkowski_result(ensemble: Ensemble, seen: Observation, engine: Engine) -> M
     for one in (values, expected):  # the sphere's own curvature, by the theorem of Gauss and Bonnet
         one[:, 2] += one[:, 0] / (2 * np.pi)
     description = ensemble.description(power_statistic(ensemble))
-    description |= {
-        "methods": ("simulations" if simulated else "draws",) * len(z),
-        "n_draws": count,
-    }
+    methods = ("simulations" if simulated else "draws",) * len(z)
+    description.update(methods=methods, n_draws=count, pvalue_floor=10 / count)
     return MinkowskiResult(
         **description,
         thresholds=THRESHOLDS,

@@ -11,12 +11,18 @@ class CarSetup(Setup):
     """The pixels hold the multipoles that HEALPix does at `nside`. The image is the whole sky, a
     band, a cap about a pole, or a patch, and the drawn mask is moved to lie within it."""
 
+    def __init__(self, seed, nside=None):
+        """A part of the sky needs finer pixels than the whole, to have any scale to test."""
+        super().__init__(
+            seed, nside or int(np.random.default_rng(seed).choice([32, 64], p=[0.7, 0.3]))
+        )
+
     def lay_out(self):
         rng, count = np.random.default_rng([2024, self.seed]), 3 * self.nside
         variant = str(rng.choice(["fejer1", "cc"]))
         shape, wcs = enmap.fullsky_geometry(res=np.pi / count, variant=variant)
         kind = str(rng.choice(["sphere", "band", "cap", "patch"], p=[0.2, 0.25, 0.3, 0.25]))
-        height = int(count * rng.uniform(0.25, 0.5))
+        height = int(count * rng.uniform(0.3, 0.6))
         first = int(rng.integers(2, count - height - 1))
         rows = {"sphere": np.s_[:], "cap": np.s_[-height:]}.get(kind, np.s_[first : first + height])
         wcs.wcs.crpix[0] += rng.integers(count)
