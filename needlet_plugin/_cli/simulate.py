@@ -27,10 +27,15 @@ def add_simulation_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=InputPath,
         metavar="FILE",
-        help="unmasked maps, read with the map's options unless they have their own",
+        help="unmasked maps, read with the map's options unless they have their own; "
+        "with splits, each simulation's one after another",
     )
     add_map_options(add, "simulation")
-    add("--simulator", metavar="MODULE:FUNCTION", help="your function from a seed to a map in µK")
+    add(
+        "--simulator",
+        metavar="MODULE:FUNCTION",
+        help="your function from a seed to a map in µK, or to splits",
+    )
     pool = group.add_mutually_exclusive_group().add_argument
     pool("--workers", type=int, metavar="N", help="run them in N processes")
     pool("--mpi", action="store_true", help="run them under `mpiexec python -m mpi4py.futures`")
@@ -74,11 +79,24 @@ class _Simulator:
     name: str
     mode: str
     quiet: bool
+    has_splits: bool
 
     def __call__(self, seed: int) -> Any:
         with _output_aside(self.quiet):
             maps = _load(self.name)(seed)
+        return list(map(self._tested, maps)) if self.has_splits else self._tested(maps)
+
+    def _tested(self, maps: Any) -> Any:
         return maps if len(maps) != 3 else maps[0] if self.mode == "T" else maps[1:]
+
+
+def _simulation_files(args: argparse.Namespace) -> list[Any] | None:
+    files, count = args.simulation_files, len(args.splits) + 1
+    if not files or count == 1:
+        return files
+    if len(files) % count:
+        raise ValueError(f"{len(files)} files are not {count} splits of each simulation: list all")
+    return [tuple(files[k : k + count]) for k in range(0, len(files), count)]
 
 
 def check_simulation_arguments(args: argparse.Namespace) -> bool:
@@ -90,7 +108,7 @@ def check_simulation_arguments(args: argparse.Namespace) -> bool:
                 "add --simulations N or --simulation-files"
             )
         return False
-    count = len(args.simulation_files) if args.simulation_files else args.simulations
+    count = len(files) if (files := _simulation_files(args)) else args.simulations
     whole_number(count, "the number of simulations", MIN_SIMULATIONS, MAX_DRAWS)
     if args.simulator:
         if args.simulation_files:
@@ -122,8 +140,10 @@ def calibration_options(
     """The arguments of a ``calibrate`` method."""
     options = {
         "n_sims": args.simulations,
-        "simulator": _Simulator(args.simulator, mode, args.json) if args.simulator else None,
-        "files": args.simulation_files,
+        "simulator": _Simulator(args.simulator, mode, args.json, bool(args.splits))
+        if args.simulator
+        else None,
+        "files": _simulation_files(args),
         "seed": args.seed,
         "executor": pool,
         "checkpoint": args.checkpoint and args.checkpoint + ("" if mode == "T" else f".{mode}"),

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._sphere.alm import autos, to_length
 from .._support.types import Array
+from .scatter import LONG_STRIPES
 from .sky import SkyModel
 
 _TAILS = 0.006  # with this variance of the local variance, 4 sigma comes a fifth more often
@@ -33,7 +34,7 @@ def power_variances(model: SkyModel, k: int, lmax: int, *, subtracted: bool = Tr
     if noise.learnt is not None:
         learnt = noise.learnt.up_to(lmax)
         measured = squared * (1 + subtracted / learnt.count) + crossed * learnt.of_splits
-        measured *= learnt.scatter
+        measured *= learnt.scatter * LONG_STRIPES
         found[1:] = (
             signal**2 + crossed * (not learnt.of_splits) + measured,
             measured * np.sqrt(1 / learnt.dof + 4 / np.maximum(learnt.n_modes, 1)),

@@ -116,14 +116,15 @@ def widened(errors: Errors, sky: SkyModel, place: Sequence[int], weights: Array)
     factor = 1 + np.sqrt(np.maximum(first[:, None] - 1, 0) * np.maximum(second - 1, 0))
     if auto:
         autos(factor)[:] = first
-    scale = np.sqrt(factor.reshape(-1, len(weights)).T.ravel())
+    # The excess is added. Scaling bands that all but repeat one another by different factors would
+    # leave some combination of them with far too small an error.
+    scale = np.sqrt(np.maximum(factor - 1, 0).reshape(-1, len(weights)).T.ravel())
     rough = np.maximum(dof[:, None], other_dof).reshape(-1, len(weights)) < _FEWEST_DOF
     return dataclasses.replace(
         errors,
-        cov=errors.cov * np.outer(scale, scale),
+        cov=errors.cov * (1 + np.outer(scale, scale)),
         rough=errors.rough | rough,
-        note=f"{errors.note} They allow for the measured scatter of the noise, but are themselves "
-        "uncertain, so a chi-square's true p-value may be twice the one that is shown.",
+        note=f"{errors.note} They allow for the measured scatter of the noise.",
     )
 
 

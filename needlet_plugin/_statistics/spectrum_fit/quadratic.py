@@ -16,7 +16,6 @@ from ..._core.splits import by_form, cross_form, require_splits
 from ..._laws.distributions import Law, positive_law
 from ..._model.doubts import power_variances
 from ..._model.filled import FilledView, whitening
-from ..._model.scatter import LONG_STRIPES
 from ..._model.sky import SkyModel
 from ..._simulation.checkpoint import Measured
 from ..._simulation.engine import Engine
@@ -252,8 +251,6 @@ class QuadraticFit:
         """`cov` with the measured scatter of a learnt noise; and its degrees of freedom."""
         rows = self._solver * self._filter[: self._top + 1] ** 2
         variances = power_variances(self._model, 0, self._top)[:, self._component]
-        signal = self._model.signal[self._component, : self._top + 1] ** 2 / self._modes
-        variances[1] += (LONG_STRIPES - 1) * (variances[1] - signal)
         size = np.sqrt(rows**2 @ variances[0])[:, None]
         modelled, whole, doubt = ((rows / size * v) @ (rows / size).T for v in variances)
         stretch = size * (matrix_power(whole, 0.5) @ matrix_power(modelled, -0.5, 1e-12)) / size.T
