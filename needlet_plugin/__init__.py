@@ -3,119 +3,25 @@
 The names in ``__all__`` are the public interface. The folders are private.
 """
 
-from ._bandpowers.bias.deprojection import deprojection_bias
-from ._bandpowers.bias.noise import noise_bias
-from ._bandpowers.covariance.joint import joint_covariance
-from ._bandpowers.lacking import lacking
-from ._bandpowers.namaster.result import Comparison
-from ._bandpowers.namaster.side_by_side import compare_pseudo_cl
-from ._bandpowers.result import BandPowers
-from ._bandpowers.sacc_files import to_sacc
-from ._bandpowers.workspace import NeedletWorkspace, compute_coupled_cell, compute_full_master
-from ._bispectrum.estimator import NeedletBispectrum
-from ._bispectrum.results import BispectrumFit, BispectrumResult
-from ._core.apodization import mask_apodization
-from ._core.bank import NeedletBank
-from ._core.field import NeedletField
-from ._core.fill import fill_mask
-from ._core.transform import NeedletCoefficients, inverse, transform, transform_to_file
-from ._io.beams import read_beam
-from ._io.spectra import read_spectrum
-from ._laws.sup_test import SupTest
-from ._model.needlet_noise import NeedletNoise
-from ._model.planck import planck_spectra
-from ._model.simulate import simulate_sky
-from ._separation.bandpass import Bandpass, read_bandpass
-from ._separation.ilc import NeedletILC
-from ._separation.responses import modified_black_body, power_law
-from ._separation.summary import ILCSummary
-from ._simulation.engine import SimulationError
-from ._sphere.pixwin import pixel_window
-from ._statistics.estimator import NeedletEstimator
-from ._statistics.functional import FunctionalTest
-from ._statistics.gaussianity import GaussianityResult
-from ._statistics.goodness_of_fit import FitResult
-from ._statistics.isotropy import IsotropyResult
-from ._statistics.minkowski import MinkowskiResult
-from ._statistics.modulation import fit_modulation
-from ._statistics.modulation_result import ModulationFit
-from ._statistics.moment_test import MomentTest
-from ._statistics.null_test.result import NullTest
-from ._statistics.null_test.test import null_test
-from ._statistics.one_call import gaussianity, goodness_of_fit, isotropy
-from ._statistics.peaks import PeakResult
-from ._statistics.sources.catalogue import SourceCatalogue
-from ._statistics.sources.search import find_sources
-from ._statistics.spectrum_fit.fit import fit_spectrum
-from ._statistics.spectrum_fit.result import SpectrumFit
-from ._support.docstrings import complete_docstrings
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from ._support.version import VERSION
-from ._support.warn import NeedletWarning, ValidityWarning
 
 __version__ = VERSION
 
-__all__ = [
-    "BandPowers",
-    "Bandpass",
-    "BispectrumFit",
-    "BispectrumResult",
-    "Comparison",
-    "FitResult",
-    "FunctionalTest",
-    "GaussianityResult",
-    "ILCSummary",
-    "IsotropyResult",
-    "MinkowskiResult",
-    "ModulationFit",
-    "MomentTest",
-    "NeedletBank",
-    "NeedletBispectrum",
-    "NeedletCoefficients",
-    "NeedletEstimator",
-    "NeedletField",
-    "NeedletILC",
-    "NeedletNoise",
-    "NeedletWarning",
-    "NeedletWorkspace",
-    "NullTest",
-    "PeakResult",
-    "SimulationError",
-    "SourceCatalogue",
-    "SpectrumFit",
-    "SupTest",
-    "ValidityWarning",
-    "compare_pseudo_cl",
-    "compute_coupled_cell",
-    "compute_full_master",
-    "deprojection_bias",
-    "fill_mask",
-    "find_sources",
-    "fit_modulation",
-    "fit_spectrum",
-    "gaussianity",
-    "goodness_of_fit",
-    "inverse",
-    "isotropy",
-    "joint_covariance",
-    "mask_apodization",
-    "modified_black_body",
-    "noise_bias",
-    "null_test",
-    "pixel_window",
-    "planck_spectra",
-    "power_law",
-    "read_bandpass",
-    "read_beam",
-    "read_spectrum",
-    "simulate_sky",
-    "to_sacc",
-    "transform",
-    "transform_to_file",
-]
+if TYPE_CHECKING:
+    from ._public import *  # noqa: F403
+else:  # nothing is loaded until it is used, so that the command's help comes at once
 
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            public = _import_module("._public", __name__)
+            globals().update({key: getattr(public, key) for key in ["__all__", *public.__all__]})
+            if name in globals():
+                return globals()[name]
+            raise _import_module("._bandpowers.lacking", __name__).lacking(__name__, name)
+        raise AttributeError(f"{__name__} has no attribute {name!r}")
 
-def __getattr__(name: str) -> object:
-    raise lacking("needlet_plugin", name)
-
-
-complete_docstrings([globals()[name] for name in __all__])
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

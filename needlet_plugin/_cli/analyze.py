@@ -1,4 +1,4 @@
-"""Test a map's spectrum, Gaussianity and isotropy, fit its amplitude, and search it for spots."""
+"""The command ``needlet analyze``."""
 
 import argparse
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Set needlet band powers beside NaMaster's pseudo-C_l, for the same map."""
+"""The command ``needlet compare``."""
 
 import argparse
 import functools

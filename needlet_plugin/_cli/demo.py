@@ -1,4 +1,4 @@
-"""Run the tests on a simulated, masked sky: no file and no network needed."""
+"""The command ``needlet demo``."""
 
 import argparse
 import math

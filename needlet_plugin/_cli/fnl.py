@@ -1,4 +1,4 @@
-"""Measure a temperature map's bispectrum, and fit f_NL."""
+"""The command ``needlet fnl``."""
 
 import argparse
 import functools

@@ -1,17 +1,26 @@
 """The entry point: subcommands, and one line for whatever goes wrong."""
 
 import argparse
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._simulation.engine import SimulationError
 from .._support.version import VERSION
 from .._support.warn import NeedletWarning
-from . import analyze, compare, demo, fnl, ilc, null, sources, transform
-from .console import Console
+
+_COMMANDS = {
+    "demo": "Run the tests on a simulated, masked sky: no file and no network needed.",
+    "analyze": "Test a map's spectrum, Gaussianity and isotropy, fit it, and search it for spots.",
+    "null": "Test whether two maps of one sky agree, and find their gain and where they differ.",
+    "sources": "Find the point sources in a temperature map, and write a catalogue and a mask.",
+    "fnl": "Measure a temperature map's bispectrum, and fit f_NL.",
+    "ilc": "Combine frequency maps into one clean map, with a needlet ILC.",
+    "transform": "Write a map's needlet coefficients as FITS, one HDU for each scale.",
+    "compare": "Set needlet band powers beside NaMaster's pseudo-C_l, for the same map.",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,25 +28,31 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"needlet: error: {message} (see `{self.prog} --help`)\n")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(loaded: Sequence[str] = tuple(_COMMANDS)) -> argparse.ArgumentParser:
+    """With the options of the commands that are `loaded`, each of which takes a second to
+    import."""
     description = (
         "Spherical needlets for HEALPix and CAR maps: coefficient maps, band powers and tests."
     )
     parser = _Parser(prog="needlet", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"needlet_plugin {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (demo, analyze, null, sources, fnl, ilc, transform, compare):
-        name, summary = module.__name__.rpartition(".")[2], module.__doc__
+    for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        if name in loaded:
+            module = importlib.import_module(f".{name}", __package__)
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 whatever the tests find, and 2 for bad input."""
     arguments = sys.argv[1:] if argv is None else list(argv)
-    args = _parser().parse_args(arguments)
+    args = _parser([word for word in arguments if word in _COMMANDS][:1]).parse_args(arguments)
+    from .._simulation.engine import SimulationError
+    from .console import Console
+
     console = Console(as_json=getattr(args, "json", False), arguments=arguments)
     try:
         with warnings.catch_warnings(), console.cleanup:

@@ -1,4 +1,4 @@
-"""Test whether two maps of one sky agree, and find their relative gain and where they differ."""
+"""The command ``needlet null``."""
 
 import argparse
 import copy

@@ -1,4 +1,4 @@
-"""Find the point sources in a temperature map, and write a catalogue and a mask of them."""
+"""The command ``needlet sources``."""
 
 import argparse
 import dataclasses

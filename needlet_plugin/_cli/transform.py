@@ -1,4 +1,4 @@
-"""Write a map's needlet coefficients as FITS, one HDU for each scale."""
+"""The command ``needlet transform``."""
 
 import argparse
 
