@@ -16,11 +16,13 @@ from validation.b_modes import BEAMS, GHZ, observed, survey
 
 mask, bands = survey()[0], observed(seed=2, r=0.01)
 
+mask = mask / (mask + 0.7)  # it follows the hits, which matter less where lensing is half the power
 fields = [
     ndl.NeedletField.from_splits(mask, splits, beam=beam, lmax=128, purify_b=True)
     for splits, beam in zip(bands, BEAMS, strict=True)
 ]
-ilc, cl = ndl.NeedletILC.from_fields(fields, GHZ), ndl.planck_spectra()
+ilc = ndl.NeedletILC.from_fields(fields, GHZ, deproject=["dust", "synchrotron"])
+cl = ndl.planck_spectra()
 templates = {
     "r": ndl.planck_spectra(r=1)["BB"] - cl["BB"],
     "foregrounds": ilc.residual_spectrum(fields)["BB"],

@@ -1,4 +1,4 @@
-"""Combine frequency maps into one clean map, with a needlet ILC."""
+"""The command ``needlet ilc``."""
 
 import argparse
 import dataclasses
@@ -14,11 +14,13 @@ import numpy as np
 from .._core.bank import NeedletBank
 from .._core.field import NeedletField, field_from, observation_of
 from .._core.field_files import Splits, read_field, write_fields
+from .._core.observation import Observation
 from .._core.splits import splits_of
 from .._drawing.sky import draw_sky
 from .._io.map_writing import write_maps
 from .._io.maps import survey
 from .._separation.bandpass import Bandpass, bandpass_of, read_bandpass
+from .._separation.budget import budget_of
 from .._separation.ilc import NeedletILC, template_of
 from .._separation.responses import modified_black_body, power_law
 from .._sphere.alm import gaussian_beam
@@ -195,6 +197,29 @@ def _channels(
     return fields, units
 
 
+def _with_budget(
+    ilc: NeedletILC,
+    fields: list[NeedletField],
+    whole: Observation,
+    seen: Observation,
+    end: str,
+    folder: Folder,
+) -> Observation:
+    """Show the cleaned power's parts; and return `seen` with any doubt that they raise."""
+    mean, *rest = (
+        seen.observe(part.unweighted_maps("cleaning")) for part in (whole, *whole.differences)
+    )
+    mean = dataclasses.replace(mean, split_weights=whole.split_weights, differences=tuple(rest))
+    budget = budget_of(mean, ilc.residual_spectrum(fields))
+    folder.show(budget, f"spectra{end}.ecsv")
+    folder.figure(
+        f"spectra{end}.png",
+        "The cleaned sky's power, its noise, and the foregrounds that are left.",
+        budget.plot,
+    )
+    return dataclasses.replace(seen, notes=seen.notes + budget.doubts)
+
+
 def run(args: argparse.Namespace, console: Console) -> None:
     warn_of_orphans(args)
     if args.fwhm and args.beams:
@@ -216,6 +241,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
     frequencies = _bandpasses(args, console)
     ends = {spin: "_EB" * bool(spin) for spin in spins}
     kinds = ["weights{}.fits", "beam{}.txt", "ilc{}.ecsv", "ilc{}.png", "cleaned{}.png"]
+    has_budget = bool(halves) and args.footprint == "common"
+    kinds += ["spectra{}.ecsv", "spectra{}.png"] * has_budget
     folder = Folder(
         args,
         [
@@ -250,6 +277,9 @@ def run(args: argparse.Namespace, console: Console) -> None:
             ilc.summary,
         )
         splits.append([one.unweighted_maps("cleaning") for one in splits_of(whole)])
+        if has_budget:
+            seen = _with_budget(ilc, fields, whole, seen, end, folder)
+            lines += [f"Warning: {note}." for note in seen.notes if "are left" in note]
         del fields, whole
         cleaned.append(seen)
         maps.append(values)

@@ -210,7 +210,7 @@ def channels_of(
         )
     pixels = max((seen.pixels for seen in fields), key=lambda one: (isinstance(one, Car), one.lmax))
     if isinstance(pixels, Healpix):
-        pixels = Healpix(pixels.nside, first.settings()["nest"])
+        pixels = dataclasses.replace(pixels, nest=first.settings()["nest"])
     reach = [min(f.lmax, f.pixels.lmax) for f in fields]
     top = min(max(reach), pixels.exact_lmax) if lmax is None else lmax
     pixwin = False

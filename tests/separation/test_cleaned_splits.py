@@ -6,6 +6,7 @@ import shlex
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.table import Table
 from helpers import sky, tt
 from scipy import stats
 
@@ -139,3 +140,45 @@ def test_a_templates_error_and_limit_hold_at_its_own_amount():
     start = -none.values[0] / none.errors[0]
     plain = stats.truncnorm.ppf(0.95, start, np.inf, none.values[0], none.errors[0])
     assert none.upper_limit("more") == pytest.approx(plain, 0.12)
+
+
+@pytest.mark.slow
+def test_the_report_shows_the_residual_and_the_next_command_warns_of_it(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    paths = [f"{nu}_{half}.fits" for nu in NU for half in "ab"]
+    splits = observed(0, 3 * tt(16)[20] / AREA, 1.0)[2]
+    for path, values in zip(paths, splits.reshape(6, -1), strict=True):
+        hp.write_map(path, values, column_units="uK", dtype=float)
+    assert not main(
+        ["ilc", *paths, "--splits", "2", "--frequencies", *map(str, NU), "--out", "out"]
+    )
+    table = Table.read("out/spectra.ecsv")[-6:]
+    assert table["noise"].mean() > 0 and 0.1 < np.mean(table["residual"] / table["signal"]) < 0.9
+    assert "spectra.png" in (tmp_path / "out/report.html").read_text()
+    np.savetxt("cl", np.c_[np.arange(48), tt(16)], header="ell C_ell")
+    capsys.readouterr()
+    assert not main(
+        [
+            "analyze",
+            "out/cleaned_split0.fits",
+            "out/cleaned_split1.fits",
+            "--cl",
+            "cl",
+            "--draws",
+            "500",
+        ]
+    )
+    assert "foregrounds that are left" in " ".join(capsys.readouterr().out.split())
+
+
+def test_a_weight_map_tunes_the_weights_to_where_it_is_high():
+    """Where it is low, the first channel is far noisier."""
+    weights = np.exp(4 * hp.pix2vec(16, np.arange(3072))[2])
+    noise = np.random.default_rng(0).normal(size=(2, 3072)) * [
+        np.where(weights < 0.2, 100, 1),
+        np.full(3072, 10),
+    ]
+    fields = [ndl.NeedletField(weights, 0.01 * sky(16) + one, lmax=32) for one in noise]
+    assert ndl.NeedletILC.from_fields(fields, NU[:2], tolerance=0).summary.mean_weights[-1, 0] > 0.5
