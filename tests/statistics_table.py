@@ -35,6 +35,7 @@ class Case:
     kept: Callable = lambda built: built  # what happens between building an object and using it
     shares: "Case | None" = None  # whose very fields are used
     differences: tuple = ()  # in µK and RING order: the splits are the maps plus each of these
+    turned: object = ...  # the slice that takes a CAR image from its first layout to this one
 
     def but(self, **changes):
         return dataclasses.replace(self, **changes)
@@ -46,11 +47,17 @@ class Case:
         splits = [self.plus(one) for one in self.differences]
         return ndl.NeedletField.from_splits(self.mask, splits, **options)
 
+    @property
+    def is_car(self):
+        return "wcs" in self.options
+
     def plus(self, extra):
         """The maps plus others that are in µK and RING order."""
         if self.options.get("nest"):
             extra = extra[..., hp.nest2ring(self.nside, np.arange(extra.shape[-1]))]
-        return self.maps + extra * (units.uK if hasattr(self.maps, "unit") else 1 / self.unit)
+        return self.maps + extra[self.turned] * (
+            units.uK if hasattr(self.maps, "unit") else 1 / self.unit
+        )
 
     def with_more_noise(self, seed, rms):
         extra = np.random.default_rng(seed).normal(0, rms, np.shape(self.maps))
@@ -94,6 +101,21 @@ class Case:
         return self.kept(ndl.NeedletWorkspace.from_fields(field, field, self.bank.merge_coarse(3)))
 
 
+def _on_car(kind, nside, maps, variance):
+    """The sky at the centres of CAR pixels that hold the same multipoles. A cap has the pole."""
+    from car_skies import enmap, geometry
+
+    shape, wcs = geometry("whole", "cc" if "cap" in kind else "fejer1", 60 / nside)
+    rows = np.s_[nside:, :] if "cap" in kind else np.s_[-2 : nside // 2 : -1, nside:]
+    image = enmap.ones(shape, wcs)[rows]
+    dec, ra = np.array(image.posmap())
+    dec, mask = dec.clip(-np.pi / 2, np.pi / 2), np.array(image)
+    mask[nside, :3] = 0
+    pixels, areas = hp.ang2pix(nside, np.pi / 2 - dec, ra), np.array(image.pixsizemap())
+    variance = np.broadcast_to(variance, 12 * nside**2)[pixels] * hp.nside2pixarea(nside) / areas
+    return mask, maps[:, pixels], variance, {"wcs": image.wcs}
+
+
 def drawn_case(kind, seed, nside):
     """A mask, a beam and a noise drawn from the seed, and a sky of them with one bright spot."""
     rng, (mode, options) = np.random.default_rng([7, seed]), KINDS[kind]
@@ -114,6 +136,9 @@ def drawn_case(kind, seed, nside):
     maps = maps[:1] if mode == "T" else maps[1:]
     maps += np.sqrt(variance) * rng.normal(size=maps.shape)
     maps[0, hp.ang2pix(nside, 0.6, 1.0)] += 5 * maps.std()
+    if "CAR" in kind:
+        mask, maps, variance, options = _on_car(kind, nside, maps, variance)
+        noise = {"noise_variance": variance} if seed % 2 else noise
     if "splits" in kind:
         gap = np.sqrt(variance) * rng.normal(size=maps.shape)
         return Case(nside, mode, mask, maps, beam, cl, {}, options=options, differences=(gap, -gap))
@@ -127,6 +152,8 @@ KINDS = {
     "pure B": ("B", {"purify_b": True}),
     "T splits": ("T", {}),
     "E splits": ("E", {}),
+    "T on a CAR cap": ("T", {}),
+    "E splits on a CAR patch": ("E", {}),
 }
 
 

@@ -55,6 +55,23 @@ def with_a_unit_of_its_own(case):
 
 
 def nested(case):
+    """Or for CAR, with both axes running the other way."""
+    if case.is_car:
+        from car_skies import enmap
+
+        wcs, turned = (
+            enmap.ndmap(case.mask, case.options["wcs"])[::-1, ::-1].wcs,
+            np.s_[..., ::-1, ::-1],
+        )
+        noise = {k: v[turned] if "variance" in k else v for k, v in case.noise.items()}
+        options = case.options | {"wcs": wcs}
+        return case.but(
+            mask=case.mask[turned],
+            maps=case.maps[turned],
+            noise=noise,
+            options=options,
+            turned=turned,
+        )
     noise = {k: hp.reorder(v, r2n=True) if "variance" in k else v for k, v in case.noise.items()}
     maps = np.array([hp.reorder(values, r2n=True) for values in case.maps])
     options = case.options | {"nest": True}
@@ -62,12 +79,18 @@ def nested(case):
 
 
 def with_a_dipole(case):
-    offset = 2.7e6 + np.array([3000, -1000, 500]) @ vectors(case.nside)
+    points = vectors(case.nside)
+    if case.is_car:
+        from car_skies import enmap
+
+        dec, ra = np.array(enmap.posmap(case.mask.shape, case.options["wcs"]))
+        points = np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)
+    offset = 2.7e6 + np.tensordot([3000, -1000, 500], points, 1)
     return case.but(maps=case.maps + offset * (case.mode == "T"))
 
 
 def with_anything_under_the_mask(case):
-    junk = np.resize([1e9, np.nan, hp.UNSEEN, -np.inf], len(case.mask))
+    junk = np.resize([1e9, np.nan, hp.UNSEEN, -np.inf], case.mask.shape)
     noise = {
         k: np.where(case.mask, v, junk) if "variance" in k else v for k, v in case.noise.items()
     }
@@ -103,7 +126,12 @@ def from_files(case):
     with tempfile.TemporaryDirectory() as folder:
         hp.write_cl(f"{folder}/cl.fits", list(case.cl.values()), dtype=float)
         np.savetxt(f"{folder}/beam.txt", np.c_[np.arange(len(case.beam)), case.beam])
-        hp.write_map(f"{folder}/map.fits", case.maps, dtype=float, column_units="uK")
+        if case.is_car:
+            from car_skies import enmap
+
+            enmap.write_map(f"{folder}/map.fits", enmap.ndmap(case.maps, case.options["wcs"]))
+        else:
+            hp.write_map(f"{folder}/map.fits", case.maps, dtype=float, column_units="uK")
         field = ndl.NeedletField.from_fits(f"{folder}/map.fits", column=list(range(len(case.maps))))
         cl, beam = ndl.read_spectrum(f"{folder}/cl.fits"), ndl.read_beam(f"{folder}/beam.txt")
     return case.but(cl=cl, beam=beam, maps=field.get_maps())
@@ -144,7 +172,7 @@ LAWS = {
 }
 CASES = [("T", 1, 8)] + [
     pytest.param((kind, seed, 16), marks=pytest.mark.slow)
-    for kind, seed in [*zip(KINDS, (2, 3, 4, 7, 8), strict=True), ("T", 5)]
+    for kind, seed in [*zip(KINDS, (2, 3, 4, 7, 8, 9, 10), strict=True), ("T", 5)]
 ]
 QUICK = ("stored_and_loaded", "in_kelvin", "nested", "with_anything_under_the_mask")
 drawn = functools.cache(drawn_case)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from .._core.field import USUAL_ITERATIONS
 from .._io.map_layout import MapOptions
 from .._support.warn import warn
 from .paths import InputPath
@@ -118,7 +119,12 @@ def add_computing_arguments(
     else:
         parser.set_defaults(B=2.0, merge_coarse=None)
     add("--lmax", type=int, help=f"the band limit (default: {default_lmax})")
-    add("--n-iter", type=int, help="iterations of the analysis (default: 3; 0 for a CAR band)")
+    add(
+        "--n-iter",
+        type=int,
+        default=USUAL_ITERATIONS,
+        help="iterations of the analysis (default: 3; 0 for a CAR band)",
+    )
     add("--float32", action="store_true", help="work in single precision")
     add("--threads", type=int, help="default: OMP_NUM_THREADS, or all the cores allowed")
 

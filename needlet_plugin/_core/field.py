@@ -33,6 +33,13 @@ from .splits import count_splits, observe_any, observe_splits, plain_split_weigh
 from .templates import Templates, plain_templates, without_weights
 
 
+class _Usual(int):
+    """A default that can be told from the same number, given on purpose."""
+
+
+USUAL_ITERATIONS = _Usual(3)
+
+
 class NeedletField:
     """A HEALPix or CAR map with its mask and beam: the role of NaMaster's ``NmtField``.
 
@@ -61,7 +68,7 @@ class NeedletField:
     lmax : int, optional
         By default ``3 * nside - 1``. At ``2 * nside`` or below the analysis is far quicker.
         For CAR it is 180 degrees over the pixel's size, as in NaMaster.
-    n_iter : int, optional
+    n_iter : int
         Iterations of the analysis, as in healpy and NaMaster: by default 3, and 0 for a CAR map
         that lacks some rings.
     masked_on_input : bool
@@ -107,7 +114,7 @@ class NeedletField:
         pixwin: bool = False,
         nest: bool = False,
         lmax: int | None = None,
-        n_iter: int | None = None,
+        n_iter: int = USUAL_ITERATIONS,
         masked_on_input: bool = False,
         remove_dipole: bool = False,
         spin: int | None = None,
@@ -139,7 +146,7 @@ class NeedletField:
             lmax = min(band_limit, layout.lmax) if lmax is None else lmax
         lmax = _band_limit(lmax, "lmax", layout)
         usual = 3 if layout.grid.own_rings is None else 0
-        n_iter = check_iterations(usual if n_iter is None else n_iter, lmax, layout)
+        n_iter = check_iterations(usual if n_iter is USUAL_ITERATIONS else n_iter, lmax, layout)
         lmax_mask = _band_limit(lmax_mask, "lmax_mask", layout)
         cut = Mask(weights, layout, lmax_mask, 3 if n_iter else usual, thread_count(nthreads))
         warn_of_cut_rings(cut, n_iter)

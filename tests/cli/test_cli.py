@@ -85,7 +85,12 @@ def test_analyze_prints_writes_and_never_replaces_unasked(capsys):
 
 def test_analyze_without_a_model_or_its_polarisation(capsys):
     assert main(["analyze", "map.fits", "--draws", "100", "--json"]) == 0
-    assert list(json.loads(capsys.readouterr().out)["T"]) == ["gaussianity", "isotropy", "peaks"]
+    assert list(json.loads(capsys.readouterr().out)["T"]) == [
+        "gaussianity",
+        "isotropy",
+        "minkowski",
+        "peaks",
+    ]
     assert main(["analyze", "iqu.fits", *ANALYZE[4:], "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert "E" not in report and "lacks EE or BB" in report["warnings"][0]
