@@ -9,6 +9,7 @@ mask is a Galactic cut with 2,000 holes.
 """
 
 import argparse
+import copy
 import json
 import os
 import resource
@@ -230,6 +231,15 @@ class Jobs:
         estimator = ndl.NeedletEstimator.from_field(field, self.bank, cl, n_draws=200)
         return lambda: estimator.peaks(field.with_maps(self.map))
 
+    def minkowski(self):
+        field, cl = self.model()
+        estimator = ndl.NeedletEstimator.from_field(field, self.bank, cl, n_draws=1000)
+        return lambda: copy.copy(estimator).minkowski(field.with_maps(self.map))  # with no laws yet
+
+    def modulation(self):
+        field, cl = self.model()
+        return self.first_and_further("modulation", field, lambda f: ndl.fit_modulation(f, cl))
+
     def filling(self):
         return lambda: ndl.fill_mask(self.mask, self.map)
 
@@ -289,6 +299,10 @@ class Jobs:
         peaks = [0, *(2**k for k in range(5, self.lmax.bit_length()))]
         return lambda: cleaned_by_broom(maps, frequencies, peaks)
 
+    def help(self):
+        command = [sys.executable, "-m", "needlet_plugin", "--help"]
+        return lambda: subprocess.run(command, check=True, capture_output=True)
+
     def bare_pair(self):
         """The floor of a job that filters a map: one adjoint and one synthesis, to 2 NSIDE."""
         rings = ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
@@ -322,6 +336,7 @@ ROWS = [
     ("further_noisy", "tests of a further such map", None),
     ("further_splits", "tests of two further splits", "further_noisy"),
     ("analyze", "`needlet analyze`", "healpy_recipe"),
+    ("help", "`needlet --help`", None),
     ("namaster_band_powers", "NaMaster, map to band powers", None),
     ("band_powers", "needlets, map to band powers", "namaster_band_powers"),
     ("band_powers_in_bins", "the same, in NaMaster's bins", "namaster_band_powers"),
@@ -335,6 +350,8 @@ ROWS = [
     ("fit_spectrum", "`fit_spectrum`", "bare_pair"),
     ("fit_spectrum_further", "`fit_spectrum` of a further map", "bare_pair"),
     ("peaks", "`peaks` of a further map", "healpy_recipe"),
+    ("minkowski", "`minkowski` of a further map, with its null laws", "healpy_recipe"),
+    ("modulation", "`fit_modulation`, with its skies", "healpy_recipe"),
     ("mtneedlet_sources", "sources by mtneedlet, at one scale", None),
     ("sources", "`find_sources`", "mtneedlet_sources"),
     ("sources_further", "`find_sources` of a further map", "mtneedlet_sources"),

@@ -1,10 +1,13 @@
 """Show that the p-values and the errors hold, on simulated skies.
 
     python studies/validate.py drawn --out results
+    python studies/validate.py drawn --car
     python studies/validate.py chains
     python studies/validate.py splits
     python studies/validate.py ilc-bias
     python studies/validate.py b-modes
+    python studies/validate.py b-mode-peer
+    python studies/validate.py shapes
     python studies/validate.py split-cost
     python studies/validate.py false-alarms --out results
     python studies/validate.py high-resolution
@@ -21,6 +24,7 @@ import argparse
 from pathlib import Path
 
 from validation import (
+    b_mode_peer,
     b_modes,
     chains,
     covariance,
@@ -30,6 +34,7 @@ from validation import (
     high_resolution,
     ilc_bias,
     recovery,
+    shapes,
     split_cost,
     splits,
     wmap,
@@ -41,6 +46,8 @@ STUDIES = {
     "splits": splits,
     "ilc-bias": ilc_bias,
     "b-modes": b_modes,
+    "b-mode-peer": b_mode_peer,
+    "shapes": shapes,
     "split-cost": split_cost,
     "false-alarms": false_alarms,
     "high-resolution": high_resolution,

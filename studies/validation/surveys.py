@@ -6,7 +6,7 @@ Nothing here uses the package, so its conventions are checked against independen
 import healpy as hp
 import numpy as np
 from scipy.integrate import trapezoid
-from skies import galactic_cut, planck_spectra, vectors
+from skies import apodised_cut, galactic_cut, planck_spectra, vectors
 
 FREQUENCIES = np.array([23, 30, 44, 61, 70, 94, 100, 143, 217, 353])
 UNITS = {"K_CMB": 1e6, "mK": 1e3, "uK": 1.0, "uK_RJ": None, "MJy/sr": None}
@@ -19,6 +19,8 @@ def antenna_per_cmb(nu):
 
 class Survey:
     """`maps` are in µK_CMB. With `gain`, one channel is miscalibrated by that factor."""
+
+    shared_noise = 1.0
 
     def __init__(self, seed, gain=None, nside=None):
         self.rng = rng = np.random.default_rng([2021, seed])
@@ -38,6 +40,7 @@ class Survey:
         self.brightness = 10 ** rng.uniform(-0.5, 0.3)
         self.mask_kind, self.mask = self._mask(pixel)
         self.cl, self.noise_share = planck_spectra(self.top)[0], 10 ** rng.uniform(-4.5, -2.5)
+        self.noise_share *= self.shared_noise
         self.cmb, self.gains = hp.synalm(self.cl), np.ones(count)
         self.wrong = int(rng.integers(1, count - 1))
         self.gains[self.wrong] = gain or 1
@@ -134,3 +137,41 @@ class Survey:
             f"seed {self.seed}: NSIDE {self.nsides.tolist()}, {self.centres.tolist()} GHz, "
             f"{self.mask_kind}, foregrounds x{self.brightness:.1f}, noise {self.noise_share:.0e}"
         )
+
+
+class SplitSurvey(Survey):
+    """Each channel comes in two splits with far more noise, and may have Q and U. Those need a
+    smooth mask."""
+
+    shared_noise = 0.0
+
+    def __init__(self, seed, gain=None):
+        super().__init__(seed, gain, 32)
+        rng, self.spectra = self.rng, planck_spectra(self.top)
+        self.polarised, parts = rng.random() < 0.6, self._foregrounds()
+        if self.polarised:
+            self.mask_kind, self.mask = (
+                "I, Q, U under a tapered cut",
+                apodised_cut(32, rng.uniform(5, 20), 15),
+            )
+        tt, ee, bb, te = self.spectra
+        share = te / np.maximum(tt, 1e-30)
+        modes = [hp.almxfl(self.cmb, share) + hp.synalm(ee - share * te), hp.synalm(bb)]
+        angles = [
+            hp.alm2map_spin([hp.synalm(np.ones(9)) for _ in "EB"], 32, 2, 8) for _ in range(2)
+        ]
+        fractions = [0.05 * np.array(one) / np.std(one) for one in angles]
+        for k, values in enumerate(self.maps):
+            rows, levels = [values], [10 ** rng.uniform(-2, -0.5) * tt[32]]
+            if self.polarised:
+                emission = self._through(
+                    k, lambda nu: parts[0](nu) * fractions[0] + parts[2](nu) * fractions[1]
+                )
+                alms = np.add(hp.map2alm_spin(emission, 2, self.top), modes)
+                beamed = [hp.almxfl(alm, self.beam(k)) for alm in alms]
+                rows += list(
+                    self.gains[k] * np.array(hp.alm2map_spin(beamed, self.nsides[k], 2, self.top))
+                )
+                levels += [10 ** rng.uniform(-1, 0.3) * ee[32]] * 2
+            rms = np.sqrt(np.array(levels)[:, None] / hp.nside2pixarea(self.nsides[k]))
+            self.maps[k] = rows + rms * rng.normal(size=(2, len(rows), len(values)))

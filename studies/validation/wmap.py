@@ -72,13 +72,13 @@ def against_catalogue(data, lon, lat):
     return near.any(axis=1).sum(), near.any(axis=0)[bright].sum(), bright.sum()
 
 
-def cleaned_by_broom(maps, frequencies, peaks):
+def cleaned_by_broom(maps, frequencies, peaks, bands=None, options=None):
     """broom's needlet ILC with cosine windows, and its own tolerance of 0.01."""
     import broom
 
     n = len(maps)
     instrument = {"frequency": frequencies, "fwhm": [60.0] * n, "beams": "gaussian"}
-    instrument |= {"depth_I": [1.0] * n, "depth_P": [1.0] * n}
+    instrument |= {"depth_I": [1.0] * n, "depth_P": [1.0] * n} | (bands or {})
     needlets = [{"needlet_windows": "cosine"}, {"ell_peaks": peaks}]
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "wmap.yaml").write_text(json.dumps({"WMAP": instrument}))
@@ -107,6 +107,7 @@ def cleaned_by_broom(maps, frequencies, peaks):
                     }
                 ],
             }
+            | (options or {})
         )
         return np.squeeze(
             broom.component_separation(config, types.SimpleNamespace(total=np.array(maps))).total
