@@ -49,7 +49,7 @@ def measured(analysis: Analysis, products: Array, alm: Array) -> Measured:
 
 def _pair(analysis: Analysis, rng: np.random.Generator, nthreads: int) -> tuple[Sums, Sums]:
     model, view, top = analysis.model, analysis.view, analysis.top
-    maps, control = model.draw_isotropic(rng, nthreads, top)
+    maps, control = model.draw_isotropic(rng, nthreads, top, observed=True)
     probe = filter_alm(control[0], analysis.filters.sum(axis=0))
     model.add_pixel_noise(maps, control, rng, nthreads, even=True)
     seen = view.simulated(maps, top)

@@ -1,5 +1,7 @@
 """The Planck 2018 model that the package ships."""
 
+import copy
+import functools
 from importlib import resources
 
 import numpy as np
@@ -9,6 +11,7 @@ from .._sphere.alm import to_length
 from .._support.types import Array
 
 
+@functools.cache
 def _shipped(kind: str) -> dict[str, Array]:
     with resources.as_file(
         resources.files("needlet_plugin") / f"data/planck2018_{kind}.txt"
@@ -36,7 +39,7 @@ def planck_spectra(r: float = 0.0) -> dict[str, Array]:
     """
     if not 0 <= r < np.inf:
         raise ValueError(f"r must be a number from 0 up, not {r!r}")
-    spectra = _shipped("lensed")
+    spectra = copy.deepcopy(_shipped("lensed"))
     for name, cl in _shipped("tensor").items() if r else ():
         spectra[name] = spectra[name] + r * to_length(cl, len(spectra[name]) - 1)
     return spectra

@@ -143,12 +143,20 @@ class SkyModel(Fingerprinted):
                 add_alm(alm, adjoint(maps, grid, lmax, nthreads, self.field.spin))
 
     def draw_isotropic(
-        self, rng: np.random.Generator, nthreads: int, lmax: int, *, above: int = 0
+        self,
+        rng: np.random.Generator,
+        nthreads: int,
+        lmax: int,
+        *,
+        above: int = 0,
+        observed: bool = False,
     ) -> tuple[Array, Array]:
         """One sky at full resolution without its pixel noise, and its alms up to `lmax`. It holds
-        only the multipoles beyond `above`."""
+        only the multipoles beyond `above`; and if `observed`, only the rings that the mask
+        keeps."""
         alm = random_alm(self.isotropic * (np.arange(self.lmax + 1) > above), rng, 1)[0]
-        maps = synthesis(alm, self.field.pixels.grid, nthreads, self.field.spin)
+        rings = self.field.mask.observed_rings if observed else None
+        maps = synthesis(alm, self.field.pixels.grid, nthreads, self.field.spin, rings)
         return maps, truncate_alm(alm, lmax)
 
     def add_pixel_noise(

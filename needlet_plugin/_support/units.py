@@ -8,6 +8,7 @@ import numpy as np
 
 T_CMB = 2.7255  # kelvin
 
+_PLANCK, _BOLTZMANN, _LIGHT = 6.62607015e-34, 1.380649e-23, 299_792_458.0  # exact, in SI
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "μ": 1.0}
 _TEMPERATURE = re.compile(r"(|m|milli|u|mu|micro|μ)k(?:elvin)?(?:cmb|thermo|thermodynamic)?")
 _NO_UNIT = {"", "none", "unknown", "dimensionless", "1", "n/a", "na", "unitless"}
@@ -58,13 +59,11 @@ def inverse_variance_factor(unit: str) -> float | None:
 
 def jansky_per_microkelvin(frequency_ghz: Any) -> Any:
     """The intensity, in Jy per steradian, of 1 µK of thermodynamic temperature."""
-    from astropy import units
-
-    frequency = units.Quantity(frequency_ghz, units.GHz)
-    if not ((frequency.value > 0.01) & (frequency.value < 10_000)).all():
+    frequency = in_ghz(frequency_ghz)
+    if not ((frequency > 0.01) & (frequency < 10_000)).all():
         raise ValueError(f"frequencies are in GHz, from 0.01 to 10,000, unlike {frequency_ghz!r}")
-    equivalence = units.thermodynamic_temperature(frequency, T_CMB * units.K)
-    return (1e-6 * units.K).to_value(units.Jy / units.sr, equivalence)
+    half = _PLANCK * frequency * 1e9 / (2 * _BOLTZMANN * T_CMB)
+    return jansky_per_antenna(frequency) * (half / np.sinh(half)) ** 2
 
 
 def intensity_factor(unit: str) -> float | None:
@@ -81,10 +80,7 @@ def antenna_factor(unit: str) -> float | None:
 
 def jansky_per_antenna(frequency_ghz: Any) -> Any:
     """The intensity, in Jy per steradian, of 1 µK of antenna temperature."""
-    from astropy import units
-
-    frequency = units.Quantity(frequency_ghz, units.GHz)
-    return (1e-6 * units.K).to_value(units.Jy / units.sr, units.brightness_temperature(frequency))
+    return 2e20 * _BOLTZMANN * (in_ghz(frequency_ghz) * 1e9 / _LIGHT) ** 2
 
 
 def jansky_per(unit: str, frequency_ghz: Any) -> Any:

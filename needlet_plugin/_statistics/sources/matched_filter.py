@@ -104,10 +104,12 @@ class MatchedFilter:
     def _pair(self, rng: np.random.Generator, nthreads: int) -> Array:
         """One filtered sky on the observed pixels: as it is analysed, and as it truly is."""
         view, top = self.view, len(self.window) - 1
-        maps, alm = self._model.draw_isotropic(rng, nthreads, top)
+        maps, alm = self._model.draw_isotropic(rng, nthreads, top, observed=True)
         self._model.add_pixel_noise(maps, alm, rng, nthreads)
         pair = filter_alm(np.array([view.simulated(maps, top), alm]), self.window)
-        return synthesis(pair, view.grid, nthreads)[:, 0, view.weights > 0]
+        return synthesis(pair, view.grid, nthreads, rings=view.cut.observed_rings)[
+            :, 0, view.weights > 0
+        ]
 
     def _edge_effects(self, variance: Array, engine: Engine) -> tuple[Array, Array]:
         """By pixel, a factor on the variance; and by zone, whether the mask disturbs the filter.

@@ -90,8 +90,8 @@ class QuadraticFit:
         self._calibrate(changes, engine)
 
     def _white(self, alm: Array) -> Array:
-        white = filter_alm(alm[self._component], self._filter)
-        return synthesis(white[None], self._view.grid, self._view.nthreads)[0]
+        white, view = filter_alm(alm[self._component], self._filter), self._view
+        return synthesis(white[None], view.grid, view.nthreads, rings=view.cut.observed_rings)[0]
 
     def _weighted(self, white: Array) -> Array:
         return adjoint(
@@ -100,7 +100,7 @@ class QuadraticFit:
 
     def _pair(self, model: SkyModel, rng: np.random.Generator, nthreads: int) -> list[Array]:
         """One weighted sky as it is analysed, and its control, whose noise is made even."""
-        maps, alm = model.draw_isotropic(rng, nthreads, self._end)
+        maps, alm = model.draw_isotropic(rng, nthreads, self._end, observed=True)
         model.add_pixel_noise(maps, alm, rng, nthreads, even=True)
         return [
             self._weighted(self._white(a)) for a in (self._view.simulated(maps, self._end), alm)
@@ -108,7 +108,7 @@ class QuadraticFit:
 
     def _gap(self, rng: np.random.Generator, nthreads: int) -> Array:
         """What filling changes in a whitened sky that has no pixel noise."""
-        maps, alm = self._model.draw_isotropic(rng, nthreads, self._end)
+        maps, alm = self._model.draw_isotropic(rng, nthreads, self._end, observed=True)
         return self._white(self._view.simulated(maps, self._end) - alm)
 
     def _choose_weights(self, changes: Array, engine: Engine) -> tuple[Array, Array]:
@@ -188,7 +188,8 @@ class QuadraticFit:
         ):
             sky = filter_alm(alm, factor)
             seen = view.simulated(
-                synthesis(sky, view.grid, view.nthreads, model.field.spin), self._end
+                synthesis(sky, view.grid, view.nthreads, model.field.spin, view.cut.observed_rings),
+                self._end,
             )
             found.append([self._weighted(self._white(one)) for one in (seen, sky)])
         (seen, control), *others = found
