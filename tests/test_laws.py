@@ -104,7 +104,7 @@ def _cut(case, lmax):
 
 
 def ending_at_3_nside(case):
-    return _cut(case, 3 * case.nside - 1)
+    return _cut(case, 3 * case.nside - (not case.is_car))  # where the pixels end
 
 
 def ending_at_lmax(case):

@@ -4,6 +4,8 @@ import json
 import os
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import healpy as hp
@@ -154,4 +156,62 @@ def test_results_are_tables_in_a_notebook():
     assert (
         "<td>&lt;i&gt;</td>" in fit._repr_html_()
         and f"<td>{fit.values[0]:.4g}</td>" in fit._repr_html_()
+    )
+
+
+@pytest.mark.slow
+def test_one_p_value_allows_for_every_test_of_analyze(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("cl", np.c_[np.arange(96), tt(32)], header="ell C_ell")
+    height, reports = hp.pix2vec(32, np.arange(12288))[2], []
+    for amplitude in (0, 0.2):
+        hp.write_map(
+            "map", sky(32, 3) * (1 + amplitude * height), column_units="uK", overwrite=True
+        )
+        assert not main(["analyze", "map", "--cl", "cl", "--json", "--out", f"out{amplitude}"])
+        reports.append(json.loads(capsys.readouterr().out))
+    plain, tilted = reports
+    least = min(test["verdict_pvalue"] for test in plain["T"].values())
+    assert plain["overall"]["pvalue"] == pytest.approx(min(1, 7 * least)) and len(plain["T"]) == 7
+    assert tilted["T"]["modulation"]["rejected"] and tilted["T"]["modulation"]["lat_deg"] > 70
+    assert tilted["overall"]["verdict"] == "allowing for all 7 tests, p < 0.007"
+    assert "minkowski.png" in (tmp_path / "out0/report.html").read_text()
+
+
+@pytest.mark.slow
+def test_simulations_may_be_splits(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("cl", np.c_[np.arange(48), tt(16)], header="ell C_ell")
+    paths = [f"{seed}{half}.fits" for seed in range(41) for half in "ab"]
+    for k, path in enumerate(paths):
+        hp.write_map(
+            path, sky(16, k // 2) + np.random.default_rng(k).normal(0, 30, 3072), column_units="uK"
+        )
+    (tmp_path / "halves.py").write_text(
+        "import healpy as hp\ndef both(seed):\n    return [hp.read_map(f'{seed + 1}{h}.fits') "
+        "for h in 'ab']\n"
+    )
+    common, found = ["analyze", *paths[:2], "--cl", "cl", "--draws", "200", "--json"], []
+    for source in (
+        ["--simulation-files", *paths[2:]],
+        ["--simulations", "40", "--simulator", "halves:both"],
+    ):
+        assert not main(common + source)
+        found.append(json.loads(capsys.readouterr().out)["T"]["fit"]["table"])
+    assert (
+        found[0]["z"] == pytest.approx(found[1]["z"], abs=1e-3)
+        and found[0]["law"][0] == "simulations"
+    )
+    assert (
+        main([*common, "--simulation-files", *paths[1:]]) == 2
+        and "not 2 splits" in capsys.readouterr().err
+    )
+
+
+def test_the_help_loads_no_numerical_library():
+    code = "import sys; from needlet_plugin._cli.main import _parser; _parser([]).format_help(); "
+    code += "print('numpy' in sys.modules)"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+        == "False\n"
     )

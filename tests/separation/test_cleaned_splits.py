@@ -180,5 +180,10 @@ def test_a_weight_map_tunes_the_weights_to_where_it_is_high():
         np.where(weights < 0.2, 100, 1),
         np.full(3072, 10),
     ]
-    fields = [ndl.NeedletField(weights, 0.01 * sky(16) + one, lmax=32) for one in noise]
-    assert ndl.NeedletILC.from_fields(fields, NU[:2], tolerance=0).summary.mean_weights[-1, 0] > 0.5
+    found = []
+    for mask in (weights, weights > 0):
+        fields = [ndl.NeedletField(mask, 0.01 * sky(16) + one, lmax=32) for one in noise]
+        found.append(
+            ndl.NeedletILC.from_fields(fields, NU[:2], tolerance=0).summary.mean_weights[-1, 0]
+        )
+    assert found[0] > 5 * found[1] > 0
