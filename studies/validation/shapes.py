@@ -10,6 +10,9 @@ import needlet_plugin as ndl
 NSIDE, LMAX = 64, 128
 CL = planck_spectra(3 * NSIDE - 1)[0] * hp.gauss_beam(np.radians(1), 3 * NSIDE - 1) ** 2
 
+#: One window that holds nearly all the multipoles.
+WIDE = np.clip(np.minimum((np.arange(LMAX + 1) - 4) / 4, (LMAX - np.arange(LMAX + 1)) / 30), 0, 1)
+
 
 def gaussian():
     return hp.synfast(CL, NSIDE)
@@ -43,31 +46,23 @@ def steps(sky):
 
 
 def slopes(sky):
-    """The finest scale gains the square of its slope, and is then given Gaussian values again."""
-    alm, window = hp.map2alm(sky, LMAX), ndl.NeedletBank(LMAX).windows[6]
-    fine = hp.alm2map(hp.almxfl(alm, window), NSIDE)
-    slope = np.square(hp.alm2map_der1(hp.almxfl(alm, window), NSIDE)[1:]).sum(axis=0)
-    bent = fine / fine.std() + 0.08 * slope / slope.mean()
-    return sky - fine + fine.std() * stats.norm.ppf((stats.rankdata(bent) - 0.5) / len(bent))
+    """The sky gains the square of its slope, and its pixels are then given Gaussian values
+    again."""
+    sky, *gradient = hp.alm2map_der1(hp.map2alm(sky), NSIDE)
+    slope = np.square(gradient).sum(axis=0)
+    bent = sky / sky.std() + 0.03 * slope / slope.mean()
+    return sky.std() * stats.norm.ppf((stats.rankdata(bent) - 0.5) / len(bent))
 
 
 def main(args):
     np.random.seed(25)
     field = ndl.NeedletField(apodised_cut(NSIDE, 12, 5), None, spin=0, lmax=LMAX)
-    estimator, count = (
-        ndl.NeedletEstimator.from_field(field, ndl.NeedletBank(LMAX), CL),
-        args.skies or 100,
-    )
-    print("| Departure | `minkowski` | `gaussianity` |\n|---|---|---|")
+    banks = ndl.NeedletBank(LMAX), ndl.NeedletBank.from_windows([WIDE])
+    estimators = [ndl.NeedletEstimator.from_field(field, bank, CL) for bank in banks]
+    tests = [test for one in estimators for test in (one.minkowski, one.gaussianity)]
+    print("| Departure | `minkowski` | `gaussianity` | The same, with one wide window | |")
+    print("|---" * 5 + "|")
     for change in (np.asarray, squared, sources, patchy, steps, slopes):
-        skies = (field.with_maps(change(gaussian())) for _ in range(count))
-        found = [
-            [test(sky).pvalue < 0.05 for test in (estimator.minkowski, estimator.gaussianity)]
-            for sky in skies
-        ]
-        print(
-            f"| {change.__name__} | "
-            + " | ".join(f"{x:.0%}" for x in np.mean(found, axis=0))
-            + " |",
-            flush=True,
-        )
+        skies = (field.with_maps(change(gaussian())) for _ in range(args.skies or 100))
+        rates = np.mean([[test(sky).pvalue < 0.05 for test in tests] for sky in skies], axis=0)
+        print(f"| {change.__name__} | {' | '.join(f'{x:.0%}' for x in rates)} |", flush=True)
