@@ -33,8 +33,7 @@ from ._statistics.gaussianity import GaussianityResult
 from ._statistics.goodness_of_fit import FitResult
 from ._statistics.isotropy import IsotropyResult
 from ._statistics.minkowski import MinkowskiResult
-from ._statistics.modulation import fit_modulation
-from ._statistics.modulation_result import ModulationFit
+from ._statistics.modulation import ModulationFit, fit_modulation
 from ._statistics.moment_test import MomentTest
 from ._statistics.null_test.result import NullTest
 from ._statistics.null_test.test import null_test
