@@ -109,3 +109,13 @@ def test_a_band_is_flagged_where_decoupling_amplifies_the_pixels_error():
     # On this patch of 3%, j = 4 is a difference of terms of 100,000 sigma, and 0.23 sigma off.
     found = BandPowers(Setup(777111))
     assert found.first.flags[0, 4] == "small mask" and not found.bare[0, 4]
+
+
+@pytest.mark.slow
+def test_no_false_sources_along_the_border_of_a_car_band():
+    # One variance for the border and the holes alike would give 14% of these skies p < 0.05.
+    pytest.importorskip("pixell", reason="pixell is not installed")
+    setup = drawn.drawn_setup(62014, None, car=True)
+    np.random.seed(0)
+    pvalues = np.array([ndl.find_sources(setup.sky(), setup.cl).pvalue for _ in range(400)])
+    assert 0.015 < np.mean(pvalues < 0.05) < 0.08

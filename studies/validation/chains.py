@@ -81,13 +81,16 @@ def run_chain(seed, gain=None):
     rejected = {test: result["rejected"] for test, result in results.items()}
     rejected["f_NL"] = f_nl["fits"]["local"]["pvalue"] < LEVEL
     warnings = cleaning["warnings"] + tests["warnings"] + f_nl["warnings"]
-    warnings += [r["verdict"] for r in results.values() if "warning" in r["verdict"]]
+    warned = {
+        test: bool(warnings) or "warning" in results.get(test, {}).get("verdict", "")
+        for test in rejected
+    }
     fit = results["spectrum_fit"]["table"]
     z = (fit["value"][0] - 1) / fit["error"][0]
     wrong = [test for test, found in rejected.items() if found]
     print(f"{survey}: amplitude {z:+.1f} sigma", *wrong, *warnings[:1], sep="; ", flush=True)
     named = any(f"channel {survey.wrong} " in words for words in cleaning["warnings"])
-    return {"rejected": rejected, "warned": bool(warnings), "z": z, "named": named}
+    return {"rejected": rejected, "warned": warned, "z": z, "named": named}
 
 
 def main(args):
@@ -102,11 +105,12 @@ def main(args):
         wrong = [chain for chain in chains if chain["rejected"].get(test)]
         allowed = stats.binom.ppf(1 - 0.05 / len(names), count, LEVEL)
         print(
-            f"| {test} | {count} | {len(wrong)} | {sum(not c['warned'] for c in wrong)} | "
+            f"| {test} | {count} | {len(wrong)} | {sum(not c['warned'][test] for c in wrong)} | "
             f"{allowed:.0f} |"
         )
     warned, named, z = ([chain[key] for chain in chains] for key in ("warned", "named", "z"))
     print(
-        f"\nOf {len(chains)} chains {sum(warned)} warn, and {sum(named)} name the chosen channel."
+        f"\nOf {len(chains)} chains {sum(all(w.values()) for w in warned)} warn of every test, "
+        f"and {sum(named)} name the chosen channel."
     )
     print(f"The amplitude is off by {np.mean(z):+.2f} sigma, with a scatter of {np.std(z):.2f}.")

@@ -29,7 +29,7 @@ from ..._support.types import Array
 
 _FLAT = 0.4  # the filter is tapered above this share of 3 NSIDE, which keeps its side lobes low
 _STEPS = np.array([1.2, 1.7, 2.3, 3, 4, 6, 8, 12])  # distances from the mask, in pixels
-_SKIES_FOR_PIXELS = 8
+_SKIES_FOR_PIXELS, _COARSE_GRID = 8, 150_000  # skies, and the points below which they are drawn
 _GAP_SLOPE = 1.2  # the variance rises faster than the disturbance's, which correlates with the sky
 _SAMPLE = 100_000
 _LOCAL_MODES = 1000  # in each estimate of the local scatter, which is then good to 2%
@@ -120,7 +120,8 @@ class MatchedFilter:
         are cheap there, so a pixel that is disturbed more than its zone gets its own factor.
         """
         view = self.view
-        count, observed = int(np.clip(4e5 // view.grid.size, 1, 64)), view.weights > 0
+        least = _SKIES_FOR_PIXELS if view.grid.size < _COARSE_GRID else 1
+        count, observed = int(np.clip(4e5 // view.grid.size, least, 64)), view.weights > 0
         sums, zone = np.zeros((3, len(_STEPS) + 1)), self._zone[observed]
         areas = np.broadcast_to(view.field.pixels.areas, len(observed))[observed]
         own_gap = np.zeros(len(zone)) if count >= _SKIES_FOR_PIXELS else None
