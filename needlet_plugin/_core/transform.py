@@ -61,13 +61,12 @@ def coefficient_maps(
     alm = field.alms().astype(np.result_type(dtype, np.complex64), copy=False)
     scales = zip(bank.windows, bank.ell_ranges[:, 1], layouts, strict=True)
     for done, (window, top, pixels) in enumerate(scales, 1):
-        roots = _root_weights(pixels)
-        filtered = filter_alm(alm, window[: top + 1] * (1 if roots.ndim else roots))
-        maps = synthesis(filtered[:, None], pixels.grid.own[0], field.nthreads)[:, 0]
-        maps = pixels.to_user(maps if field.spin else maps[0])
-        if roots.ndim:
-            maps *= roots
-        yield maps
+        if isinstance(pixels, Car):
+            maps = pixels.coefficient_maps(filter_alm(alm, window[: top + 1]), field.nthreads)
+        else:
+            filtered = filter_alm(alm, window[: top + 1] * _root_weights(pixels))
+            maps = pixels.to_user(synthesis(filtered[:, None], pixels.grid, field.nthreads)[:, 0])
+        yield maps if field.spin else maps[0]
         progress("coefficient maps", done, len(bank))
 
 

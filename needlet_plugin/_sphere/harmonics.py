@@ -113,3 +113,24 @@ def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, A
         found.append(ducc0.sht.synthesis(alm=scaled, map=out, lmax=lmax, mode="GRAD_ONLY", **plan))
     laplacian = filter_alm(alms, -(spin_factor(lmax, 1) ** 2))[:, None]
     return found[0], synthesis(laplacian, grid, nthreads)[:, 0], found[1]
+
+
+def synthesis_into(
+    image: Array, alm: Array, grid: Grid, first: float, factors: Array, nthreads: int
+) -> None:
+    """Scalar fields times a factor for each ring, written straight into an image whose axes may be
+    reversed views. Its rows are the grid's whole rings, from the longitude `first`."""
+    (count, n_phi), (down, along) = image.shape[-2:], np.sign(image.strides[-2:]).tolist()
+    memory = image[..., ::down, ::along].reshape(len(alm), 1, -1)
+    starts = np.arange(count)[::down] * n_phi + (along < 0) * (n_phi - 1)
+    rings = {"theta": grid.theta, "nphi": grid.nphi.astype(np.uintp), "phi0": np.full(count, first)}
+    ducc0.sht.synthesis(
+        alm=alm[:, None],
+        map=memory,
+        lmax=alm_lmax(alm),
+        ringstart=starts.astype(np.uintp),
+        pixstride=along,
+        ringfactor=factors,
+        **rings,
+        **_plan(grid, 0, _threads(memory, nthreads)),
+    )
