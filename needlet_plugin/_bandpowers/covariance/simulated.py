@@ -38,6 +38,7 @@ _COARSE = 0.4  # bands that end below this share of lmax are worth a quicker ana
 _FAR = 1.5  # ... if their errors are this far above the goal, since it starts from the first sky
 _ALIKE = 0.1  # it may change their variances and correlations by this much
 _SHARING_LMAX = 200  # from here on, a group has modes enough to share those above its bands
+_SMALL_GROUPS_LMAX = 800  # from here on, the fine bands get no more skies than they need
 _COSTLY_LMAX = 48  # from here on, it pays to look for a quicker analysis ...
 _UNCHANGED = 0.02  # ... which may move a band power by this share of its scatter
 _COARSE_STAGE = "groups of skies for the coarse bands"
@@ -181,9 +182,10 @@ def _coarse_run(
     """The same skies under a far quicker analysis, which ends at `lmax`."""
     fields = [dataclasses.replace(seen, lmax=lmax, n_iter=0) for seen in sky.fields]
     cut = [dataclasses.replace(one, weights=to_length(one.weights, lmax)) for one in binnings]
-    return _Run(
-        dataclasses.replace(sky, fields=tuple(fields)), cut, run.size, engine, run.shared_above
-    )
+    shared_above = run.shared_above
+    if shared_above < MAX_LMAX:
+        shared_above = min(shared_above, max(2 * lmax, _SHARING_LMAX))
+    return _Run(dataclasses.replace(sky, fields=tuple(fields)), cut, run.size, engine, shared_above)
 
 
 def _quickest(
@@ -246,7 +248,7 @@ def _from_model(
     Bands of few modes need many more skies than the rest, and get them from a quick analysis.
     """
     lmax, goal, effort = _top(binnings), 2 / 3 * accuracy, (0.03 / accuracy) ** 2
-    largest = _GROUP if accuracy < 0.04 else _GROUP // 2
+    largest = _GROUP if accuracy < 0.04 and lmax < _SMALL_GROUPS_LMAX else _GROUP // 2
     size = int(np.clip(power_of_two(_room(sky, lmax) / 4 + 1) // 2, 4, largest))
     remedy = "lower the bank's lmax, or use fewer fields"
     check_memory(48 * size * len(sky.covariance) * alm_size(lmax), "a simulated covariance", remedy)
