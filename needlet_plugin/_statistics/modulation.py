@@ -214,7 +214,8 @@ class Modulation:
 
 def _notes(model: SkyModel, component: int, window: Array, n_modes: float) -> list[str]:
     notes = [f"The mean, the error and the law are from {_SKIES} skies of the model."]
-    if doubtful(model, component, window[None], tails=False)[0]:
+    # Stripes widen a dipole of power far more than the power, so the noise must be shown right.
+    if doubtful(model, component, window[None], tails=True)[0]:
         notes.append(doubt_note("at these multipoles", "lower lmax"))
     if n_modes < 100:
         notes.append(f"Warning: with about {n_modes:.0f} modes, the p-value is only indicative.")

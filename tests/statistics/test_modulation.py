@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import iqu, sky, tt
 from skies import galactic_cut, planck_spectra, scan_variance, vectors
+from validation.scans import ScanNoise
 
 import needlet_plugin as ndl
 
@@ -61,3 +62,13 @@ def test_plancks_hemispherical_asymmetry(data):
         0.019, 0.1
     )
     assert np.degrees(hp.rotator.angdist([fit.lon_deg, fit.lat_deg], [227, -26], lonlat=True)) < 15
+
+
+@pytest.mark.parametrize("ratio", [0.01, 10])
+def test_noise_from_splits_is_marked_where_its_stripes_would_matter(ratio):
+    np.random.seed(8)
+    scan = ScanNoise(32, ratio * tt(32)[32], np.random.default_rng(3))
+    mask, signal = galactic_cut(32, 12), sky(32, 0)
+    field = ndl.NeedletField.from_splits(mask, [signal + scan.draw(1) for _ in range(2)])
+    notes = ndl.fit_modulation(field, tt(32), lmax=32).notes
+    assert any("the noise is not known" in note for note in notes) == (ratio > 1)
