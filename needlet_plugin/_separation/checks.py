@@ -132,10 +132,10 @@ def _wrong_gains(cells: Cells) -> list[tuple[float, int, float]]:
     for k, (gain, mimic) in enumerate(zip(gains.T, 1 / (own * without).T, strict=True)):
         weights = (mimic / cells.n_modes + mimic**2) ** -0.5
         design = np.c_[np.ones(len(gain)), mimic] * weights[:, None]
-        inverse = np.linalg.pinv(design.T @ design)
-        best = inverse @ design.T @ (gain * weights)
+        inverse = np.linalg.pinv(design)
+        best = inverse @ (gain * weights)
         misfit = ((design @ best - gain * weights) ** 2).sum() / (len(gain) - 2)
-        error = math.sqrt(inverse[0, 0] * max(misfit, 0.1))
+        error = math.sqrt(inverse[0] @ inverse[0] * max(misfit, 0.1))
         mended = 1 / (1 / without[:, k] + own[:, k] * (best[0] - gain) ** 2)
         loss = -math.expm1(np.average(np.log(power / mended), weights=cells.n_modes))
         if _SURE * error < abs(best[0]) < _LARGEST_GAIN and loss > _LOSS:

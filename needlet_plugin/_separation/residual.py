@@ -22,6 +22,7 @@ from .._sphere.harmonics import synthesis
 from .._support.matrices import matrix_power
 from .._support.types import Array
 from .solution import Solution
+from .weights import blind_to
 
 _MODES = 150  # in each band, at least
 _SMOOTHED, _POOLED = 0.25, 3.0  # the widths in log l over which that spectrum and that share change
@@ -44,7 +45,7 @@ def _left_and_removed(total: Array, noise: Array, preserved: Array, n_modes: flo
     mean = preserved / np.diag(noise)[1:]
     removed = np.r_[-1, mean / (mean @ preserved)]
     both, quiet = (removed @ one @ removed for one in (total, noise))
-    mix = block_diag(1.0, np.linalg.svd(preserved[None])[2][1:])
+    mix = block_diag(1.0, blind_to(preserved[:, None], np.diag(total)[1:] ** 0.5))
     left = _explained(mix @ total @ mix.T, mix @ noise @ mix.T, n_modes) if len(mix) > 1 else 0.0
     return np.array([left, max(both - quiet, 2 * quiet / n_modes**0.5, 1e-12 * total[0, 0])])
 

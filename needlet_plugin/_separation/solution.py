@@ -21,7 +21,7 @@ from .channels import Channels
 from .checks import cancelling_channels, cells_of, check_channels, noise_note
 from .regions import blended_weights, regions_of
 from .trust import trusted_sky
-from .weights import ScaleWeights, combine, scale_weights
+from .weights import ScaleWeights, blind_to, combine, scale_weights
 
 _PEAKS = (0, 40, 80, 150, 256, 400, 600, 900, 1300, 1800, 2400, 3200, 4400, 6000, 8000, 11000)
 
@@ -93,11 +93,9 @@ class Solution:
         count = self.responses.shape[1] if len(used) > self.responses.shape[1] else 1
         if not noises or len(used) == count:
             return 0.0
-        responses = self.responses[used, :count]
-        free, window = (
-            np.linalg.svd((responses / np.abs(responses).max(axis=0)).T)[2][count:],
-            window * (np.arange(len(window)) >= 2),
-        )
+        window = window * (np.arange(len(window)) >= 2)
+        sizes = np.array([np.linalg.norm(filter_alm(alms[k][m], window)) for k in used])
+        free = blind_to(self.responses[used, :count], sizes)
         rows = (
             free @ np.array([filter_alm(part[k][m], window) for k in used])
             for part in (alms, *noises)

@@ -50,8 +50,13 @@ def _solve(cov: Array, responses: Array) -> Array:
     columns = columns * np.linalg.norm(responses[:, 0])
     solved = scale[..., None] * np.linalg.solve(unit, scale[..., None] * columns)
     weights = (solved @ np.linalg.inv(columns.T @ solved)[..., :1])[..., 0]
-    # An ill-conditioned covariance leaves the constraints inexact, so they are put right.
-    return weights + (np.eye(columns.shape[1])[0] - weights @ columns) @ np.linalg.pinv(columns)
+    # An ill-conditioned covariance leaves the constraints inexact, so they are put right. The
+    # quiet channels do that, since even round-off is too much weight for one in the far infrared.
+    quiet = scale.reshape(-1, len(responses)).min(axis=0)
+    columns_in_units = columns * quiet[:, None]
+    norms = np.linalg.norm(columns_in_units, axis=0)
+    mend = np.linalg.pinv(columns_in_units / norms) / norms[:, None] * quiet
+    return weights + (np.eye(columns.shape[1])[0] - weights @ columns) @ mend
 
 
 def _whitening(alms: Array, window: Array, responses: Array) -> Array:
@@ -62,14 +67,25 @@ def _whitening(alms: Array, window: Array, responses: Array) -> Array:
     return window * (spectrum > 0) / np.sqrt(np.maximum(spectrum, 1e-12 * spectrum.max()))
 
 
+def blind_to(responses: Array, sizes: Array) -> Array:
+    """Rows that span the channels' combinations which hold none of these components.
+
+    Each channel is taken in units of its own size, or the round-off of one in the far infrared
+    would swamp the others.
+    """
+    sizes = np.where(sizes > 0, sizes, 1)
+    scaled = responses / sizes[:, None]
+    return np.linalg.svd((scaled / np.abs(scaled).max(axis=0)).T)[2][scaled.shape[1] :] / sizes
+
+
 def _tempered(maps: Array, measure: Array, preserved: Array) -> Array:
     """Less weight for the points where the foregrounds are bright.
 
     They are judged by the channels' differences, which hold none of the preserved component, so
     this adds no bias.
     """
-    differences = np.linalg.svd(preserved[None])[2][1:]
     step = 1 + len(measure) // 200_000
+    differences = blind_to(preserved[:, None], maps[:, ::step].std(axis=1))
     sample = differences @ maps[:, ::step]
     cov = (sample * measure[::step]) @ sample.T
     sigma = np.sqrt(np.diag(cov))

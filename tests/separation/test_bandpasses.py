@@ -86,6 +86,16 @@ def test_a_channel_in_the_far_infrared():
     assert np.std(cleaned.get_maps() - hp.alm2map(hp.map2alm(CMB, 16), 8)) < 0.1 * CMB.std()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_round_off_of_a_far_infrared_channel_does_not_reach_the_cleaned_map(seed):
+    def cleaned(brightness):
+        far = ndl.NeedletField(None, np.abs(sky(8, seed=seed + 5)) * brightness, unit="MJy/sr")
+        fields = [*ilc_of([100, 143])[1], far]
+        return ndl.NeedletILC.from_fields(fields, [100, 143, 3000]).apply(fields).get_maps()
+
+    assert cleaned(0.1) == pytest.approx(cleaned(1e-14), abs=0.01 * CMB.std())
+
+
 @pytest.mark.parametrize("units", [[None, "mK"], [u.uK, u.mK]])
 def test_what_users_pass(units):
     dust = pickle.loads(pickle.dumps(ndl.power_law(-3)))
