@@ -76,7 +76,7 @@ def test_analyze_prints_writes_and_never_replaces_unasked(capsys):
     assert "T: the power is consistent with the model" in text
     table = Table.read("out/fit.ecsv")
     assert f"{table['z'][-1]:+.2f}" in text and table.meta["inputs"]["map"].startswith(name)
-    assert len(os.listdir("out")) == 15
+    assert len(os.listdir("out")) == 19
     stamp = os.stat("out/fit.png").st_mtime_ns
     assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
     assert os.stat("out/fit.png").st_mtime_ns == stamp
