@@ -1,4 +1,4 @@
-"""The monopole and dipole of large single-precision maps, ring by ring.
+"""The monopole and dipole of single-precision maps, by sums along the rings.
 
 A harmonic transform to l = 1 still takes the whole Fourier transform of every ring, where three
 sums are enough.
@@ -13,10 +13,36 @@ from .grids import Grid
 
 # Y_00, Y_10, and the real and imaginary parts of conj(Y_11), over 1, z, x and y.
 _NORMS = np.array([1, 3**0.5, -(1.5**0.5), 1.5**0.5]) / math.sqrt(4 * math.pi)
+_HELD_POINTS = 2**20  # up to here the points' directions are kept, which saves a loop over rings
+
+
+def dipoles_on(grid: Grid) -> "PointDipoles | RingDipoles":
+    """Its four *parts* are a_00, a_10, and the real and imaginary parts of a_11."""
+    return (PointDipoles if grid.size <= _HELD_POINTS else RingDipoles)(grid)
+
+
+class PointDipoles:
+    """`RingDipoles` for a small grid."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._zxy = grid, grid.vectors()[[2, 0, 1]].astype(np.float32)
+
+    def parts(self, values: Array) -> Array:
+        terms = (values * axis for axis in (np.float32(1), *self._zxy))
+        sums = np.array([np.add.reduceat(term, self._grid.ringstart) for term in terms])
+        return _NORMS * (sums * self._grid.area).sum(axis=1)
+
+    def less(self, values: Array, parts: Array, weights: Array | None) -> Array:
+        amplitudes = (parts * [1, 1, 2, 2] * _NORMS).astype(np.float32)
+        fit = np.einsum("a,ap->p", amplitudes[1:], self._zxy)
+        fit += amplitudes[0]
+        if weights is not None:
+            fit *= weights
+        return np.subtract(values, fit, out=fit)
 
 
 class RingDipoles:
-    """Its four *parts* are a_00, a_10, and the real and imaginary parts of a_11."""
+    """For a large grid, one ring at a time."""
 
     def __init__(self, grid: Grid) -> None:
         kinds = list(zip(grid.nphi.tolist(), grid.phi0.tolist(), strict=True))

@@ -7,13 +7,12 @@ import numpy as np
 from .._support.types import Array
 from .alm import alm_lmax, filter_alm, truncate_alm
 from .coupling import Polarisation, purification_factor, spin_factor
-from .dipole import RingDipoles
+from .dipole import PointDipoles, RingDipoles, dipoles_on
 from .grids import Grid, gauss_grid
 from .harmonics import adjoint, masked_analysis, synthesis
 
 # The alms (l, m) = (0, 0), (1, 0), (1, 1) of four real fields that span l <= 1.
 DIPOLE_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
-_RING_NSIDE = 512  # from here on, a loop over the rings is quicker than a transform
 
 
 def _real_parts(alm: Array) -> Array:
@@ -79,14 +78,14 @@ class Weighting:
         return alm - fit.astype(alm.dtype)
 
     @functools.cached_property
-    def _rings(self) -> RingDipoles:
-        return RingDipoles(self.grid)
+    def _dipoles(self) -> PointDipoles | RingDipoles:
+        return dipoles_on(self.grid)
 
     def without_dipole(self, weighted: Array, nthreads: int) -> Array:
         """A new weighted map, less the monopole and dipole fitted with these weights."""
-        if self.grid.nside >= _RING_NSIDE and weighted.dtype == np.float32:
-            parts = self._dipole_solver @ self._rings.parts(weighted[0])
-            return self._rings.less(weighted[0], parts, self.weights)[None]
+        if weighted.dtype == np.float32:
+            parts = self._dipole_solver @ self._dipoles.parts(weighted[0])
+            return self._dipoles.less(weighted[0], parts, self.weights)[None]
         low = adjoint(weighted, self.grid, 1, nthreads)
         fit = self.fitted_dipole(low, weighted.dtype, nthreads)
         return np.subtract(weighted, fit, out=fit)
