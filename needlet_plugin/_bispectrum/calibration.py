@@ -4,16 +4,18 @@ Each sky is analysed as the data are, and again as a control: unmasked and with 
 which the theory is exact. Only the small difference has to be measured, so few skies are enough.
 """
 
-import dataclasses
 import functools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._simulation.checkpoint import Measured
 from .._simulation.engine import Engine
 from .._sphere.alm import filter_alm
+from .._sphere.threads import matrix_threads
 from .._support.streams import Stream
 from .._support.types import Array
 from .filters import Analysis
@@ -37,23 +39,32 @@ def sky_counts(analysis: Analysis) -> tuple[int, int]:
     return int(np.clip(2.5e6 // size, 16, 160)), int(np.clip(8e6 // size, 24, 600))
 
 
-def measured(analysis: Analysis, products: Array, alm: Array) -> Measured:
+def run_skies(
+    analysis: Analysis, engine: Engine, task: Callable[[Any, int], Any], keys: Any, stage: str
+) -> Iterator[Any]:
+    """`Engine.run`, side by side if the skies are small."""
+    analysis.integrator  # noqa: B018 - made before the threads start
+    with matrix_threads(1):
+        yield from engine.run(task, keys, stage, **analysis.view.lanes())
+
+
+def measured(analysis: Analysis, products: Array, alm: Array, nthreads: int) -> Measured:
     """One sky's triples without their linear term, and its scales' powers over the theory's."""
     integrator = analysis.integrator
-    sums = integrator(alm)
+    sums = integrator(alm, nthreads)
     return {
         "triples": sums.cubes - integrator.linear_term(sums.cells, products),
         "powers": sums.squares / (integrator.area * np.diag(analysis.zero_lag)),
     }
 
 
-def _pair(analysis: Analysis, rng: np.random.Generator, nthreads: int) -> tuple[Sums, Sums]:
+def _pair(analysis: Analysis, rng: np.random.Generator, nthreads: int) -> tuple[list[Sums], Array]:
     model, view, top = analysis.model, analysis.view, analysis.top
     maps, control = model.draw_isotropic(rng, nthreads, top, observed=True)
     probe = filter_alm(control[0], analysis.filters.sum(axis=0))
     model.add_pixel_noise(maps, control, rng, nthreads, even=True)
-    seen = view.simulated(maps, top)
-    return analysis.integrator(seen[0], probe), analysis.integrator(control[0], probe)
+    seen = view.simulated(maps, top, nthreads)
+    return analysis.integrator.compared(seen[0], control[0], probe, nthreads)
 
 
 def _noise_factor(analysis: Analysis) -> Array:
@@ -79,17 +90,15 @@ def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
         return Null(
             even.astype(np.float32), np.ones(n), ones, ones, nothing, nothing, np.zeros((0, n))
         )
-    count, excess, skies = sky_counts(analysis)[0], np.zeros_like(even), []
+    count, excess, skies = sky_counts(analysis)[0], np.zeros(even.shape[::-1], np.float32), []
     keys = engine.streams(Stream.BISPECTRUM, range(count))
-    for pair in engine.run(functools.partial(_pair, analysis), keys, "skies for the linear term"):
-        assert pair[0].pairs is not None and pair[1].pairs is not None
-        excess += pair[0].pairs - pair[1].pairs
-        skies.append(
-            [dataclasses.replace(s, pairs=None, cells=s.cells.astype(np.float32)) for s in pair]
-        )
-    products = (even + excess / (count * np.maximum(integrator.cell_areas, 1e-30))).astype(
-        np.float32
-    )
+    task = functools.partial(_pair, analysis)
+    for pair, gap in run_skies(analysis, engine, task, keys, "skies for the linear term"):
+        excess += gap
+        skies.append(pair)
+    products = (
+        even + integrator.by_pair(excess) / (count * np.maximum(integrator.cell_areas, 1e-30))
+    ).astype(np.float32)
     sides = list(zip(*skies, strict=True))
     squares, probes = (
         [np.array([getattr(s, name) for s in side]) for side in sides]
@@ -99,9 +108,12 @@ def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
     # Where the sky is lost in the noise, so is its gain, and the noise's own stands in for it.
     clear = probes[1].mean(axis=0) > 5 * probes[1].std(axis=0) / math.sqrt(count)
     gains = np.divide(probes[0].sum(axis=0), probes[1].sum(axis=0), out=powers**0.5, where=clear)
-    seen, control = (
-        np.array([s.cubes - integrator.linear_term(s.cells, mean) for s in side])
-        for side, mean in zip(sides, (products, even), strict=True)
+    seen = np.array([s.cubes - integrator.linear_term(s.cells, products) for s in sides[0]])
+    control = np.array(
+        [
+            s.cubes - integrator.linear_term(s.cells.sum(axis=1)[:, None], even[:, :1])
+            for s in sides[1]
+        ]
     )
     scatter = np.sqrt(powers[triples].prod(axis=1) * _noise_factor(analysis))
     seen_powers = squares[0] / (integrator.area * np.diag(analysis.zero_lag))

@@ -1,6 +1,9 @@
 """From one sky's alms to the integrals of three of its filtered maps, over the observed sky."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +17,7 @@ from .._support.types import Array, summed
 
 _CELL_LMAX = 128  # the linear term follows the noise and the mask up to this multipole
 _MAP_BYTES = 3e8  # the filtered maps are made for a few rings at a time
-_TILE = 4096
+_TILE, _TILES_IN_TASK = 4096, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +27,54 @@ class Sums:
     cubes: Array  # of x_a x_b x_c, for each triple
     squares: Array  # of x_a**2
     cells: Array  # of x_a over each cell: (n_scales, n_cells)
-    pairs: Array | None = None  # of x_a x_b over each cell, for the `Integrator.pairs`
-    with_probe: Array | None = None  # of x_a times one other map
+    with_probe: Array  # of x_a times one other map
+
+
+@dataclass(frozen=True, eq=False)
+class _Tile:
+    """Some points of a grid, and the sparse matrix that integrates over the `cells` they lie in."""
+
+    points: slice
+    cells: slice
+    binner: Any
+
+
+def _tiles(measure: Array, cells: Array) -> list[_Tile]:
+    from scipy import sparse
+
+    tiles = []
+    for start in range(0, len(cells), _TILE):
+        own = cells[points := slice(start, start + _TILE)]
+        first, end, columns = own.min(), own.max() + 1, np.arange(len(own) + 1, dtype=np.int32)
+        binner = sparse.csc_matrix((measure[points], own - first, columns), (end - first, len(own)))
+        tiles.append(_Tile(points, slice(first, end), binner))
+    return tiles
+
+
+class _ProductRows:
+    """The products of two maps that are needed, those of `pairs` first, as rows of one array.
+
+    One large product of matrices is several times as quick as one for each scale.
+    """
+
+    def __init__(self, pairs: Array, triples: Array) -> None:
+        first = set(map(tuple, pairs.tolist()))
+        needed = first | set(map(tuple, triples[:, 1:].tolist()))
+        rows = sorted(needed, key=lambda pair: (pair not in first, pair[1] - pair[0], pair[0]))
+        place = {pair: row for row, pair in enumerate(rows)}
+        self.count = len(rows)
+        self.of_pairs, self.of_triples = (
+            np.array([place[a, b] for a, b in one.tolist()]) for one in (pairs, triples[:, 1:])
+        )
+        starts = [0, *np.flatnonzero((np.diff(rows, axis=0) != 1).any(axis=1)) + 1]
+        self._runs = [
+            [slice(k, k + size) for k in (start, *rows[start])]
+            for start, size in zip(starts, np.diff([*starts, len(rows)]), strict=True)
+        ]
+
+    def multiply(self, maps: Array, out: Array) -> None:
+        for rows, a, b in self._runs:
+            np.multiply(maps[a], maps[b], out=out[rows])
 
 
 class Integrator:
@@ -33,8 +82,6 @@ class Integrator:
 
     def __init__(self, filters: Array, triples: Array, weights: Array, field: Observation) -> None:
         """`weights` is a map on the field's pixels."""
-        from scipy import sparse
-
         self.filters, self.triples, self._threads = filters, triples, field.nthreads
         ranges = np.array([np.flatnonzero(row)[[0, -1]] for row in filters])
         self._tops, lmax = ranges[:, 1], filters.shape[1] - 1
@@ -45,23 +92,22 @@ class Integrator:
         rings = np.flatnonzero(
             np.maximum.reduceat(coarse.sample(weights, grid), grid.ringstart) > 0
         )
-        self._parts = []
-        for chosen in np.array_split(rings, 1 + int(4 * len(filters) * grid.size / _MAP_BYTES)):
-            part = grid.subset(np.isin(np.arange(len(grid.theta)), chosen))
+        # Rings go with their mirror images, which a transform gets at half the cost.
+        rings = rings[np.argsort(np.abs(grid.theta[rings] - np.pi / 2).round(12), kind="stable")]
+        self._parts, self.cell_areas = [], np.zeros(bins.grid.size)
+        count = 1 + int(8 * len(filters) * grid.nphi[rings].sum() / _MAP_BYTES)
+        for chosen in np.array_split(rings, count):
+            part = grid.subset(np.sort(chosen))
             measure = coarse.sample(weights, part) * part.per_point(part.area).astype(np.float32)
             cells = bins.sample(np.arange(bins.grid.size, dtype=np.int32), part)
-            binner = sparse.csc_matrix(
-                (measure, cells, np.arange(part.size + 1)), (bins.grid.size, part.size)
-            )
-            self._parts.append((part, measure, binner))
-        self.cell_areas: Array = summed(
-            np.asarray(binner.sum(axis=1, dtype=float))[:, 0] for _, _, binner in self._parts
-        )
+            self._parts.append((part, measure, _tiles(measure, cells)))
+            self.cell_areas += np.bincount(cells, measure, bins.grid.size)
         self.area = float(self.cell_areas.sum())
         #: The pairs a <= b of scales whose product has power on the scale of the cells.
         self.pairs = np.argwhere(
             np.triu(ranges[None, :, 0] - ranges[:, None, 1] < bins.exact_lmax // 2)
         )
+        self._rows = _ProductRows(self.pairs, triples)
 
     def mask_spectrum(self) -> Array:
         lmax = 3 * (self.filters.shape[1] - 1)
@@ -71,52 +117,77 @@ class Integrator:
         )
         return cross_spectrum(alm, alm)
 
-    def __call__(self, alm: Array, probe: Array | None = None) -> Sums:
-        """With the alms of a `probe`, also the sums that a calibration needs."""
-        n, threads = len(self.filters), self._threads
+    def __call__(self, alm: Array, nthreads: int) -> Sums:
+        return self._integrate([alm], None, nthreads)[0][0]
+
+    def compared(
+        self, alm: Array, control: Array, probe: Array, nthreads: int
+    ) -> tuple[list[Sums], Array]:
+        """The sums of two skies; and the first's integrals of x_a x_b over each cell, less the
+        second's, for `by_pair`."""
+        return self._integrate([alm, control], probe, nthreads)
+
+    def by_pair(self, excess: Array) -> Array:
+        """From the layout in which `compared` sums, to the shape (n_pairs, n_cells)."""
+        return np.ascontiguousarray(excess.T[self._rows.of_pairs])
+
+    def _integrate(
+        self, skies: Sequence[Array], probe: Array | None, nthreads: int
+    ) -> tuple[list[Sums], Array]:
+        n, count = len(self.filters), len(skies)
         alms = [
-            filter_alm(alm, row[: top + 1]).astype(np.complex64)[None]
+            filter_alm(alm.astype(np.complex64, copy=False), row[: top + 1])
+            for alm in skies
             for row, top in zip(self.filters, self._tops, strict=True)
         ]
-        cubes, squares, with_probe = np.zeros((n, n, n)), np.zeros(n), np.zeros(n)
-        cells, pairs = (np.zeros((count, len(self.cell_areas))) for count in (n, len(self.pairs)))
-        a, b, c = self.triples.T
-        lowest = [b[c == k].min(initial=k) for k in range(n)]
-        for part, measure, binner in self._parts:
-            maps = np.empty((n, part.size), np.float32)
+        alms += [] if probe is None else [probe.astype(np.complex64, copy=False)]
+        sums = np.zeros((count, self._rows.count + 2, n))
+        width = count * n + (count - 1) * len(self.pairs)
+        binned = np.zeros((len(self.cell_areas), width), np.float32)
+        room = np.empty((len(alms), max(part.size for part, _, _ in self._parts)), np.float32)
+        for part, measure, tiles in self._parts:
+            maps = room[:, : part.size]
             for row, one in zip(maps, alms, strict=True):
-                row[:] = synthesis(one, part, threads)[0]
-            cells += [binner @ row for row in maps]
-
-            def tiles(start: int, _: int, maps: Array = maps, measure: Array = measure) -> Array:
-                found = np.zeros((n + 1, n, n))
-                for first in range(start, min(start + 32 * _TILE, len(measure)), _TILE):
-                    x = np.ascontiguousarray(maps[:, first : first + _TILE])
-                    weighted = x * measure[first : first + _TILE]
-                    found[n, 0] += np.einsum("ap,ap->a", weighted, x)
-                    for k, low in enumerate(lowest):
-                        found[k, low : k + 1, : k + 1] += (weighted[k] * x[low : k + 1]) @ x[
-                            : k + 1
-                        ].T
-                return found
-
+                synthesis(one[None], part, nthreads, out=row[None])
+            task = functools.partial(self._tile_sums, maps, measure, count)
+            batches = [tiles[k : k + _TILES_IN_TASK] for k in range(0, len(tiles), _TILES_IN_TASK)]
             with matrix_threads(1):
-                found = summed(
-                    ordered_map(
-                        tiles,
-                        range(0, part.size, 32 * _TILE),
-                        threads if part.size > 32 * _TILE else 1,
-                        small=True,
-                    )
-                )
-            cubes, squares = cubes + found[:n], squares + found[n, 0]
-            if probe is not None:
-                pairs += [binner @ (maps[i] * maps[k]) for i, k in self.pairs]
-                with_probe += maps @ (
-                    measure * synthesis(probe[None].astype(np.complex64), part, threads)[0]
-                )
-        extra = (None, None) if probe is None else (pairs, with_probe)
-        return Sums(cubes[c, b, a], squares, cells, *extra)
+                found = ordered_map(task, batches, min(nthreads, len(batches)), small=True)
+                for whole, in_cells in found:
+                    sums += whole
+                    for cells, values in in_cells:
+                        binned[cells] += values
+        cubes = sums[:, self._rows.of_triples, self.triples[:, 0]]
+        return [
+            Sums(cubes[k], sums[k, -2], binned[:, k * n : (k + 1) * n].T.copy(), sums[k, -1])
+            for k in range(count)
+        ], binned[:, count * n :]
+
+    def _tile_sums(
+        self, maps: Array, measure: Array, count: int, tiles: Sequence[_Tile], _: int
+    ) -> tuple[Array, list[tuple[slice, Array]]]:
+        """For each sky and scale, the integrals of x_a times each product, itself and the probe.
+        And by cell, those of each x_a and of the two skies' difference in the pairs."""
+        n, n_pairs, rows = len(self.filters), (count - 1) * len(self.pairs), self._rows
+        sums, in_cells = np.zeros((count, rows.count + 2, n)), []
+        # A stride that is no power of two keeps the rows apart in the cache.
+        products = np.empty((count, rows.count, _TILE + 16), np.float32)
+        columns = np.empty((count * n + n_pairs, _TILE + 16), np.float32)
+        for tile in tiles:
+            size = tile.binner.shape[1]
+            values, own = columns[:, :size], products[..., :size]
+            values[: count * n] = maps[: count * n, tile.points]
+            for k in range(count):
+                x = values[k * n : (k + 1) * n]
+                weighted = x * measure[tile.points]
+                rows.multiply(x, own[k])
+                sums[k, :-2] += own[k] @ weighted.T
+                sums[k, -2] += np.einsum("ap,ap->a", weighted, x)
+                if len(maps) > count * n:
+                    sums[k, -1] += weighted @ maps[-1, tile.points]
+            np.subtract(own[0, :n_pairs], own[-1, :n_pairs], out=values[count * n :])
+            in_cells.append((tile.cells, tile.binner @ values.T))
+        return sums, in_cells
 
     def linear_term(self, cells: Array, products: Array) -> Array:
         """<x_a x_b> x_c and its two partners, from the mean `products` of the pairs in each

@@ -14,7 +14,7 @@ from .._support.matrices import correlation_of
 from .._support.streams import Stream
 from .._support.types import Array
 from .._support.warn import warn
-from .calibration import Null, measured, sky_counts, variance_factor
+from .calibration import Null, measured, run_skies, sky_counts, variance_factor
 from .filters import Analysis
 
 
@@ -22,11 +22,13 @@ def _further_sky(
     analysis: Analysis, products: Array, rng: np.random.Generator, threads: int
 ) -> Measured:
     maps = analysis.model.draw(rng, threads)
-    return measured(analysis, products, analysis.view.simulated(maps, analysis.top)[0])
+    return measured(
+        analysis, products, analysis.view.simulated(maps, analysis.top, threads)[0], threads
+    )
 
 
 def measure_sky(analysis: Analysis, products: Array, seen: Observation) -> Measured:
-    return measured(analysis, products, analysis.alm_of(seen))
+    return measured(analysis, products, analysis.alm_of(seen), seen.nthreads)
 
 
 class NullLaw:
@@ -78,7 +80,7 @@ class NullLaw:
             indices = range(len(self.null.seen), sky_counts(self.analysis)[1])
             task = functools.partial(_further_sky, self.analysis, self.null.products)
             keys = engine.streams(Stream.BISPECTRUM, indices)
-            rows = list(engine.run(task, keys, "skies for the overall test"))
+            rows = list(run_skies(self.analysis, engine, task, keys, "skies for the overall test"))
             self._extra = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         return self._extra
 

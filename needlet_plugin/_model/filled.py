@@ -5,6 +5,7 @@ amplify the steps of a mask, so those statistics filter the filled map, and cut 
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._core.mask import Mask
 from .._core.observation import Observation
 from .._sphere.alm import add_alm, continued
 from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.threads import lanes
 from .._support.types import Array
 from .band_limit import map_end
 
@@ -38,8 +40,14 @@ class FilledView:
             np.float32
         )
 
-    def _analyse(self, maps: Array, lmax: int) -> Array:
-        spin, threads = self.field.spin, self.nthreads
+    def lanes(self) -> dict[str, Any]:
+        """The options of `Engine.run` for skies on these pixels. The filling is prepared here, so
+        that threads do not each do it."""
+        self.cut.fill(np.zeros((len(self.field.polarisation.modes), self.grid.size), np.float32))
+        return lanes(self.grid.size)
+
+    def _analyse(self, maps: Array, lmax: int, threads: int) -> Array:
+        spin = self.field.spin
         if not spin:
             weighting = self.cut.weighting()
             maps = weighting.without_dipole(weighting.apply(maps), threads) / self.cut.peak
@@ -59,7 +67,7 @@ class FilledView:
 
     def _alms(self, seen: Observation, lmax: int) -> Array:
         seen.require_sky()
-        return self._analyse(seen.unweighted_maps("filling"), lmax)
+        return self._analyse(seen.unweighted_maps("filling"), lmax, self.nthreads)
 
     def require_room(self, top: int) -> None:
         """Refuse a patch so small that no calibration could be trusted."""
@@ -74,11 +82,11 @@ class FilledView:
         """Where a field's map is seen to end, if it does so well below `lmax`."""
         return map_end(self.alms(seen, lmax, purpose), self.cut.cache(_share, self.cut))
 
-    def simulated(self, maps: Array, lmax: int) -> Array:
+    def simulated(self, maps: Array, lmax: int, nthreads: int) -> Array:
         """The same for an unmasked sky, which is overwritten."""
         if self.field.templates is not None:
             maps = self.field.observe(maps).unweighted_maps("deprojection")
-        return self._analyse(maps, lmax)
+        return self._analyse(maps, lmax, nthreads)
 
 
 def _share(mask: Mask) -> float:

@@ -33,10 +33,17 @@ def _plan(grid: Grid, spin: int, nthreads: int) -> dict[str, Any]:
 
 
 def synthesis(
-    alm: Array, grid: Grid, nthreads: int, spin: int = 0, rings: Array | None = None
+    alm: Array,
+    grid: Grid,
+    nthreads: int,
+    spin: int = 0,
+    rings: Array | None = None,
+    out: Array | None = None,
 ) -> Array:
     """The field at the grid's points; or on some of its `rings` alone, with zeros on the others."""
-    out = (np.empty if rings is None else np.zeros)((*alm.shape[:-1], grid.size), alm.real.dtype)
+    if out is None:
+        make = np.empty if rings is None else np.zeros
+        out = make((*alm.shape[:-1], grid.size), alm.real.dtype)
     chosen = np.s_[:] if rings is None else rings[grid.ring_order]
     plan = _plan(grid, spin, _threads(out, nthreads)) | {
         k: v[chosen] for k, v in grid.ducc_arguments.items()

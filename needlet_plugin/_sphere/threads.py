@@ -14,6 +14,8 @@ from .._support.limits import whole_number
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+_SMALL_PIXELS, _OVERLAPPED_PIXELS = 12 * 256**2, 12 * 1024**2
+
 
 def thread_count(nthreads: int | None) -> int:
     """`nthreads` if given, else ``OMP_NUM_THREADS``; never more than the CPU affinity allows."""
@@ -53,6 +55,11 @@ def ordered_map(
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def lanes(n_pixels: int) -> dict[str, bool]:
+    """The options of `ordered_map` for tasks that each hold a few maps of this size."""
+    return {"small": n_pixels <= _SMALL_PIXELS, "overlap": n_pixels <= _OVERLAPPED_PIXELS}
 
 
 @functools.cache

@@ -172,7 +172,11 @@ class Modulation:
         model, form = self._model, self._form(self._model.field)
         parts = [model, *[model.without_signal()] * (len(form) - 1)]
         return self._dipoles(
-            [self._view.simulated(self._sky(one, rng, nthreads), self._top) for one in parts], form
+            [
+                self._view.simulated(self._sky(one, rng, nthreads), self._top, nthreads)
+                for one in parts
+            ],
+            form,
         )
 
     def _response(self, rng: np.random.Generator, nthreads: int) -> Array:
@@ -181,7 +185,8 @@ class Modulation:
         for axis in self._axes:
             up, down = (
                 self._dipoles(
-                    [self._view.simulated(sky * (1 + step * axis), self._top)], np.ones((1, 1))
+                    [self._view.simulated(sky * (1 + step * axis), self._top, nthreads)],
+                    np.ones((1, 1)),
                 )
                 for step in (_STEP, -_STEP)
             )
@@ -206,7 +211,9 @@ class Modulation:
             )
             if self._reduces:
                 alm = self._view.simulated(
-                    synthesis(alm, self._cells.grid, seen.nthreads, seen.spin), self._top
+                    synthesis(alm, self._cells.grid, seen.nthreads, seen.spin),
+                    self._top,
+                    seen.nthreads,
                 )
             alms.append(alm)
         return self._dipoles(alms, form)

@@ -106,7 +106,7 @@ class MatchedFilter:
         view, top = self.view, len(self.window) - 1
         maps, alm = self._model.draw_isotropic(rng, nthreads, top, observed=True)
         self._model.add_pixel_noise(maps, alm, rng, nthreads)
-        pair = filter_alm(np.array([view.simulated(maps, top), alm]), self.window)
+        pair = filter_alm(np.array([view.simulated(maps, top, nthreads), alm]), self.window)
         return synthesis(pair, view.grid, nthreads, rings=view.cut.observed_rings)[
             :, 0, view.weights > 0
         ]

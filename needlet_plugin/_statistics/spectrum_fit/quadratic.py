@@ -103,13 +103,14 @@ class QuadraticFit:
         maps, alm = model.draw_isotropic(rng, nthreads, self._end, observed=True)
         model.add_pixel_noise(maps, alm, rng, nthreads, even=True)
         return [
-            self._weighted(self._white(a)) for a in (self._view.simulated(maps, self._end), alm)
+            self._weighted(self._white(a))
+            for a in (self._view.simulated(maps, self._end, nthreads), alm)
         ]
 
     def _gap(self, rng: np.random.Generator, nthreads: int) -> Array:
         """What filling changes in a whitened sky that has no pixel noise."""
         maps, alm = self._model.draw_isotropic(rng, nthreads, self._end, observed=True)
-        return self._white(self._view.simulated(maps, self._end) - alm)
+        return self._white(self._view.simulated(maps, self._end, nthreads) - alm)
 
     def _choose_weights(self, changes: Array, engine: Engine) -> tuple[Array, Array]:
         """Less weight where the noise is high or the mask disturbs; and the leak that is left."""
@@ -190,6 +191,7 @@ class QuadraticFit:
             seen = view.simulated(
                 synthesis(sky, view.grid, view.nthreads, model.field.spin, view.cut.observed_rings),
                 self._end,
+                view.nthreads,
             )
             found.append([self._weighted(self._white(one)) for one in (seen, sky)])
         (seen, control), *others = found
