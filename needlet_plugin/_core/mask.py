@@ -82,6 +82,10 @@ class Mask:
         """The weights, as ones for the whole sky."""
         return np.broadcast_to(1.0, self.grid.size) if self.weights is None else self.weights
 
+    def relative(self) -> Array:
+        """The weights over their peak, as a new array in single precision."""
+        return np.divide(self.values, self.peak, out=np.empty(self.grid.size, np.float32))
+
     @functools.cached_property
     def is_uniform(self) -> bool:
         return self.weights is None or bool(self.weights.min() == self.peak)

@@ -206,7 +206,7 @@ class Observation(Fingerprinted):
             if not masked_on_input:
                 values *= weights
         if self.remove_dipole:
-            values = self.mask.weighting().without_dipole(values, self.nthreads)
+            values = self.mask.weighting().without_dipole(values, self.nthreads, overwrite=True)
         if self.templates is not None:
             self.templates.deproject(values, unweighted)
         return dataclasses.replace(

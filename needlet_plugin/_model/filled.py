@@ -4,6 +4,7 @@ Filtering by the inverse of a steep spectrum is what makes a statistic close to 
 amplify the steps of a mask, so those statistics filter the filled map, and cut the mask afterwards.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -12,9 +13,10 @@ import numpy as np
 from .._core.footprint import footprint
 from .._core.mask import Mask
 from .._core.observation import Observation
-from .._sphere.alm import add_alm, continued
+from .._sphere.alm import add_alm, continued, filter_alm
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import lanes
+from .._sphere.weighting import Weighting
 from .._support.types import Array
 from .band_limit import map_end
 
@@ -36,9 +38,9 @@ class FilledView:
         """The mask over its peak, and 0 where it is filled."""
         if self.field.mask.weights is None or self.cut.weights is None:
             return np.ones(self.grid.size, np.float32)
-        return (self.field.mask.weights / self.field.mask.peak * (self.cut.weights > 0)).astype(
-            np.float32
-        )
+        weights = self.field.mask.relative()
+        weights *= self.cut.weights > 0
+        return weights
 
     def lanes(self) -> dict[str, Any]:
         """The options of `Engine.run` for skies on these pixels. The filling is prepared here, so
@@ -49,8 +51,8 @@ class FilledView:
     def _analyse(self, maps: Array, lmax: int, threads: int) -> Array:
         spin = self.field.spin
         if not spin:
-            weighting = self.cut.weighting()
-            maps = weighting.without_dipole(weighting.apply(maps), threads) / self.cut.peak
+            weighting = self.cut.cache(_ones_where_seen, self.cut)
+            maps = weighting.without_dipole(weighting.apply(maps), threads, overwrite=True)
         maps = self.cut.fill(maps.astype(np.float32, copy=False))
         # One iteration on the low multipoles, which hold the power, removes most of the pixels'
         # error.
@@ -68,6 +70,21 @@ class FilledView:
     def _alms(self, seen: Observation, lmax: int) -> Array:
         seen.require_sky()
         return self._analyse(seen.unweighted_maps("filling"), lmax, self.nthreads)
+
+    def coarse_alms(self, seen: Observation, lmax: int, purpose: str) -> Array:
+        """Nearly `alms`, from the map's mean in cells that are still fine for `lmax`. It saves
+        filling a far finer map, and differs only beside the mask."""
+        pixels, cells = self.field.pixels, self.field.pixels.coarser(4 * lmax)
+        if seen.spin or not pixels.grid.nside or 4 * cells.grid.size > pixels.grid.size:
+            return self.alms(seen, lmax, purpose)
+        maps, observed = seen.unweighted_maps(purpose), self.weights > 0
+        seen.require_sky()
+        maps *= observed
+        total, share = pixels.resample(maps[0], cells), pixels.resample(observed, cells)
+        mask = Mask(1.0 * (share > 0), cells, cells.lmax, 0, self.nthreads)
+        view = FilledView(dataclasses.replace(self.field, mask=mask, lmax=lmax, templates=None))
+        alm = view.simulated(total[None] / np.maximum(share, 1e-9), lmax, self.nthreads)
+        return filter_alm(alm, pixels.window(lmax, 0) / cells.window(lmax, 0))
 
     def require_room(self, top: int) -> None:
         """Refuse a patch so small that no calibration could be trusted."""
@@ -87,6 +104,11 @@ class FilledView:
         if self.field.templates is not None:
             maps = self.field.observe(maps).unweighted_maps("deprojection")
         return self._analyse(maps, lmax, nthreads)
+
+
+def _ones_where_seen(cut: Mask) -> Weighting:
+    weights = None if cut.weights is None else (cut.weights > 0).astype(np.float32)
+    return Weighting(cut.grid, weights, cut.nthreads)
 
 
 def _share(mask: Mask) -> float:

@@ -102,7 +102,7 @@ class PairSimulator:
     def weightings(self) -> dict[int, Weighting]:
         null, mask = self._null, self._null.mask
         grid, threads = mask.grid, mask.nthreads
-        weights = None if mask.weights is None else (mask.weights / mask.peak).astype(np.float32)
+        weights = None if mask.weights is None else mask.relative()
         alm = mask.alm / mask.peak if null.field.is_pure else None
         weightings = {_FULL: Weighting(grid, weights, threads, alm)}
         for top in set(self.levels) - {_FULL}:
@@ -135,7 +135,7 @@ class PairSimulator:
             unweighted = field.mask.fill(unweighted) if field.fills else unweighted
         maps = weighting.apply(maps)
         if not field.spin:
-            maps = weighting.without_dipole(maps, nthreads)
+            maps = weighting.without_dipole(maps, nthreads, overwrite=True)
         alm = weighting.analyse(maps, field.polarisation, lmax, n_iter, nthreads, unweighted)
         return alm[self._null.component]
 

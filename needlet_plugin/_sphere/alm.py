@@ -8,7 +8,7 @@ import numpy as np
 from .._support.types import Array
 
 _TAIL = 1500  # spectra are damped to round-off only beyond this multipole
-_INDEXED_LMAX = 600  # up to here an index array beats a loop over m
+_INDEXED_LMAX = 800  # up to here an index array beats a loop over m
 
 
 def alm_size(lmax: int) -> int:
@@ -32,18 +32,22 @@ def _indices(lmax: int, top: int) -> tuple[Array, Array]:
     return ell, m * (2 * lmax + 1 - m) // 2 + ell
 
 
-def filter_alm(alm: Array, window: Array) -> Array:
-    """A new array of ``window[l] * alm``, which ends where `window` ends."""
+def filter_alm(alm: Array, window: Array, out: Array | None = None) -> Array:
+    """``window[l] * alm``, which ends where `window` ends. It is a new array, unless `out`."""
     lmax, top = alm_lmax(alm), len(window) - 1
     if top > lmax:
         raise ValueError(f"a window up to l = {top} cannot filter alms that end at {lmax}")
     window = window.astype(alm.real.dtype)
     if top <= _INDEXED_LMAX:
         ell, place = _indices(lmax, top)
-        return (alm if top == lmax else alm.take(place, axis=-1)) * window[ell]
-    out = np.empty((*alm.shape[:-1], alm_size(top)), alm.dtype)
+        return np.multiply(alm if top == lmax else alm.take(place, axis=-1), window[ell], out=out)
+    if out is None:
+        out = np.empty((*alm.shape[:-1], alm_size(top)), alm.dtype)
+    window, source, start = window.astype(alm.dtype), 0, 0  # of one type, NumPy casts nothing
     for m in range(top + 1):
-        np.multiply(alm[..., _row(m, lmax, top)], window[m:], out=out[..., _row(m, top, top)])
+        size = top + 1 - m
+        np.multiply(alm[..., source : source + size], window[m:], out[..., start : start + size])
+        source, start = source + lmax + 1 - m, start + size
     return out
 
 
@@ -96,7 +100,7 @@ def random_alm(cl: Array, rng: np.random.Generator, count: int) -> Array:
     white = rng.standard_normal((count, len(cl), 2 * alm_size(lmax)), np.float32).view(np.complex64)
     white[..., : lmax + 1] = white[..., : lmax + 1].real * math.sqrt(2)
     for component, spectrum in enumerate(cl):
-        white[:, component] = filter_alm(white[:, component], np.sqrt(spectrum / 2))
+        filter_alm(white[:, component], np.sqrt(spectrum / 2), white[:, component])
     return white
 
 

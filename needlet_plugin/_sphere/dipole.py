@@ -32,13 +32,13 @@ class PointDipoles:
         sums = np.array([np.add.reduceat(term, self._grid.ringstart) for term in terms])
         return _NORMS * (sums * self._grid.area).sum(axis=1)
 
-    def less(self, values: Array, parts: Array, weights: Array | None) -> Array:
+    def subtract(self, values: Array, parts: Array, weights: Array | None) -> None:
         amplitudes = (parts * [1, 1, 2, 2] * _NORMS).astype(np.float32)
         fit = np.einsum("a,ap->p", amplitudes[1:], self._zxy)
         fit += amplitudes[0]
         if weights is not None:
             fit *= weights
-        return np.subtract(values, fit, out=fit)
+        values -= fit
 
 
 class RingDipoles:
@@ -65,13 +65,11 @@ class RingDipoles:
         sums = np.array([waves @ values[ring] for ring, waves in self._rings])
         return np.einsum("r,rpw,rw->p", self._area, self._factors, sums)
 
-    def less(self, values: Array, parts: Array, weights: Array | None) -> Array:
-        """A new map: `values`, less `weights` times the field that has these parts."""
+    def subtract(self, values: Array, parts: Array, weights: Array | None) -> None:
+        """From `values`, in place, `weights` times the field that has these parts."""
         by_ring = (parts * [1, 1, 2, 2] @ self._factors).astype(np.float32)  # m = 1 and m = -1
-        out = np.empty_like(values)
         for (ring, waves), amplitudes in zip(self._rings, by_ring, strict=True):
             fit = amplitudes @ waves
             if weights is not None:
                 fit *= weights[ring]
-            np.subtract(values[ring], fit, out=out[ring])
-        return out
+            values[ring] -= fit

@@ -74,18 +74,21 @@ class Weighting:
                 [self._weighted_dipole(p, np.dtype(float), 1) for p in self._dipole_solver.T]
             )
             self._templates[lmax] = adjoint(maps, self.grid, lmax, 1)
-        fit = np.einsum("...k,kcl->...cl", _real_parts(alm), self._templates[lmax])
-        return alm - fit.astype(alm.dtype)
+        templates = self._templates[lmax][:, 0].astype(alm.dtype).view(alm.real.dtype)
+        fit = np.einsum("...k,kl->...l", _real_parts(alm).astype(templates.dtype), templates)
+        return alm - fit.view(alm.dtype)[..., None, :]
 
     @functools.cached_property
     def _dipoles(self) -> PointDipoles | RingDipoles:
         return dipoles_on(self.grid)
 
-    def without_dipole(self, weighted: Array, nthreads: int) -> Array:
-        """A new weighted map, less the monopole and dipole fitted with these weights."""
+    def without_dipole(self, weighted: Array, nthreads: int, overwrite: bool = False) -> Array:
+        """A weighted map, less the monopole and dipole fitted with these weights."""
         if weighted.dtype == np.float32:
+            weighted = weighted if overwrite else weighted.copy()
             parts = self._dipole_solver @ self._dipoles.parts(weighted[0])
-            return self._dipoles.less(weighted[0], parts, self.weights)[None]
+            self._dipoles.subtract(weighted[0], parts, self.weights)
+            return weighted
         low = adjoint(weighted, self.grid, 1, nthreads)
         fit = self.fitted_dipole(low, weighted.dtype, nthreads)
         return np.subtract(weighted, fit, out=fit)
