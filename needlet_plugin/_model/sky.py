@@ -142,6 +142,10 @@ class SkyModel(Fingerprinted):
                 maps *= grid.per_point(np.sqrt(self.noise.level / grid.area))
                 add_alm(alm, adjoint(maps, grid, lmax, nthreads, self.field.spin))
 
+    def isotropic_alms(self, rng: np.random.Generator, above: int = 0) -> Array:
+        """All the alms of the sky that `draw_isotropic` makes with the same generator."""
+        return random_alm(self.isotropic * (np.arange(self.lmax + 1) > above), rng, 1)[0]
+
     def draw_isotropic(
         self,
         rng: np.random.Generator,
@@ -154,7 +158,7 @@ class SkyModel(Fingerprinted):
         """One sky at full resolution without its pixel noise, and its alms up to `lmax`. It holds
         only the multipoles beyond `above`; and if `observed`, only the rings that the mask
         keeps."""
-        alm = random_alm(self.isotropic * (np.arange(self.lmax + 1) > above), rng, 1)[0]
+        alm = self.isotropic_alms(rng, above)
         rings = self.field.mask.observed_rings if observed else None
         maps = synthesis(alm, self.field.pixels.grid, nthreads, self.field.spin, rings)
         return maps, truncate_alm(alm, lmax)

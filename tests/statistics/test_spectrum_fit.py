@@ -12,7 +12,10 @@ from skies import galactic_cut, planck_spectra
 from validation.setups import Setup
 
 import needlet_plugin as ndl
+from needlet_plugin._sphere.healpix_pixels import Healpix
+from needlet_plugin._statistics.spectrum_fit import quadratic
 from needlet_plugin._statistics.spectrum_fit.quadratic import _cumulants
+from needlet_plugin._statistics.spectrum_fit.weighted import Weighted
 
 ELL = np.maximum(np.arange(96), 1)
 BEAM = hp.gauss_beam(np.radians(3), 95)
@@ -116,3 +119,28 @@ def test_slips_are_named_and_real_misfits_are_not_blamed_on_them(words):
     for fit in (built.goodness_of_fit(field), ndl.fit_spectrum(field, tt(64))):
         assert fit.pvalue < 0.01 and re.search(words, str(fit.slip)), fit.slip
         assert ("a slip in the input" in " ".join(fit.notes)) == (fit.slip is not None)
+
+
+def test_weights_on_the_quicker_grid_give_the_pseudo_spectrum_of_the_pixels():
+    nside, top = 128, 200
+    mask = ndl.mask_apodization(galactic_cut(nside, 15, 10, 4.0), 8.0, "C2")
+    whitening, pixels = np.r_[0, 0, tt(nside)[2:251] ** -0.5], Healpix(nside)
+    weighted = Weighted.of(pixels, mask.astype(np.float32), whitening, top)
+    assert weighted.grid.size < 0.6 * len(mask)
+    assert weighted.mean(2) == pytest.approx(np.mean(mask**2), rel=1e-3)
+    alm = hp.map2alm(sky(nside), lmax=250)
+    expected = hp.anafast(hp.alm2map(hp.almxfl(alm, whitening), nside) * mask, lmax=top)
+    bands = [cl[1:].reshape(-1, 20).sum(axis=1) for cl in (hp.alm2cl(weighted(alm, 1)), expected)]
+    np.testing.assert_allclose(*bands, rtol=0.005)
+
+
+@pytest.mark.slow
+def test_one_mixed_sky_measures_the_response_that_several_do(monkeypatch):
+    mask, errors = galactic_cut(128, 15, 2000, 0.6), []
+    for modes in (1, np.inf):
+        monkeypatch.setattr(quadratic, "_MIXED_MODES", modes)
+        field = ndl.NeedletField(mask, 1.1 * sky(128), lmax=256)
+        fit = ndl.fit_spectrum(field, tt(128), noise_variance=1.0)
+        errors.append([fit.amplitude_error, fit.tilt_error])
+        assert fit.amplitude == pytest.approx(1.21, abs=0.03)
+    assert errors[0] != errors[1] and errors[0] == pytest.approx(errors[1], rel=0.01)

@@ -8,6 +8,7 @@ analysed unmasked, as a control, and only the difference has to be measured.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,18 +24,18 @@ from ..._sphere.alm import (
     alm_size,
     cross_spectrum,
     filter_alm,
-    gaussian_beam,
     mode_density,
     random_alm,
     smoothed,
     to_length,
 )
 from ..._sphere.coupling import Coupling
-from ..._sphere.harmonics import adjoint, synthesis
+from ..._sphere.harmonics import synthesis
 from ..._support.cache import Cache
 from ..._support.matrices import correlation_of, matrix_power
 from ..._support.streams import Stream, generator
 from ..._support.types import Array
+from .weighted import Weighted
 
 _STREAM, _STAGE = Stream.SPECTRUM_FIT, "skies for the fit"
 _BIAS_GOAL = 0.05  # in sigma
@@ -44,7 +45,8 @@ _MOST_SKIES = 400
 _MEMORY = 1e9
 _SKEW_NOISE = 0.1  # a few skies do not measure a smaller change of skewness
 _MOST_KURTOSIS = 0.5  # with this much more, a p-value of 0.01 is off by about half
-_DISTURBED = 1.0  # a point whose discrepancy is this large gets half its weight
+_RESPONSE_MODES = 3e4  # in all the skies that measure the response
+_MIXED_MODES = 5e3  # in each change, for each that shares a sky with it
 
 
 class QuadraticFit:
@@ -70,8 +72,9 @@ class QuadraticFit:
                 np.sin(np.pi / 2 * np.clip(2 * np.arange(end + 1) / first - 1, 0, 1)) ** 2
             )
         self._modes = 2.0 * np.arange(top + 1) + 1
-        self._weights, leak = self._choose_weights(changes, engine)
-        self._share = self._mean_square**2 / view.field.pixels.mean(self._weights**4)
+        self._lanes = view.lanes()
+        self._weighted, leak = self._choose_weights(changes, engine)
+        self._share = self._weighted.mean(2) ** 2 / self._weighted.mean(4)
         self._trust = (1 + leak) ** -2.0 * (np.arange(top + 1) >= first)
         #: The weight of each multipole of the pseudo-spectrum, in each statistic.
         self._rows = (
@@ -89,30 +92,27 @@ class QuadraticFit:
         self._rows /= sizes[:, None]
         self._calibrate(changes, engine)
 
-    def _white(self, alm: Array) -> Array:
-        white, view = filter_alm(alm[self._component], self._filter), self._view
-        return synthesis(white[None], view.grid, view.nthreads, rings=view.cut.observed_rings)[0]
-
-    def _weighted(self, white: Array) -> Array:
-        return adjoint(
-            (white * self._weights)[None], self._view.grid, self._top, self._view.nthreads
-        )[0]
-
     def _pair(self, model: SkyModel, rng: np.random.Generator, nthreads: int) -> list[Array]:
         """One weighted sky as it is analysed, and its control, whose noise is made even."""
         maps, alm = model.draw_isotropic(rng, nthreads, self._end, observed=True)
         model.add_pixel_noise(maps, alm, rng, nthreads, even=True)
-        return [
-            self._weighted(self._white(a))
-            for a in (self._view.simulated(maps, self._end, nthreads), alm)
-        ]
+        seen = self._view.simulated(maps, self._end, nthreads)
+        return [self._weighted(one[self._component], nthreads) for one in (seen, alm)]
 
-    def _gap(self, rng: np.random.Generator, nthreads: int) -> Array:
+    def _pair_of(self, alm: Array, nthreads: int) -> list[Array]:
+        """The same for a sky that has these alms."""
+        view = self._view
+        maps = synthesis(alm, view.grid, nthreads, view.field.spin, view.cut.observed_rings)
+        seen = view.simulated(maps, self._end, nthreads)
+        return [self._weighted(one[self._component], nthreads) for one in (seen, alm)]
+
+    def _gap(self, weighted: Weighted, rng: np.random.Generator, nthreads: int) -> Array:
         """What filling changes in a whitened sky that has no pixel noise."""
         maps, alm = self._model.draw_isotropic(rng, nthreads, self._end, observed=True)
-        return self._white(self._view.simulated(maps, self._end, nthreads) - alm)
+        gap = self._view.simulated(maps, self._end, nthreads) - alm
+        return weighted.white(gap[self._component], nthreads)
 
-    def _choose_weights(self, changes: Array, engine: Engine) -> tuple[Array, Array]:
+    def _choose_weights(self, changes: Array, engine: Engine) -> tuple[Weighted, Array]:
         """Less weight where the noise is high or the mask disturbs; and the leak that is left."""
         view, model, weights = self._view, self._model, self._view.weights.copy()
         if (white := model.noise.white) is not None:
@@ -121,27 +121,23 @@ class QuadraticFit:
             noisy = model.noise.level * inverse @ information / max(information.sum(), 1e-300)
             weights /= 1 + noisy * (white / model.noise.level - 1) + 1e-3
         count = int(np.clip(2e5 // view.grid.size, 1, 12))
-        gaps = list(engine.run(self._gap, engine.streams(_STREAM, range(count), 0), _STAGE))
+        weighted = Weighted.of(view.field.pixels, weights, self._filter, self._top)
+        gaps = list(
+            engine.run(
+                functools.partial(self._gap, weighted),
+                engine.streams(_STREAM, range(count), 0),
+                _STAGE,
+            )
+        )
         square = np.mean(np.square(gaps), axis=0) / (
             self._filter**2 * self._total[: self._end + 1] @ mode_density(self._end)
         )
-        smooth = adjoint(
-            np.minimum(square * (weights > 0), 100)[None], view.grid, self._top, view.nthreads
-        )
-        smooth = synthesis(
-            filter_alm(smooth, gaussian_beam(7 / self._top, self._top)), view.grid, view.nthreads
-        )[0]
-        weights /= 1 + (np.maximum(smooth, 0) / _DISTURBED) ** 2
-        self._weights, self._mean_square = weights, view.field.pixels.mean(weights**2)
-        leak = np.mean([cross_spectrum(a, a) for a in map(self._weighted, gaps)], axis=0)
-        return self._weights, smoothed(leak[None])[0] / self._mean_square
+        weighted = weighted.lowered(square, view.nthreads)
+        alms = (weighted.alms(gap, view.nthreads) for gap in gaps)
+        leak = np.mean([cross_spectrum(alm, alm) for alm in alms], axis=0)
+        return weighted, smoothed(leak[None])[0] / weighted.mean(2)
 
-    def _coupling(self, power: int) -> Coupling:
-        view = self._view
-        alm = adjoint(self._weights[None] ** power, view.grid, self._end + self._top, view.nthreads)
-        return Coupling(cross_spectrum(alm[0], alm[0]), self._end)
-
-    def _signal_mean(self, cov: Array, most: int, engine: Engine) -> Array:
+    def _signal_mean(self, once: Coupling, cov: Array, most: int, engine: Engine) -> Array:
         """The mean pseudo-spectrum with no noise, which is that of two splits."""
         quiet, rows = (
             self._model.without_noise(),
@@ -152,55 +148,75 @@ class QuadraticFit:
         wanted = 6
         while len(shifts) < wanted:
             keys = engine.streams(_STREAM, range(len(shifts), wanted), 4)
-            skies = engine.run(functools.partial(self._pair, quiet), keys, _STAGE)
+            skies = engine.run(functools.partial(self._pair, quiet), keys, _STAGE, **self._lanes)
             shifts += [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies]
             wanted = min(
                 most,
                 math.ceil((rows @ np.transpose(shifts)).var(axis=1, ddof=1).max() / _BIAS_GOAL**2),
             )
-        return self._coupling(1).apply(white[None])[0, : self._top + 1] + np.mean(shifts, axis=0)
+        return once.apply(white[None])[0, : self._top + 1] + np.mean(shifts, axis=0)
 
-    def _expected(self, changes: Array) -> tuple[Array, Array, Array]:
+    def _expected(self, once: Coupling, changes: Array) -> tuple[Array, Array, Array]:
         """The control's mean pseudo-spectrum, its response and its covariance."""
-        end, top, once, twice = self._end, self._top, self._coupling(1), self._coupling(2)
+        end, top, twice = self._end, self._top, self._weighted.coupling(2, self._view.nthreads)
         white = self._filter**2 * self._total[: end + 1]
         pcl, rows = once.apply(white[None])[0], to_length(self._rows, end)
         response = once.binned(rows)[0, :, 0] @ (changes[:, : end + 1] * self._filter**2).T
-        rows = rows * pcl / self._mean_square
+        rows = rows * pcl / self._weighted.mean(2)
         cov = 2 * twice.binned(rows)[0, :, 0] / (2 * np.arange(end + 1) + 1) @ rows.T
         return pcl[: top + 1], response, (cov + cov.T) / 2
 
-    def _grams(self, alms: Array) -> Array:
+    def _grams(self, alms: Sequence[Array]) -> Array:
         """Each statistic for the cross-spectrum of every two skies: (n, n_skies, n_skies)."""
-        m, ell = np.triu_indices(self._top + 1)
-        weights = np.repeat((self._rows / self._modes)[:, ell] * np.where(m, 2, 1), 2, axis=1)
-        real = alms.astype(np.complex64, copy=False).view(np.float32)
-        return np.array([(real * row.astype(np.float32)) @ real.T for row in weights], float)
+        rows = np.repeat(self._rows / self._modes, 2, axis=1).astype(np.float32)
+        real = [alm.astype(np.complex64, copy=False).view(np.float32) for alm in alms]
+        grams, start = np.zeros((len(rows), len(alms), len(alms))), 0
+        for orders in np.array_split(np.arange(self._top + 1), 1 + self._top**2 // 2**16):
+            weights = np.hstack([rows[:, 2 * m :] * (2 if m else 1) for m in orders.tolist()])
+            part = np.array([one[start : start + weights.shape[1]] for one in real])
+            grams += [(part * row) @ part.T for row in weights]
+            start += weights.shape[1]
+        return grams
 
-    def _response_shift(self, changes: Array, rng: np.random.Generator, _: int) -> Array:
+    def _shift(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
+        """The statistics of two skies' cross-spectrum, less those of their controls'."""
+        return self._rows @ np.subtract(*map(cross_spectrum, first, second))
+
+    def _fresh_shift(self, changes: Array, rng: np.random.Generator, nthreads: int) -> Array:
         """The response, less the control's, from a sky crossed with itself times each change."""
-        view, model = self._view, self._model
-        spectra = np.zeros_like(model.signal)
-        spectra[self._component] = self._total * (np.arange(model.lmax + 1) >= 2)
-        alm, found = random_alm(spectra, rng, 1)[0], []
-        for factor in (
-            np.ones(model.lmax + 1),
-            *(changes / np.where(self._total > 0, self._total, np.inf)),
-        ):
-            sky = filter_alm(alm, factor)
-            seen = view.simulated(
-                synthesis(sky, view.grid, view.nthreads, model.field.spin, view.cut.observed_rings),
-                self._end,
-                view.nthreads,
-            )
-            found.append([self._weighted(self._white(one)) for one in (seen, sky)])
-        (seen, control), *others = found
-        return self._rows @ np.transpose(
-            [cross_spectrum(seen, a) - cross_spectrum(control, b) for a, b in others]
+        spectra = np.zeros_like(self._model.signal)
+        spectra[self._component] = self._total * (np.arange(self._model.lmax + 1) >= 2)
+        alm, factors = random_alm(spectra, rng, 1)[0], _over(changes, self._total)
+        sky, *others = (
+            self._pair_of(one, nthreads) for one in (alm, *(filter_alm(alm, f) for f in factors))
         )
+        return np.transpose([self._shift(sky, other) for other in others])
+
+    def _response_shift(self, changes: Array, skies: list[list[Array]], engine: Engine) -> Array:
+        """With modes to spare one more sky does: the sum of the first few, each times a change."""
+        model, count = self._model, len(changes)
+        own = model.isotropic[self._component]
+        # Pixel noise is not in the sum, and scatters it where the sky itself is far fainter.
+        faint = (self._total > 10 * own) & (np.abs(changes) > 10 * own).any(axis=0)
+        squares = _over(changes, self._total)[:, : self._top + 1] ** 2
+        sizes = np.sqrt(squares @ self._modes)
+        n_modes = self._share * sizes**4 / (squares**2 @ self._modes)
+        if n_modes.min() < count * _MIXED_MODES or count > len(skies) or faint[2:].any():
+            count = int(np.clip(_RESPONSE_MODES // self.n_modes, 1, 32))
+            task, keys = functools.partial(self._fresh_shift, changes), range(count)
+            lanes = self._lanes if count > 1 else {}
+            shifts = engine.run(task, engine.streams(_STREAM, keys, 2), _STAGE, **lanes)
+            return np.mean(list(shifts), axis=0)
+        mixed = np.zeros((len(model.signal), alm_size(model.lmax)), np.complex64)
+        factors = _over(changes, own) / sizes[:, None]
+        for factor, rng in zip(factors, engine.streams(_STREAM, range(count), 1), strict=True):
+            mixed[self._component] += filter_alm(model.isotropic_alms(rng)[self._component], factor)
+        other = self._pair_of(mixed, self._view.nthreads)
+        return np.transpose([self._shift(sky, other) for sky in skies[:count]]) * sizes
 
     def _calibrate(self, changes: Array, engine: Engine) -> None:
-        pcl, response, expected = self._expected(changes)
+        once = self._weighted.coupling(1, self._view.nthreads)
+        pcl, response, expected = self._expected(once, changes)
         self.n_modes = (
             self._share * float(self._rows[0].sum() ** 2 / (self._rows[0] ** 2 / self._modes).sum())
             if (self._rows[0] >= 0).all()
@@ -216,8 +232,9 @@ class QuadraticFit:
                 engine.streams(_STREAM, more, 1),
                 _STAGE,
                 more,
+                **self._lanes,
             )
-            seen, control = (self._grams(np.array(side)) for side in zip(*skies, strict=True))
+            seen, control = (self._grams(side) for side in zip(*skies, strict=True))
             cov, of_mean, excess = _calibrated_covariance(seen, control, expected)
             if not self._model.uses_splits:  # or else the mean of the noise cancels
                 excess = max(excess, of_mean)
@@ -229,10 +246,8 @@ class QuadraticFit:
             [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies], axis=0
         )
         if self._model.uses_splits:
-            self._noise_mean = self._mean - self._signal_mean(cov, most, engine)
-        keys = engine.streams(_STREAM, range(int(np.clip(3e4 // self.n_modes, 1, 32))), 2)
-        shifts = engine.run(functools.partial(self._response_shift, changes), keys, _STAGE)
-        response = response + np.mean(list(shifts), axis=0)
+            self._noise_mean = self._mean - self._signal_mean(once, cov, most, engine)
+        response = response + self._response_shift(changes, skies, engine)
         self._solver = np.linalg.solve(response, self._rows)
         self.cov = np.linalg.solve(response, np.linalg.solve(response, cov).T)
         self._crossed = [np.tensordot(np.linalg.inv(response), x, 1) for x in (seen, control)]
@@ -241,7 +256,9 @@ class QuadraticFit:
         """Of splits it is their cross-spectrum, with the mean of the model's noise added."""
         parts = (seen, *seen.differences) if self._model.uses_splits else (seen,)
         alms = [
-            self._weighted(self._white(self._view.alms(part, self._end, "fit_spectrum")))
+            self._weighted(
+                self._view.alms(part, self._end, "fit_spectrum")[self._component], seen.nthreads
+            )
             for part in parts
         ]
         if not self._model.uses_splits:
@@ -298,8 +315,7 @@ class QuadraticFit:
         for k in np.flatnonzero(weights[ell]):
             for unit in (1, 1j)[: 1 + bool(m[k])]:
                 alm = unit * (np.arange(len(m)) == k) * (0.5**0.5 if m[k] else 1) + 0j
-                maps = synthesis(alm[None], view.grid, view.nthreads) * self._weights
-                seen = filter_alm(adjoint(maps, view.grid, self._end, view.nthreads)[0], white)
+                seen = filter_alm(self._weighted.transposed(alm, view.nthreads), white)
                 seen[self._end + 1 :] *= 2**0.5
                 responses.append(seen.view(float))
                 factors.append(weights[ell[k]] / (2 * ell[k] + 1))
@@ -346,6 +362,10 @@ class QuadraticFit:
         mean = inside @ self._mean
         error = np.sqrt(2 * (inside * self._mean) ** 2 @ (1 / self._modes) / self._share) / mean
         return weights, inside @ pcl / mean, error
+
+
+def _over(changes: Array, cl: Array) -> Array:
+    return changes / np.where(cl > 0, cl, np.inf)
 
 
 def _cumulants(crossed: Array) -> tuple[float, float]:
