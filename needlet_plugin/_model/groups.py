@@ -9,9 +9,12 @@ from scipy.linalg import hadamard
 
 from .._sphere.alm import alm_lmax, autos, filter_alm, to_length
 from .._sphere.harmonics import synthesis
+from .._sphere.threads import lanes, ordered_map
 from .._support.limits import MAX_LMAX
-from .._support.types import Array
+from .._support.types import Array, summed
 from .sky import SkyModel
+
+_THREADED_PIXELS = 2**17  # smaller skies lose by taking turns
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,21 +62,34 @@ class SkyGroups:
         runs = np.tile(np.arange(size, dtype=np.int8), ((lmax + 1) ** 2 // size + 1, 1))
         place = rng.permuted(runs, axis=1).ravel()[place]
         amplitude = np.where(m[:, None] == 0, [1.0, 0.0], 0.5**0.5).astype(np.float32)
-        signs = rng.choice(np.array([-1, 1], np.int8), (n_sources, *place.shape))
+        signs = rng.choice(np.array([-1, 1], np.int8), (n_sources, *place.shape)) * amplitude
         patterns = np.array([rng.permutation(hadamard(size, np.int8)) for _ in range(n_sources)])
         fields, fine = range(len(self.model.fields)), None
         if (top := self.shared_above) < 0.9 * lmax:
-            sources = (signs * amplitude * (ell > top)[:, None]).view(np.complex64)[..., 0]
+            sources = (signs * (ell > top)[:, None]).view(np.complex64)[..., 0]
             fine = [self._sky(k, sources) for k in fields]
-            place, signs, amplitude = place[ell <= top], signs[:, ell <= top], amplitude[ell <= top]
-        for n, rows in enumerate(patterns.reshape(n_sources, size, size).swapaxes(0, 1)):
-            sources = np.ascontiguousarray(rows[:, place] * signs * amplitude).view(np.complex64)[
-                ..., 0
-            ]
-            skies = [self._sky(k, sources) for k in fields]
+            place, signs = place[ell <= top], signs[:, ell <= top]
+        place, patterns = place.astype(np.intp), patterns.astype(np.float32)
+
+        def sky(drawn: tuple[int, list[Array | None]], _: int) -> list[Array]:
+            n, noises = drawn
+            sources = patterns.reshape(n_sources, size, size)[:, n].take(place, axis=1)
+            sources *= signs
+            skies = [self._sky(k, sources.view(np.complex64)[..., 0]) for k in fields]
             for maps, more in zip(skies, fine or (), strict=False):
                 (np.subtract if n % 2 else np.add)(maps, more, out=maps)
-            yield [self._observe(k, maps, rng) for k, maps in enumerate(skies)]
+            for maps, noise in zip(skies, noises, strict=True):
+                if noise is not None:
+                    maps += noise
+            return [
+                seen.observe(maps).alms()
+                for seen, maps in zip(self.model.fields, skies, strict=True)
+            ]
+
+        drawn = ((n, [self._noise(k, rng) for k in fields]) for n in range(size))
+        pixels = sum(seen.npix * len(seen.polarisation.modes) for seen in self.model.fields)
+        overlap = pixels >= _THREADED_PIXELS and lanes(pixels)["overlap"]
+        return ordered_map(sky, drawn, self.model.fields[0].nthreads, small=False, overlap=overlap)
 
     def _sky(self, k: int, sources: Array) -> Array:
         seen = self.model.fields[k]
@@ -81,11 +97,9 @@ class SkyGroups:
         if not len(sources):
             return np.zeros((len(rows), seen.npix))
         sources = sources.astype(np.result_type(seen.dtype, np.complex64), copy=False)
-        alm = np.array([sum(map(filter_alm, sources, row)) for row in rows])
+        alm = np.array([summed(map(filter_alm, sources, row)) for row in rows])
         return synthesis(alm, seen.mask.grid, seen.nthreads, seen.spin, seen.mask.observed_rings)
 
-    def _observe(self, k: int, maps: Array, rng: np.random.Generator) -> Array:
-        seen, noise = self.model.fields[k], self.model.noises[k]
-        if noise.white is not None:
-            maps += noise.draw(seen.pixels, rng, 1)[0]
-        return seen.observe(maps).alms()
+    def _noise(self, k: int, rng: np.random.Generator) -> Array | None:
+        noise = self.model.noises[k]
+        return None if noise.white is None else noise.draw(self.model.fields[k].pixels, rng, 1)[0]

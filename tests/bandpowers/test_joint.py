@@ -54,6 +54,26 @@ def test_every_pair_of_skies_is_a_sample_of_its_own(seed):
 
 
 @pytest.mark.slow
+def test_the_stated_error_of_each_sigma_is_its_scatter_among_seeds(monkeypatch):
+    field, runs = ndl.NeedletField(galactic_cut(64, 15, 100, 1.0), sky(64), lmax=128), []
+    add_groups, bank = simulated._Run.add_groups, ndl.NeedletBank(128).merge_coarse(5)
+    monkeypatch.setattr(simulated, "_SMALL_GROUPS_LMAX", 0)
+
+    def recording(run, *arguments):
+        add_groups(run, *arguments)
+        runs.append((sigma(run.cov), run.error()))
+
+    monkeypatch.setattr(simulated._Run, "add_groups", recording)
+    for seed in range(60):
+        ndl.joint_covariance([(field, field)], bank, {"TT": tt(64)}, accuracy=0.2, seed=seed)
+    sigmas, errors = np.swapaxes(runs, 0, 1)
+    scatter = sigmas.std(axis=0) / sigmas.mean(axis=0)
+    np.testing.assert_allclose(errors.mean(axis=0), scatter, rtol=0.3)
+    low, high = np.quantile(errors, [0.25, 0.75], axis=0)
+    assert (high < 1.4 * low).all()  # from four groups alone, the quartiles differ by 1.8
+
+
+@pytest.mark.slow
 def test_b_modes_holes_and_uneven_noise_match_simulations():
     mask = apodised_cut(16, 10, 20) * galactic_cut(16, -1, 8, 5.0)
     t, p = (ndl.NeedletField(mask, None, spin=spin, lmax=32) for spin in (0, 2))

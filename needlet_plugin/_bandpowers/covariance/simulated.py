@@ -27,7 +27,7 @@ from ..._sphere.threads import matrix_threads
 from ..._support.limits import MAX_LMAX, check_memory
 from ..._support.matrices import matrix_power
 from ..._support.streams import Stream, generator
-from ..._support.types import Array
+from ..._support.types import Array, summed
 from ..coupling.field_pair import Binning
 
 _MEMORY = 2e9  # bytes of alms that are kept, to be crossed with later skies
@@ -63,16 +63,20 @@ class _Group:
         self, groups: SkyGroups, size: int, lmax: int, rng: np.random.Generator, _: int
     ) -> None:
         n_modes = len(groups.model.covariance)
-        m, ell = np.triu_indices(lmax + 1)
-        order = np.argsort(ell, kind="stable")
-        factor = np.sqrt(np.where(m, 2, 1) / (2 * ell + 1))[order]
+        ell = np.repeat(np.arange(lmax + 1), np.arange(1, lmax + 2))
+        m = np.arange(len(ell)) - ell * (ell + 1) // 2
+        order, factor = (
+            m * (2 * lmax + 1 - m) // 2 + ell,
+            np.sqrt(np.where(m, 2, 1) / (2 * ell + 1)),
+        )
         values = np.empty((size, n_modes, len(order)), np.complex64)
-        self.unit = np.ones(n_modes)  # keeps single precision in range
         for k, alms in enumerate(groups.draw(size, rng)):
-            rows = np.array([resized_alm(row, lmax)[order] for alm in alms for row in alm]) * factor
-            if not k:
-                self.unit = np.maximum(np.abs(rows).max(axis=1), 1e-300)
-            values[k] = rows / self.unit[:, None]
+            rows = [resized_alm(row, lmax).take(order) for alm in alms for row in alm]
+            if not k:  # the unit keeps single precision in range
+                self.unit = np.maximum([np.abs(row * factor).max() for row in rows], 1e-30)
+                factors = (factor / self.unit[:, None]).astype(rows[0].real.dtype)
+            for row, scale, out in zip(rows, factors, values[k], strict=True):
+                np.multiply(row, scale, out=out)
         self.size, self.values = size, values.view(np.float32).reshape(size * n_modes, -1)
 
 
@@ -123,7 +127,8 @@ class _Run:
         self._kept: dict[int, _Group] = {}
         self.blocks: dict[tuple[int, int], Array] = {}
         self.variances: dict[tuple[int, int], Array] = {}
-        self._total, self.count = np.zeros(()), 0
+        self._total, self._fourth, self.count = np.zeros(()), np.zeros(()), 0
+        self._by_sky: dict[int, Array] = {}  # by group, each sky's sum of 2 x**2
 
     def add_groups(self, count: int, stage: str) -> None:
         more, engine = range(self.count, self.count + count), self._engine
@@ -140,6 +145,10 @@ class _Run:
             flat = x.reshape(len(x), -1) * (2**0.5 / size)
             self._total = self._total + flat @ flat.T
             self.variances[k, other] = (flat**2).sum(axis=1)
+            squares = np.square(flat).reshape(x.shape) * size**2
+            self._fourth = self._fourth + np.square(squares).sum(axis=(1, 2))
+            for own, axis in ((k, 2), (other, 1)):
+                self._by_sky[own] = self._by_sky.get(own, 0) + squares.sum(axis=axis)
         self._kept[k], self.count = group, k + 1
         self._kept.pop(k - self._room, None)
 
@@ -148,13 +157,28 @@ class _Run:
         return self._total / len(self.variances)
 
     def error(self) -> Array:
-        """The relative standard error of each sigma, by leaving out one group at a time."""
+        """The relative standard error of each sigma.
+
+        Leaving out one group at a time shows all of it, but roughly, and for four groups 1.7 times
+        too large. On large maps the scatter among single skies, which is far better known, stands
+        in where the two agree. They do not where a group's patterns cancel, or where what it
+        shares matters.
+        """
         pairs, values = np.array(list(self.variances)), np.array(list(self.variances.values()))
         without = np.array(
             [values[(pairs != k).all(axis=1)].mean(axis=0) for k in range(self.count)]
         )
         scatter = np.sqrt((self.count - 1) * without.var(axis=0))
-        return scatter / np.maximum(2 * values.mean(axis=0), 1e-300)
+        mean, n_pairs = values.mean(axis=0), len(pairs) * self.size**2
+        of_pairs = np.maximum(self._fourth - n_pairs * mean**2, 0)
+        of_skies = summed(
+            np.square(sums - (pairs == k).sum() * self.size * mean[:, None]).sum(axis=1)
+            for k, sums in self._by_sky.items()
+        )
+        # Each pair is in the sums of two skies, and is to count once.
+        finer = np.sqrt(np.maximum(of_skies - of_pairs, of_pairs)) / n_pairs
+        agree = (scatter < 3 * finer) & (finer < 2 * scatter) & (self.lmax >= _SMALL_GROUPS_LMAX)
+        return np.where(agree, finer, scatter) / np.maximum(2 * mean, 1e-300)
 
 
 def _top(binnings: Sequence[Binning]) -> int:
