@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from .._sphere.alm import alm_size, truncate_alm
-from .._sphere.dense import DenseTransform, to_dense
+from .._sphere.dense import DenseMask, DenseTransform, from_dense, to_dense
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import matrix_threads, ordered_map
 from .._support.streams import Stream
@@ -48,7 +48,7 @@ class _DenseScale:
 
 
 def mask_matrix(simulator: PairSimulator, null: NullHypothesis) -> Array:
-    """`PairSimulator.observe_low` at the coarsest level, as a matrix between alms seen as reals.
+    """`PairSimulator.observe_low` for spin 2 at the coarsest level, as a matrix between reals.
 
     Masking is its own adjoint. So the matrix is found from its thousand outputs, which are far
     fewer than its inputs.
@@ -59,7 +59,7 @@ def mask_matrix(simulator: PairSimulator, null: NullHypothesis) -> Array:
     def counts(top: int) -> Array:  # an order m > 0 also stands for -m
         return np.r_[np.tile([1, 0], top + 1), np.full(2 * alm_size(top - 1), 2)].astype(np.float32)
 
-    basis = np.zeros((size, 1 + spin // 2, size), np.float32)
+    basis = np.zeros((size, 2, size), np.float32)
     basis[:, null.component] = np.diag(counts(COARSEST) / counts(COARSEST).clip(1) ** 2)
 
     def part(alms: Array, nthreads: int) -> Array:
@@ -68,10 +68,7 @@ def mask_matrix(simulator: PairSimulator, null: NullHypothesis) -> Array:
 
     parts = np.array_split(basis.view(np.complex64), 16)
     rows = list(ordered_map(part, parts, null.field.nthreads, small=True))
-    matrix = np.concatenate(rows).reshape(size, -1).T.copy()
-    if not spin:
-        matrix = weighting.alms_without_dipole(matrix.view(np.complex64)[:, None])[:, 0]
-    return matrix.view(np.float32)
+    return np.concatenate(rows).reshape(size, -1).T.copy()
 
 
 class _Batches:
@@ -89,14 +86,22 @@ class _Batches:
         self._dense = {s.j: _DenseScale(s) for s, _ in scales if s.top <= _DENSE_TOP}
         self._any_masked = any(masked for _, masked in scales)
         self.size = _DENSE_BATCH if self._lmax <= _DENSE_TOP else _BATCH
-        many = self._any_masked and null.n_draws >= _MATRIX_DRAWS
-        self._matrix = mask_matrix(simulator, null) if many else None
+        self._matrix, self._mask = None, None
+        if self._any_masked and not null.model.field.spin:
+            low, lmax = simulator.weightings[COARSEST], simulator.sky_lmax(COARSEST)
+            assert low.weights is not None
+            self._mask = DenseMask(low.grid, low.weights, lmax, min(lmax, COARSEST))
+        elif self._any_masked and null.n_draws >= _MATRIX_DRAWS:
+            self._matrix = mask_matrix(simulator, null)
 
     def _drawn(self, start: int, nthreads: int) -> Array:
         rng, count = self._null.rng(Stream.DRAWS, start), min(_BATCH, self._null.n_draws - start)
         return self._null.model.draw_alms(self._lmax, rng, count, nthreads)
 
-    def _observed(self, alms: Array, nthreads: int) -> Array:
+    def _observed(self, alms: Array, whole: Array, nthreads: int) -> Array:
+        if self._mask is not None:
+            low = self._simulator.weightings[COARSEST]
+            return low.alms_without_dipole(from_dense(self._mask(whole))[:, None])[:, 0]
         if self._matrix is None:
             return self._simulator.observe_low(alms, COARSEST, nthreads)
         reals = truncate_alm(alms, self._simulator.sky_lmax(COARSEST)).view(np.float32)
@@ -108,7 +113,7 @@ class _Batches:
         alms = np.concatenate([self._drawn(k, nthreads) for k in starts])
         true = alms[:, self._null.component]
         whole = to_dense(truncate_alm(true, min(self._lmax, _DENSE_TOP)))
-        seen = to_dense(self._observed(alms, nthreads)) if self._any_masked else whole
+        seen = to_dense(self._observed(alms, whole, nthreads)) if self._any_masked else whole
         moments, shifts = np.zeros((2, len(alms), len(self._scales), 3 + order))
         for k, (s, masked) in enumerate(self._scales):
             if s.j not in self._dense:

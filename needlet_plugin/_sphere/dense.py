@@ -29,7 +29,13 @@ def _legendre(grid: Grid, lmax: int) -> Array:
     for ell in range(lmax + 1):
         alm = (ells == ell).astype(complex)[None]
         table[:, :, ell] = ducc0.sht.alm2leg(alm=alm, lmax=lmax, theta=grid.theta)[0].real.T
-    return table
+    return table * (np.abs(table) > 1e-12)  # products of smaller ones underflow, which is slow
+
+
+def from_dense(dense: Array) -> Array:
+    """To healpy's order."""
+    parts = dense[np.triu_indices(len(dense))].reshape(-1, 2, dense.shape[-1] // 2)
+    return np.ascontiguousarray(parts.transpose(2, 0, 1)).view(np.complex64)[..., 0]
 
 
 def to_dense(alms: Array) -> Array:
@@ -43,6 +49,55 @@ def to_dense(alms: Array) -> Array:
     return dense.reshape(size, size, -1)
 
 
+class _Legs:
+    """The sums over l of many skies, with a table of `_legendre`: shape (ring, m, 2 * n_skies)."""
+
+    def __init__(self, table: Array) -> None:
+        self._size, self._rings, self._scratch = len(table), table.shape[1], threading.local()
+        # A block of orders needs no multipole below its first, nor below the window's.
+        self._blocks = []
+        for m in range(0, self._size, _BLOCK):
+            first = max(m, int(np.flatnonzero(table.any(axis=(0, 1)))[0]))
+            self._blocks.append((m, first, table[m : m + _BLOCK, :, first:].copy()))
+
+    def __call__(self, dense: Array) -> Array:
+        """The result lies in room that each thread uses again and again."""
+        shape = self._rings, self._size, dense.shape[-1]
+        if getattr(self._scratch, "legs", np.empty(0)).shape != shape:
+            self._scratch.legs = np.empty(shape, np.float32)
+        legs = self._scratch.legs
+        for m, first, block in self._blocks:
+            alms = dense[m : m + len(block), first : self._size]
+            np.matmul(block, alms, out=legs[:, m : m + _BLOCK].swapaxes(0, 1))
+        return legs
+
+
+class DenseMask:
+    """From skies' alms to `lmax`, those of the skies times some weights, to `top`.
+
+    On each ring the weights mix the orders m by one small matrix, so no map is made.
+    """
+
+    def __init__(self, grid: Grid, weights: Array, lmax: int, top: int) -> None:
+        self._arguments, table = (grid, weights, lmax, top), _legendre(grid, lmax)
+        self._legs, self._back = _Legs(table), table[: top + 1, :, : top + 1].swapaxes(1, 2).copy()
+        self._mixes = np.empty((len(grid.theta), 2 * top + 2, 2 * lmax + 2), np.float32)
+        for tile in grid.tiles:
+            waves = np.exp(-1j * np.outer(tile.phi, np.arange(lmax + 1))).view(float)
+            weighted = waves.T[: 2 * top + 2] * tile.of(weights)[:, None]
+            rings = np.isin(grid.theta, tile.theta)
+            self._mixes[rings] = weighted @ waves * grid.area[rings, None, None]
+        self._mixes[..., 2:] *= 2  # an order m > 0 also stands for -m
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DenseMask, self._arguments
+
+    def __call__(self, dense: Array) -> Array:
+        legs = self._legs(dense)
+        mixed = self._mixes @ legs.reshape(len(legs), -1, dense.shape[-1] // 2)
+        return self._back @ mixed.reshape(len(legs), -1, dense.shape[-1]).swapaxes(0, 1)
+
+
 class DenseTransform:
     """Synthesis on a grid, of alms times `window`.
 
@@ -52,14 +107,9 @@ class DenseTransform:
 
     def __init__(self, grid: Grid, window: Array) -> None:
         assert not grid.phi0.any()
-        self.grid, self._window, self._size = grid, window, len(window)
+        self.grid, self._window = grid, window
         table = _legendre(grid, len(window) - 1) * window.astype(np.float32)
-        # A block of orders needs no multipole below its first, nor below the window's.
-        self._blocks = []
-        for m in range(0, self._size, _BLOCK):
-            first = max(m, int(np.flatnonzero(window)[0]))
-            self._blocks.append((m, first, table[m : m + _BLOCK, :, first:].copy()))
-        self._tiles, self._scratch = list(grid.cut(_TILE_POINTS)), threading.local()
+        self._legs, self._tiles = _Legs(table), list(grid.cut(_TILE_POINTS))
         self._waves: list[tuple[slice, Array, Array]] = []
         self.longitudes, end = [], 0
         for tile in self._tiles:
@@ -83,19 +133,8 @@ class DenseTransform:
             for tile, order in zip(self._tiles, self.longitudes, strict=True)
         ]
 
-    def _legs(self, count: int) -> Array:
-        """Room for the sums over l of `count` skies, which each thread uses again and again."""
-        shape = len(self.grid.theta), self._size, 2 * count
-        if getattr(self._scratch, "legs", np.empty(0)).shape != shape:
-            self._scratch.legs = np.empty(shape, np.float32)
-        return self._scratch.legs
-
     def synthesis(self, dense: Array) -> Iterator[Array]:
-        count = dense.shape[-1] // 2
-        legs = self._legs(count)
-        for m, first, block in self._blocks:
-            alms = dense[m : m + len(block), first : self._size]
-            np.matmul(block, alms, out=legs[:, m : m + _BLOCK].swapaxes(0, 1))
+        count, legs = dense.shape[-1] // 2, self._legs(dense)
         for (rings, cos, sin), order in zip(self._waves, self.longitudes, strict=True):
             half, orders = cos.shape
             even, odd = cos @ legs[rings, :orders, :count], sin @ legs[rings, :orders, count:]

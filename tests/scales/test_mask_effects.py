@@ -23,9 +23,8 @@ def simulator_for(mode, nside):
     return PairSimulator(tested.null, tested.scales, Engine(0, 1)), tested.null
 
 
-@pytest.mark.parametrize(("mode", "nside"), [("T", 32), ("B", 16)])
-def test_the_masks_matrix_does_what_the_transforms_do(mode, nside):
-    simulator, null = simulator_for(mode, nside)
+def test_the_masks_matrix_does_what_the_transforms_do():
+    simulator, null = simulator_for("B", 16)
     alms = null.model.draw_alms(simulator.sky_lmax(COARSEST), np.random.default_rng(0), 3, 1)
     found = alms.view(np.float32).reshape(3, -1) @ mask_matrix(simulator, null)
     assert_close(found.view(np.complex64), simulator.observe_low(alms, COARSEST, 1), 1e-5)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from helpers import assert_close, iqu
 
-from needlet_plugin._sphere.dense import DenseTransform, to_dense
+from needlet_plugin._sphere.dense import DenseMask, DenseTransform, from_dense, to_dense
 from needlet_plugin._sphere.grids import gauss_grid, healpix_grid
-from needlet_plugin._sphere.harmonics import synthesis
+from needlet_plugin._sphere.harmonics import adjoint, synthesis
 from needlet_plugin._sphere.symmetry import image, reflected
 
 
@@ -19,6 +19,14 @@ def test_matrix_transforms_match_ducc0s():
     tiles = transform.synthesis(to_dense(alms))
     for found, expected in zip(tiles, transform.per_point(maps), strict=True):
         assert_close(found, expected.transpose(1, 2, 0), 1e-5)
+
+
+def test_mixing_the_orders_on_each_ring_is_weighting_the_map():
+    grid = gauss_grid(60)
+    weights = np.random.default_rng(0).random(grid.size)
+    alms = np.array([hp.map2alm(iqu(8, seed)[0], lmax=20) for seed in range(3)])
+    expected = adjoint(synthesis(alms[:, None], grid, 1) * weights, grid, 10, 1)[:, 0]
+    assert_close(from_dense(DenseMask(grid, weights, 20, 10)(to_dense(alms))), expected, 1e-5)
 
 
 @pytest.mark.parametrize("rows", [np.s_[:1], np.s_[1:]])
