@@ -32,7 +32,6 @@ from .._support.streams import Stream
 from .._support.types import Array, Axes, Progress
 
 _SKIES, _MODULATED = 400, 24
-_STEP = 0.1  # the modulation that the response is measured with; the statistic is quadratic in it
 _MOST_LIMITS = 64
 
 
@@ -138,7 +137,7 @@ class Modulation:
             tops,
             gauss_grid(2 * self._top + 1, exact=True),
         )
-        self._axes = self._view.grid.vectors()
+        self._axes = self._view.grid.vectors().astype(np.float32)
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
         self._rows = self._grid.vectors() * weights * self._grid.per_point(self._grid.area)
         stage, keys = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
@@ -181,17 +180,13 @@ class Modulation:
 
     def _response(self, rng: np.random.Generator, nthreads: int) -> Array:
         """Shape (n_lmax, 3, 3), with the direction of the modulation last."""
-        sky, found = self._sky(self._model.without_noise(), rng, nthreads), []
-        for axis in self._axes:
-            up, down = (
-                self._dipoles(
-                    [self._view.simulated(sky * (1 + step * axis), self._top, nthreads)],
-                    np.ones((1, 1)),
-                )
-                for step in (_STEP, -_STEP)
-            )
-            found.append((up - down) / (2 * _STEP))
-        return np.stack(found, axis=-1)
+        sky = self._sky(self._model.without_noise(), rng, nthreads)
+        *changes, plain = (
+            self._view.simulated(one, self._top, nthreads)
+            for one in (*(sky * self._axes[:, None]), sky)
+        )
+        both_ways = 1 - np.eye(2)  # the derivative of a quadratic statistic
+        return np.stack([self._dipoles([plain, one], both_ways) for one in changes], axis=-1)
 
     def _form(self, seen: Observation) -> Array:
         weights = seen.split_weights
@@ -206,16 +201,12 @@ class Modulation:
             require_splits(self._model.field, seen, "fit")
         form, alms = self._form(seen), []
         for part in (seen, *seen.differences)[: len(form)]:
-            alm = self._own.alms(
-                part, self._cells.exact_lmax if self._reduces else self._top, "fit_modulation"
-            )
-            if self._reduces:
-                alm = self._view.simulated(
-                    synthesis(alm, self._cells.grid, seen.nthreads, seen.spin),
-                    self._top,
-                    seen.nthreads,
-                )
-            alms.append(alm)
+            if not self._reduces:
+                alms.append(self._own.alms(part, self._top, "fit_modulation"))
+                continue
+            alm = self._own.coarse_alms(part, self._cells.exact_lmax, "fit_modulation")
+            maps = synthesis(alm, self._cells.grid, seen.nthreads, seen.spin)
+            alms.append(self._view.simulated(maps, self._top, seen.nthreads))
         return self._dipoles(alms, form)
 
 

@@ -8,6 +8,7 @@ from skies import galactic_cut, planck_spectra, scan_variance, vectors
 from validation.scans import ScanNoise
 
 import needlet_plugin as ndl
+from needlet_plugin._model.filled import FilledView
 
 pytestmark = pytest.mark.slow
 
@@ -72,3 +73,12 @@ def test_noise_from_splits_is_marked_where_its_stripes_would_matter(ratio):
     field = ndl.NeedletField.from_splits(mask, [signal + scan.draw(1) for _ in range(2)])
     notes = ndl.fit_modulation(field, tt(32), lmax=32).notes
     assert any("the noise is not known" in note for note in notes) == (ratio > 1)
+
+
+def test_a_fine_map_is_averaged_into_cells_and_gives_the_same_fit(monkeypatch):
+    mask = galactic_cut(256, 15, 300, 0.5) * (vectors(256)[0] > -0.3)
+    field = ndl.NeedletField(mask, sky(256) + 1000 * (mask == 0), lmax=64)
+    quick = ndl.fit_modulation(field, tt(256), lmax=32)
+    monkeypatch.setattr(FilledView, "coarse_alms", FilledView.alms)
+    exact = ndl.fit_modulation(field, tt(256), lmax=32)
+    assert 0 < np.abs(vector_of(quick) - vector_of(exact)).max() < 0.05 * exact.error
