@@ -12,6 +12,8 @@ from scipy import stats
 from skies import galactic_cut, scan_variance
 
 import needlet_plugin as ndl
+from needlet_plugin._bispectrum.filters import analysis_for
+from needlet_plugin._core.field import observation_of
 from needlet_plugin._model.primordial import planck_tables
 
 
@@ -67,6 +69,24 @@ def test_the_triples_are_integrals_of_healpys_maps():
     expected = 4 * np.pi * maps[built.triples].prod(axis=1).mean(axis=1)
     np.testing.assert_allclose(result.values, expected, atol=0.01 * np.median(result.errors))
     assert result.plot().has_data() and len(result.to_table()) == len(built.triples)
+
+
+def test_two_skies_in_one_pass_give_each_ones_sums_and_the_gap_in_their_products():
+    field = ndl.NeedletField(galactic_cut(32, 15, 10, 4.0), None, spin=0, lmax=64)
+    analysis = analysis_for(observation_of(field), tt(32), None, None, None, None, 0)
+    integrator, alms = analysis.integrator, [hp.map2alm(sky(32, k), lmax=64) for k in range(2)]
+    both, excess = integrator.compared(*alms, hp.almxfl(alms[1], analysis.filters[-1]), 2)
+    for alm, sums in zip(alms, both, strict=True):
+        assert_close(sums.cubes, integrator(alm, 1).cubes, 1e-5)
+    assert both[1].with_probe[-1] == pytest.approx(both[1].squares[-1], rel=1e-5)
+    maps = np.array(
+        [[hp.alm2map(hp.almxfl(alm, f), 128) for f in analysis.filters] for alm in alms]
+    )
+    a, b = integrator.pairs.T
+    gaps = (maps[0, a] * maps[0, b] - maps[1, a] * maps[1, b]) * hp.ud_grade(field.get_mask(), 128)
+    north = np.s_[:, : len(excess) // 3]
+    expected = hp.ud_grade(gaps, 32)[north].sum(axis=1) * hp.nside2pixarea(32)
+    assert_close(integrator.by_pair(excess)[north].sum(axis=1), expected, 0.1)
 
 
 def test_errors_reach_the_fisher_bounds():
