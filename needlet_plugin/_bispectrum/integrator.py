@@ -171,21 +171,25 @@ class Integrator:
         n, n_pairs, rows = len(self.filters), (count - 1) * len(self.pairs), self._rows
         sums, in_cells = np.zeros((count, rows.count + 2, n)), []
         # A stride that is no power of two keeps the rows apart in the cache.
-        products = np.empty((count, rows.count, _TILE + 16), np.float32)
+        products = np.empty((rows.count, _TILE + 16), np.float32)
         columns = np.empty((count * n + n_pairs, _TILE + 16), np.float32)
+        padded = np.zeros((n + -n % 8, _TILE + 16), np.float32)  # which matrix kernels prefer
         for tile in tiles:
             size = tile.binner.shape[1]
-            values, own = columns[:, :size], products[..., :size]
+            values, own, weighted = columns[:, :size], products[:, :size], padded[:n, :size]
             values[: count * n] = maps[: count * n, tile.points]
             for k in range(count):
                 x = values[k * n : (k + 1) * n]
-                weighted = x * measure[tile.points]
-                rows.multiply(x, own[k])
-                sums[k, :-2] += own[k] @ weighted.T
+                np.multiply(x, measure[tile.points], out=weighted)
+                rows.multiply(x, own)
+                sums[k, :-2] += (own @ padded[:, :size].T)[:, :n]
+                if k:
+                    values[count * n :] -= own[:n_pairs]
+                else:
+                    values[count * n :] = own[:n_pairs]
                 sums[k, -2] += np.einsum("ap,ap->a", weighted, x)
                 if len(maps) > count * n:
                     sums[k, -1] += weighted @ maps[-1, tile.points]
-            np.subtract(own[0, :n_pairs], own[-1, :n_pairs], out=values[count * n :])
             in_cells.append((tile.cells, tile.binner @ values.T))
         return sums, in_cells
 

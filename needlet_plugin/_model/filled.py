@@ -46,7 +46,7 @@ class FilledView:
         """The options of `Engine.run` for skies on these pixels. The filling is prepared here, so
         that threads do not each do it."""
         self.cut.fill(np.zeros((len(self.field.polarisation.modes), self.grid.size), np.float32))
-        return lanes(self.grid.size)
+        return lanes(self.grid.size, self.nthreads)
 
     def _analyse(self, maps: Array, lmax: int, threads: int) -> Array:
         spin = self.field.spin

@@ -88,7 +88,7 @@ class SkyGroups:
 
         drawn = ((n, [self._noise(k, rng) for k in fields]) for n in range(size))
         pixels = sum(seen.npix * len(seen.polarisation.modes) for seen in self.model.fields)
-        overlap = pixels >= _THREADED_PIXELS and lanes(pixels)["overlap"]
+        overlap = pixels >= _THREADED_PIXELS and lanes(pixels, 2)["overlap"]
         return ordered_map(sky, drawn, self.model.fields[0].nthreads, small=False, overlap=overlap)
 
     def _sky(self, k: int, sources: Array) -> Array:

@@ -14,7 +14,7 @@ from .._support.limits import whole_number
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_SMALL_PIXELS, _OVERLAPPED_PIXELS = 12 * 256**2, 12 * 1024**2
+_HELD_PIXELS = 2 * 12 * 1024**2  # in the maps of the tasks that run at one time
 
 
 def thread_count(nthreads: int | None) -> int:
@@ -57,9 +57,9 @@ def ordered_map(
             yield running.popleft().result()
 
 
-def lanes(n_pixels: int) -> dict[str, bool]:
+def lanes(n_pixels: int, nthreads: int) -> dict[str, bool]:
     """The options of `ordered_map` for tasks that each hold a few maps of this size."""
-    return {"small": n_pixels <= _SMALL_PIXELS, "overlap": n_pixels <= _OVERLAPPED_PIXELS}
+    return {"small": nthreads * n_pixels <= _HELD_PIXELS, "overlap": 2 * n_pixels <= _HELD_PIXELS}
 
 
 @functools.cache
