@@ -75,7 +75,7 @@ class FilledView:
         """Nearly `alms`, from the map's mean in cells that are still fine for `lmax`. It saves
         filling a far finer map, and differs only beside the mask."""
         pixels, cells = self.field.pixels, self.field.pixels.coarser(4 * lmax)
-        if seen.spin or not pixels.grid.nside or 4 * cells.grid.size > pixels.grid.size:
+        if seen.spin or 4 * cells.grid.size > pixels.grid.size:
             return self.alms(seen, lmax, purpose)
         maps, observed = seen.unweighted_maps(purpose), self.weights > 0
         seen.require_sky()

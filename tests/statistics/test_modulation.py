@@ -75,9 +75,19 @@ def test_noise_from_splits_is_marked_where_its_stripes_would_matter(ratio):
     assert any("the noise is not known" in note for note in notes) == (ratio > 1)
 
 
-def test_a_fine_map_is_averaged_into_cells_and_gives_the_same_fit(monkeypatch):
-    mask = galactic_cut(256, 15, 300, 0.5) * (vectors(256)[0] > -0.3)
-    field = ndl.NeedletField(mask, sky(256) + 1000 * (mask == 0), lmax=64)
+def fine_field(car):
+    if not car:
+        mask = galactic_cut(256, 15, 300, 0.5) * (vectors(256)[0] > -0.3)
+        return ndl.NeedletField(mask, sky(256) + 1000 * (mask == 0), lmax=64)
+    enmap, curvedsky = (pytest.importorskip(f"pixell.{name}") for name in ("enmap", "curvedsky"))
+    image = enmap.zeros(*enmap.band_geometry(np.radians([-60, 20]), res=np.radians(1 / 6)))
+    curvedsky.alm2map(hp.map2alm(sky(256), lmax=512), image)
+    return ndl.NeedletField(1.0 * (image.posmap()[1] > -2), image, lmax=64)
+
+
+@pytest.mark.parametrize("car", [False, True])
+def test_a_fine_map_is_averaged_into_cells_and_gives_the_same_fit(monkeypatch, car):
+    field = fine_field(car)
     quick = ndl.fit_modulation(field, tt(256), lmax=32)
     monkeypatch.setattr(FilledView, "coarse_alms", FilledView.alms)
     exact = ndl.fit_modulation(field, tt(256), lmax=32)
