@@ -1,11 +1,12 @@
 """Time needlet_plugin beside its peers, in one run and on the same threads.
 
-    python studies/benchmark.py --nside 128 256 512 1024 2048
-    python studies/benchmark.py --nside 128 --jobs estimator --beside ../earlier_checkout
+    python studies/benchmark.py --nside 128 256 1024 --command-nside 2048
+    python studies/benchmark.py --nside 128 --beside ../earlier_checkout --compared estimator
 
 Needs pymaster, mtneedlet and broom. Every job runs in a fresh process, which gives its peak memory
-(the input map and mask included). Jobs take turns, and each keeps its best time. B = 2, and the
-mask is a Galactic cut with 2,000 holes.
+(the input map and mask included). Jobs take turns, and each keeps its best time. The table gives
+it also over the floor, the time of bare transforms. B = 2, and the mask is a Galactic cut with
+2,000 holes.
 """
 
 import argparse
@@ -321,47 +322,48 @@ def analyze_command(folder):
     return lambda: subprocess.run(command + options, check=True, capture_output=True)
 
 
-# The rows of the report: the job, its description, and the peer that it is set against.
-ROWS = [
-    ("healpy_recipe", "healpy recipe, all coefficient maps", None),
-    ("mtneedlet", "mtneedlet, the same", "healpy_recipe"),
-    ("bare_ducc0", "bare ducc0 transforms (the floor)", "healpy_recipe"),
-    ("transform", "`transform`", "healpy_recipe"),
-    ("transform_own_nside", "`transform`, each scale at its own NSIDE", "healpy_recipe"),
-    ("transform_float32", "`transform`, float32", "healpy_recipe"),
-    ("estimator", "building an estimator", "healpy_recipe"),
-    ("further_map", "fit and Gaussianity of a further map", "healpy_recipe"),
-    ("estimator_with_noise", "estimator and tests of one map, with a model of its noise", None),
-    ("estimator_of_splits", "the same from two splits", "estimator_with_noise"),
-    ("further_noisy", "tests of a further such map", None),
-    ("further_splits", "tests of two further splits", "further_noisy"),
-    ("analyze", "`needlet analyze`", "healpy_recipe"),
-    ("help", "`needlet --help`", None),
-    ("namaster_band_powers", "NaMaster, map to band powers", None),
-    ("band_powers", "needlets, map to band powers", "namaster_band_powers"),
-    ("band_powers_in_bins", "the same, in NaMaster's bins", "namaster_band_powers"),
-    ("namaster_workspace", "`NmtWorkspace` alone", None),
-    ("workspace", "`NeedletWorkspace` alone", "namaster_workspace"),
-    ("namaster_apodization", "NaMaster's `mask_apodization`, C2", None),
-    ("apodization", "`mask_apodization`, the same", "namaster_apodization"),
-    ("bare_pair", "one bare adjoint and one synthesis", None),
-    ("filling", "`fill_mask`", "bare_pair"),
-    ("joint_covariance", "`joint_covariance` of TT", "bare_pair"),
-    ("fit_spectrum", "`fit_spectrum`", "bare_pair"),
-    ("fit_spectrum_further", "`fit_spectrum` of a further map", "bare_pair"),
-    ("peaks", "`peaks` of a further map", "healpy_recipe"),
-    ("minkowski", "`minkowski` of a further map, with its null laws", "healpy_recipe"),
-    ("modulation", "`fit_modulation`, with its skies", "healpy_recipe"),
-    ("mtneedlet_sources", "sources by mtneedlet, at one scale", None),
-    ("sources", "`find_sources`", "mtneedlet_sources"),
-    ("sources_further", "`find_sources` of a further map", "mtneedlet_sources"),
-    ("bispectrum", "building a bispectrum to ℓ = NSIDE, with one fit", "bare_pair"),
-    ("bispectrum_further", "f_NL of a further map", "bare_pair"),
-    ("ilc", "ILC of nine channels", "bare_pair"),
-    ("broom", "broom, the same", None),
-]
-PEERS = ("healpy", "mtneedlet", "bare", "namaster", "broom")  # no checkout changes these
-JOBS = [name for name, _, _ in ROWS if hasattr(Jobs, name) or name == "analyze"]
+# The rows of the report: the job and its description. Each floor heads the rows that it serves.
+ROWS = {
+    "bare_ducc0": "**Floor of all coefficient maps**",
+    "healpy_recipe": "healpy recipe",
+    "mtneedlet": "mtneedlet",
+    "transform": "`transform`",
+    "transform_own_nside": "`transform`, each scale at its own NSIDE",
+    "transform_float32": "`transform`, float32",
+    "bare_pair": "**Floor of filtering one map**",
+    "namaster_band_powers": "NaMaster, map to band powers",
+    "band_powers": "Needlets, map to band powers",
+    "band_powers_in_bins": "The same, in NaMaster's bins",
+    "namaster_workspace": "`NmtWorkspace` alone",
+    "workspace": "`NeedletWorkspace` alone",
+    "namaster_apodization": "NaMaster's `mask_apodization`, C2",
+    "apodization": "`mask_apodization`, the same",
+    "joint_covariance": "`joint_covariance` of TT",
+    "estimator": "Building an estimator",
+    "further_map": "Fit and Gaussianity of a further map",
+    "estimator_with_noise": "Estimator and tests of one map, with a model of its noise",
+    "further_noisy": "Tests of a further such map",
+    "estimator_of_splits": "Estimator and tests of two splits",
+    "further_splits": "Tests of two further splits",
+    "peaks": "`peaks` of a further map",
+    "minkowski": "`minkowski` of a further map, with its null laws",
+    "filling": "`fill_mask`",
+    "fit_spectrum": "`fit_spectrum`",
+    "fit_spectrum_further": "`fit_spectrum` of a further map",
+    "modulation": "`fit_modulation`",
+    "mtneedlet_sources": "Sources by mtneedlet, at one scale",
+    "sources": "`find_sources`",
+    "sources_further": "`find_sources` of a further map",
+    "bispectrum": "Building a bispectrum to ℓ = NSIDE, with one fit",
+    "bispectrum_further": "f_NL of a further map",
+    "broom": "broom, on nine channels",
+    "ilc": "ILC of the same channels",
+    "analyze": "`needlet analyze`, with its figures",
+    "help": "`needlet --help`",
+}
+FLOORS = ("bare_ducc0", "bare_pair")
+LONG = 20  # seconds. A job that takes more is run in one round only
+JOBS = [name for name in ROWS if hasattr(Jobs, name) or name == "analyze"]
 
 
 def run_job(name, folder):
@@ -407,31 +409,57 @@ def in_new_process(*arguments, checkout=None):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **where).stdout
 
 
-def benchmark(nside, jobs, rounds, beside):
+def benchmark(nside, jobs, args):
+    """For each part, its seconds and GB: in this checkout, and in the other."""
     best, earlier = {}, {}
+    repeated = [job for job in jobs if job in (*FLOORS, *args.compared)]
     with tempfile.TemporaryDirectory() as folder:
-        print(in_new_process("--run", "inputs", folder, "--nside", nside), end="")
-        for job in jobs * rounds:
-            runs = [(None, best)] + [(beside, earlier)] * bool(beside and not job.startswith(PEERS))
-            for checkout, found in runs:
+        print(in_new_process("--run", "inputs", folder, "--nside", nside), end="", flush=True)
+        for job in jobs + repeated * (args.rounds - 1):
+            if max(found.get(job, [0])[0] for found in (best, earlier)) > LONG:
+                continue
+            other = [(args.beside, earlier)] * bool(args.beside and job in args.compared)
+            for checkout, found in [(None, best), *other]:
                 output = in_new_process("--run", job, folder, checkout=checkout)
+                print(nside, checkout or "", output, end="", file=sys.stderr, flush=True)
                 for part, figures in json.loads(output).items():
                     found[part] = min(figures, found.get(part, [np.inf]))
-    print("| Job | Seconds | Peer's time / this | Peak GB | Seconds in the other checkout |")
-    print("|---" * 5 + "|")
-    for name, description, peer in ROWS:
-        if name in best:
-            seconds, peak = best[name]
-            ratio = f"{best[peer][0] / seconds:.3g}" if peer in best else ""
-            other = f"{earlier[name][0]:.3g}" if name in earlier else ""
-            print(f"| {description} | {seconds:.3g} | {ratio} | {peak:.2f} | {other} |", flush=True)
+    return best, earlier
+
+
+def rounded(value, digits):
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
+def report(results, largest):
+    print(f"| NSIDE | {' | '.join(map(str, results))} | GB at {largest} |")
+    print("|---" * (len(results) + 2) + "|")
+    floor = None
+    for name, description in ROWS.items():
+        cells, floor = [], name if name in FLOORS else floor
+        for best, _ in results.values():
+            cells.append(rounded(best[name][0], 2) if name in best else "")
+            if name in best and floor in best and name not in (floor, "help"):
+                digits = 3 if floor == "bare_ducc0" else 2
+                cells[-1] += f" ({rounded(best[name][0] / best[floor][0], digits)})"
+        if any(cells):
+            known = name != "help" and name in results[largest][0]
+            peak = f"{results[largest][0][name][1]:.1f}" if known else ""
+            print(f"| {description} | {' | '.join(cells)} | {peak} |")
+    for nside, (best, earlier) in results.items():
+        for name, theirs in earlier.items():
+            ours, other = (f"{one[0]:.3g} s and {one[1]:.2f} GB" for one in (best[name], theirs))
+            gain = theirs[0] / best[name][0]
+            print(f"NSIDE {nside}, {name}: {ours}, against {other}; {gain:.2f} times as fast")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nside", type=int, nargs="+", default=[128, 256, 512, 1024, 2048])
+    parser.add_argument("--nside", type=int, nargs="+", default=[128, 256, 1024])
+    parser.add_argument("--command-nside", type=int, nargs="+", default=[], help="for analyze only")
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
-    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=1, help="of the floors and --compared")
+    parser.add_argument("--compared", nargs="+", choices=JOBS, default=[], help="with --beside")
     parser.add_argument("--beside", type=os.path.abspath, help="another checkout, to time too")
     parser.add_argument("--run", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -440,8 +468,9 @@ def main():
     elif args.run:
         run_job(args.run[0], Path(args.run[1]))
     else:
-        for nside in args.nside:
-            benchmark(nside, args.jobs, args.rounds, args.beside)
+        plans = {nside: ["bare_pair", "analyze"] for nside in args.command_nside}
+        plans |= dict.fromkeys(args.nside, args.jobs)
+        report({n: benchmark(n, plans[n], args) for n in sorted(plans)}, max(args.nside))
 
 
 if __name__ == "__main__":
