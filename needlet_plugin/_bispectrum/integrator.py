@@ -89,11 +89,8 @@ class Integrator:
         grid = gauss_grid(3 * lmax)
         # A point counts by the mean weight of the pixels around it.
         weights = field.pixels.resample(weights, coarse).astype(np.float32)
-        rings = np.flatnonzero(
-            np.maximum.reduceat(coarse.sample(weights, grid), grid.ringstart) > 0
-        )
-        # Rings go with their mirror images, which a transform gets at half the cost.
-        rings = rings[np.argsort(np.abs(grid.theta[rings] - np.pi / 2).round(12), kind="stable")]
+        order = grid.mirror_order()
+        rings = order[grid.rings_with(coarse.sample(weights, grid))[order]]
         self._parts, self.cell_areas = [], np.zeros(bins.grid.size)
         count = 1 + int(8 * len(filters) * grid.nphi[rings].sum() / _MAP_BYTES)
         for chosen in np.array_split(rings, count):

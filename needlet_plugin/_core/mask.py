@@ -95,7 +95,7 @@ class Mask:
         """Which rings of the grid have any weight; None if all do."""
         if self.weights is None:
             return None
-        rings = np.maximum.reduceat(self.weights, self.grid.ringstart) > 0
+        rings = self.grid.rings_with(self.weights)
         return None if rings.all() else rings
 
     @property

@@ -64,7 +64,7 @@ class Scale:
 
     def restricted(self, kept: Array) -> Scale:
         """This scale on the share `kept` of each point, without the rings that are then empty."""
-        rings = np.maximum.reduceat(kept, self.grid.ringstart) > 0
+        rings = self.grid.rings_with(kept)
         points = self.grid.per_point(rings)
         weights = (self.weights * kept)[points].astype(np.float32, copy=False)
         fraction = float(weights.sum(dtype=np.float64))

@@ -43,11 +43,9 @@ def filter_alm(alm: Array, window: Array, out: Array | None = None) -> Array:
         return np.multiply(alm if top == lmax else alm.take(place, axis=-1), window[ell], out=out)
     if out is None:
         out = np.empty((*alm.shape[:-1], alm_size(top)), alm.dtype)
-    window, source, start = window.astype(alm.dtype), 0, 0  # of one type, NumPy casts nothing
+    window = window.astype(alm.dtype)  # of one type, NumPy casts nothing
     for m in range(top + 1):
-        size = top + 1 - m
-        np.multiply(alm[..., source : source + size], window[m:], out[..., start : start + size])
-        source, start = source + lmax + 1 - m, start + size
+        np.multiply(alm[..., _row(m, lmax, top)], window[m:], out=out[..., _row(m, top, top)])
     return out
 
 

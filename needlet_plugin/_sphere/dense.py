@@ -55,9 +55,9 @@ class _Legs:
     def __init__(self, table: Array) -> None:
         self._size, self._rings, self._scratch = len(table), table.shape[1], threading.local()
         # A block of orders needs no multipole below its first, nor below the window's.
-        self._blocks = []
+        self._blocks, lowest = [], int(np.flatnonzero(table.any(axis=(0, 1)))[0])
         for m in range(0, self._size, _BLOCK):
-            first = max(m, int(np.flatnonzero(table.any(axis=(0, 1)))[0]))
+            first = max(m, lowest)
             self._blocks.append((m, first, table[m : m + _BLOCK, :, first:].copy()))
 
     def __call__(self, dense: Array) -> Array:

@@ -79,6 +79,14 @@ class Grid:
         reach = np.where(np.sin(self.theta[ring]) < width, 0.8, 0.51) * width  # a pole has no ring
         return self.ringstart[ring] + along, np.abs(theta - self.theta[ring]) < reach
 
+    def rings_with(self, weights: Array) -> Array:
+        """Which rings have a point of positive weight."""
+        return np.maximum.reduceat(weights, self.ringstart) > 0
+
+    def mirror_order(self) -> Array:
+        """Each ring beside its mirror image, which a transform gets at half the cost."""
+        return np.argsort(np.abs(self.theta - np.pi / 2).round(12), kind="stable")
+
     def subset(self, rings: Array | slice) -> Grid:
         return Grid(self.theta[rings], self.nphi[rings], self.phi0[rings], self.area[rings])
 

@@ -73,9 +73,8 @@ def _gaussian(slope: Array, offset: Array, bend: Array, variance: float = 1.0) -
 
 def _pieces(scale: Scale, alms: Array, nthreads: int) -> Iterator[tuple[Any, Array, Array, Array]]:
     """Some points, with the gradient's length there, the Laplacian, and the second derivative
-    along the contour. Rings go with their mirror images, which a transform gets at half the
-    cost."""
-    order = np.argsort(np.abs(scale.grid.theta - np.pi / 2).round(12), kind="stable")
+    along the contour."""
+    order = scale.grid.mirror_order()
     for some in np.array_split(order, 1 + scale.grid.size // _POINTS):
         rings = np.isin(np.arange(len(order)), some)
         points = np.flatnonzero(scale.grid.per_point(rings))

@@ -96,14 +96,16 @@ class QuadraticFit:
         """One weighted sky as it is analysed, and its control, whose noise is made even."""
         maps, alm = model.draw_isotropic(rng, nthreads, self._end, observed=True)
         model.add_pixel_noise(maps, alm, rng, nthreads, even=True)
-        seen = self._view.simulated(maps, self._end, nthreads)
-        return [self._weighted(one[self._component], nthreads) for one in (seen, alm)]
+        return self._analysed(maps, alm, nthreads)
 
     def _pair_of(self, alm: Array, nthreads: int) -> list[Array]:
         """The same for a sky that has these alms."""
         view = self._view
         maps = synthesis(alm, view.grid, nthreads, view.field.spin, view.cut.observed_rings)
-        seen = view.simulated(maps, self._end, nthreads)
+        return self._analysed(maps, alm, nthreads)
+
+    def _analysed(self, maps: Array, alm: Array, nthreads: int) -> list[Array]:
+        seen = self._view.simulated(maps, self._end, nthreads)
         return [self._weighted(one[self._component], nthreads) for one in (seen, alm)]
 
     def _gap(self, weighted: Weighted, rng: np.random.Generator, nthreads: int) -> Array:

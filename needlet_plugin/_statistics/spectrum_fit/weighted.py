@@ -36,7 +36,7 @@ class Weighted:
             if cells.grid.size < pixels.grid.size:
                 weights = pixels.resample(weights, cells).astype(np.float32)
             weights = cells.sample(weights, grid)
-        rings = np.maximum.reduceat(weights, grid.ringstart) > 0
+        rings = grid.rings_with(weights)
         return cls(grid.subset(rings), weights[grid.per_point(rings)], filter, top)
 
     def mean(self, power: int) -> float:
