@@ -77,6 +77,12 @@ def _shares(
     return left[:-1] * clear + left[-1] * nearest / nearest.sum(axis=0)
 
 
+def tapered(window: Array) -> Array:
+    """A window that is cut at lmax would spread a filled edge over the whole covariance."""
+    left = 1 - np.arange(len(window)) / len(window)
+    return window * np.sin(np.pi / 2 * np.clip(4 * left, 0, 1)) ** 2
+
+
 def blended_weights(
     alms: Array,
     used: Array,
@@ -93,10 +99,6 @@ def blended_weights(
     cells = mask.pixels.coarser(2 * len(beam))
     # No patch knows the sky's lowest multipoles.
     margin = 3.0 if abs(window[2]) > 0.3 * np.abs(window).max() else _MARGIN * sigma
-    # A window that is cut at lmax would spread a filled edge over the whole covariance.
-    tapered = (
-        window * np.sin(np.pi / 2 * np.clip(4 * (1 - np.arange(top + 1) / (top + 1)), 0, 1)) ** 2
-    )
     for region in regions:
         own = np.flatnonzero(np.isin(used, region.channels))
         if (
@@ -109,7 +111,9 @@ def blended_weights(
             whole = mask.values * region.seen
             clear = whole * cells.resample(inner[-1], mask.pixels)
             inside = mask.with_weights(clear if clear.sum() > 0.02 * whole.sum() else whole)
-            parts.append(scale_weights(alms[own], own, tapered, responses[own], inside, tolerance))
+            parts.append(
+                scale_weights(alms[own], own, tapered(window), responses[own], inside, tolerance)
+            )
             kept.append(region)
     if not np.any([region.seen for region in kept], axis=0).all(where=mask.values > 0):
         raise ValueError(
@@ -125,8 +129,8 @@ def blended_weights(
     )
     for part, share in zip(parts, shares, strict=True):
         assert part.leverage is not None
-        rows = np.r_[part.alms, part.leverage][:, None]
-        total[[*part.used, -2, -1]] += share * synthesis(rows, grid, threads)[:, 0]
+        for rows, own in ((part.used, part.alms), ([-2, -1], part.leverage)):
+            total[rows] += share * synthesis(own[:, None], grid, threads)[:, 0]
     blend = adjoint(total[:, None], grid, lmax, threads)[:, 0]
     counted = [
         part for part, share in zip(parts, shares, strict=True) if share.max() > 0.5

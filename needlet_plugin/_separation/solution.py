@@ -19,7 +19,7 @@ from .._support.limits import check_memory
 from .._support.types import Array
 from .channels import Channels
 from .checks import cancelling_channels, cells_of, check_channels, noise_note
-from .regions import blended_weights, regions_of
+from .regions import blended_weights, regions_of, tapered
 from .trust import trusted_sky
 from .weights import ScaleWeights, blind_to, combine, scale_weights
 
@@ -72,7 +72,8 @@ class Solution:
                 low = [truncate_alm(alms[k][m], len(window) - 1) for k in weights.used]
                 dual = duals[i, : len(window)] * (np.arange(len(window)) >= 2)
                 share = self._noise_share(weights.used, m, window, alms, noises)
-                put_back = None if fitted is None else (float(fitted), 1 - share)
+                own = window if self.channels.covers is None else tapered(window)
+                put_back = None if fitted is None else (own if fitted else None, 1 - share)
                 add_alm(cleaned[m], filter_alm(combine(weights, low, window, mask, put_back), dual))
                 engine.report(f"cleaning {mode}", i + 1, len(duals))
         if not self.channels.spin:  # these take the mean weights, or offsets would become structure

@@ -28,6 +28,8 @@ _NARROWEST = math.radians(2.5)  # a narrower covariance would only add bias
 _REACH = 7.0  # over the kernel's sigma. Cut any shorter, it rings and the covariance turns negative
 _FLOOR = 1e-8  # of the mean covariance, which stands in deep under the mask
 _KEPT_SCATTER = 0.75  # neighbouring scales share their multipoles, and not their scatter
+_LOCAL = 0.06  # the sigma, in radians, over which the noise of a survey is taken to be even
+_FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, over its sigma
 _BRIGHT = 30.0  # a point counts less if its foregrounds' square is this many times the median
 
 
@@ -78,25 +80,27 @@ def blind_to(responses: Array, sizes: Array) -> Array:
     return np.linalg.svd((scaled / np.abs(scaled).max(axis=0)).T)[2][scaled.shape[1] :] / sizes
 
 
-def _tempered(maps: Array, measure: Array, preserved: Array) -> Array:
-    """Less weight for the points where the foregrounds are bright.
-
-    They are judged by the channels' differences, which hold none of the preserved component, so
-    this adds no bias.
-    """
+def _sizes(maps: Array, measure: Array, responses: Array) -> Array:
+    """Each point's square of the whitened combinations of channels that hold none of these
+    components. The preserved one is among them, so what is judged by this adds no bias."""
     step = 1 + len(measure) // 200_000
-    differences = blind_to(preserved[:, None], maps[:, ::step].std(axis=1))
+    differences = blind_to(responses, maps[:, ::step].std(axis=1))
     sample = differences @ maps[:, ::step]
     cov = (sample * measure[::step]) @ sample.T
     sigma = np.sqrt(np.diag(cov))
     whiten = matrix_power(correlation_of(cov), -0.5, 1e-12) / sigma @ differences
-    size = summed((row @ maps) ** 2 for row in whiten)
-    typical = np.median(size[::step][measure[::step] > 0])
-    return measure / np.sqrt(np.maximum(1, size / (_BRIGHT * typical)))
+    return summed((row @ maps) ** 2 for row in whiten)
+
+
+def _tempered(sizes: Array, measure: Array) -> Array:
+    """Less weight for the points where the foregrounds are bright."""
+    step = 1 + len(measure) // 200_000
+    typical = np.median(sizes[::step][measure[::step] > 0])
+    return measure / np.sqrt(np.maximum(1, sizes / (_BRIGHT * typical)))
 
 
 def _kernel(sigma: float) -> Array:
-    return gaussian_beam(min(sigma, 10.0) * math.sqrt(8 * math.log(2)), math.ceil(_REACH / sigma))
+    return gaussian_beam(min(sigma, 10.0) * _FWHM, math.ceil(_REACH / sigma))
 
 
 def _kernel_width(free: int, n_modes: float, mask: Mask, tolerance: float) -> tuple[float, float]:
@@ -121,7 +125,8 @@ def _kernel_width(free: int, n_modes: float, mask: Mask, tolerance: float) -> tu
         loss = float(2 * free * kernel @ (2 * np.arange(len(kernel)) + 1) / n_modes * crowding)
         if loss <= tolerance or sigma == math.inf:
             return sigma, loss
-        sigma *= 1.03
+        # The loss falls no faster than the kernel's area grows, so no step that would do is missed.
+        sigma *= 1.03 ** max(1, math.floor(math.log(loss / tolerance, 1.03) / 2))
 
 
 def _measure(mask: Mask, top: int, grid: Grid) -> Array:
@@ -133,26 +138,34 @@ def _measure(mask: Mask, top: int, grid: Grid) -> Array:
 
 
 def _leverage(
-    window: Array, kernel: Array, free: int, measure: Array, grid: Grid, nthreads: int
+    window: Array, sigma: float, free: int, parts: Array, grid: Grid, nthreads: int
 ) -> Array:
     """Weights that are fitted to a map lower its amplitude by h, and add the share v of its power.
 
     With K the kernel and xi the coefficients' correlation, h is the integral of K xi**2 for each
-    free weight, and v about that of K * K xi**2. Beside a mask both are larger.
+    free weight, and v about that of K * K xi**2. Both are larger beside a mask, and where the
+    combinations that the weights are free to add are louder than elsewhere under the kernel.
+    `parts` are the mask, the covariance's measure, its square, and it times `_sizes`.
     """
-    lmax, coarse = len(kernel) - 1, gauss_grid(2 * len(kernel), exact=True)
-    density = mode_density(len(window) - 1)
-    shape = to_length(power_spectra(window**2 / (window**2 @ density), 2)[1], lmax)
-    h, v = (free * (kernel**power * shape) @ mode_density(lmax) for power in (1, 2))
-    alm = adjoint(np.array([measure, measure**2])[:, None], grid, lmax, nthreads)
-    cover, squares = (
-        synthesis(filter_alm(one, k), coarse, nthreads)[0]
-        for one, k in zip(alm, (kernel, kernel**0.5), strict=True)
-    )
+    kernel, top = _kernel(sigma), len(window) - 1
+    shape = window**2 / (window**2 @ mode_density(top))
+    shape = to_length(power_spectra(shape, 2)[1], len(kernel) - 1)
+    h, v = (free * (kernel**power * shape) @ mode_density(len(kernel) - 1) for power in (1, 2))
+    near = max(min(sigma / 2, _LOCAL), 1.5 / top)
+    lmax = max(len(kernel) - 1, min(math.ceil(3.5 / near), top))
+    kernel, narrow = to_length(kernel, lmax), gaussian_beam(near * _FWHM, lmax)
+    coarse = gauss_grid(2 * lmax + 2, exact=True)
+    mask, measure, square, loud = adjoint(parts[:, None], grid, lmax, nthreads)
+    pairs = (measure, kernel), (square, kernel**0.5), (loud, kernel), (loud, narrow), (mask, narrow)
+    cover, squares, around, here, seen = synthesis(
+        np.array([filter_alm(*pair) for pair in pairs]), coarse, nthreads
+    )[:, 0]
+    floor = 0.01 * seen.max()
+    level = np.maximum(around, 1e-6 * around.max()) / np.maximum(cover, 1e-6 * cover.max())
+    share = np.clip((here / level + floor) / (np.maximum(seen, 0) + floor), 0, 10)
     cover = np.maximum(cover, 0.1 * cover.max())
-    return adjoint(np.array([h / cover, v * squares / cover**2])[:, None], coarse, lmax, nthreads)[
-        :, 0
-    ]
+    maps = share * np.array([h / cover, v * squares / cover**2])
+    return adjoint(maps[:, None], coarse, lmax, nthreads)[:, 0]
 
 
 def scale_weights(
@@ -163,15 +176,19 @@ def scale_weights(
     window = window * (np.arange(top + 1) >= 2)
     modes = 2 * np.arange(top + 1) + 1
     n_modes = (modes @ window**2) ** 2 / (modes @ window**4)
-    sigma, loss = _kernel_width(n - responses.shape[1], n_modes, mask, tolerance)
+    free = n - responses.shape[1]
+    sigma, loss = _kernel_width(free, n_modes, mask, tolerance)
     lmax = len(kernel := _kernel(sigma)) - 1
 
     grid = gauss_grid(2 * top + lmax, exact=True)
     flat = _whitening(alms, window, responses) if lmax else window
     maps = synthesis(filter_alm(alms, flat)[:, None], grid, nthreads)[:, 0]
-    measure = _measure(mask, top, grid)
+    measure = plain = _measure(mask, top, grid)
+    sizes = _sizes(maps, plain, responses[:, :1]) if free else plain
     if lmax:
-        measure = _tempered(maps, measure, responses[:, 0])
+        measure = _tempered(sizes, plain)
+    if free and responses.shape[1] > 1:
+        sizes = _sizes(maps, measure, responses)
     coarse = gauss_grid(2 * lmax + 2, exact=True)
     cov = np.empty((coarse.size, n, n))
     for a in range(n):
@@ -181,7 +198,9 @@ def scale_weights(
             smooth = synthesis(filter_alm(alm, kernel), coarse, nthreads)[0]
             cov[:, a, b] = cov[:, b, a] = smooth + _FLOOR * alm[0, 0].real
     weights = np.ascontiguousarray(_solve(cov, responses).T)
-    leverage = _leverage(window, kernel, n - responses.shape[1], measure, grid, nthreads)
+    del maps
+    parts = np.array([plain, measure, measure**2, measure * sizes])
+    leverage = _leverage(window, sigma, free, parts, grid, nthreads)
     return ScaleWeights(
         used, adjoint(weights[:, None], coarse, lmax, nthreads)[:, 0], sigma, float(loss), leverage
     )
@@ -192,12 +211,13 @@ def combine(
     alms: Sequence[Array],
     window: Array,
     mask: Mask,
-    put_back: tuple[float, float] | None,
+    put_back: tuple[Array | None, float] | None,
 ) -> Array:
     """The alms of a scale's weighted coefficients, from l = 2 up.
 
-    `put_back` says how much to undo of two changes of power: what the fit of the weights cancels,
-    which only the fitted maps have lost; and what the weights' scatter adds.
+    `put_back` undoes two changes of power. One is what the fit of the weights cancels, which only
+    the fitted maps have lost: it is given as the window of that fit. The other is what the weights'
+    scatter adds, given as the share to undo.
     """
     top, nthreads = len(window) - 1, mask.nthreads
     grid, above = gauss_grid(2 * top + alm_lmax(weights.alms), exact=True), np.arange(top + 1) >= 2
@@ -208,9 +228,16 @@ def combine(
         )
         coefficients *= synthesis(weight[None], grid, nthreads)
         total += coefficients
-    if put_back is not None:
-        assert weights.leverage is not None
-        h, v = synthesis(weights.leverage[:, None], grid, nthreads)[:, 0]
-        h = np.clip(h * _measure(mask, top, grid), 0, 0.3) * put_back[0]
-        total /= np.sqrt(1 - 2 * h + put_back[1] * _KEPT_SCATTER * np.clip(v, 0, 0.3))
-    return adjoint(total, grid, top, nthreads)[0]
+    if put_back is None:
+        return adjoint(total, grid, top, nthreads)[0]
+    assert weights.leverage is not None
+    (fitted, share), (h, v) = put_back, synthesis(weights.leverage[:, None], grid, nthreads)[:, 0]
+    added = 1 + share * _KEPT_SCATTER * np.clip(v, 0, 0.3)
+    alm = adjoint(total / np.sqrt(added), grid, top, nthreads)[0]
+    if fitted is None:
+        return alm
+    total *= (added - 2 * np.clip(h * _measure(mask, top, grid), 0, 0.3)) ** -0.5 - added**-0.5
+    # A multipole loses power in proportion to its part in the fit.
+    part, density = (fitted * above) ** 2, mode_density(top)
+    part *= part @ density / (part**2 @ density)
+    return alm + filter_alm(adjoint(total, grid, top, nthreads)[0], part)

@@ -52,6 +52,37 @@ def test_the_cleaned_cross_power_has_no_bias_where_the_noise_is_high():
 
 
 @pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
+@pytest.mark.slow
+@pytest.mark.parametrize("contrast", [1, 3])
+def test_power_is_put_back_at_the_places_and_multipoles_that_lost_it(contrast):
+    """A noisy point sways its own weights more than a quiet one, and a window's peak more than its
+    flanks. The plain mean of the channels has the same sky and noise, and no fitted weights."""
+    deep, bank = (
+        np.cos(8 * hp.pix2ang(32, np.arange(12288))[0]) > 0,
+        ndl.NeedletBank.cosine([0, 32, 64]),
+    )
+    rng, places, multipoles = np.random.default_rng(0), [], []
+    for _ in range(40):
+        splits = rng.normal(size=(8, 2, len(deep))) * np.where(deep, 1, contrast)
+        *fields, plain = (
+            ndl.NeedletField.from_splits(None, pair, lmax=64)
+            for pair in (*splits, splits.mean(axis=0))
+        )
+        ilc = ndl.NeedletILC.from_fields(fields, np.linspace(70, 210, 8), bank=bank, tolerance=0.2)
+        ours, ideal = (
+            [hp.map2alm(one.get_maps()[0], 64) for one in field.splits]
+            for field in (ilc.clean(fields, trusted=False), plain)
+        )
+        a, b, c, d = (hp.alm2map(alm, 32)[deep] for alm in (*ours, *ideal))
+        places.append(np.mean(a * b - c * d) / np.mean((c + d) ** 2 / 4))
+        multipoles.append((hp.alm2cl(*ours) - hp.alm2cl(*ideal)) * 16 / hp.nside2pixarea(32))
+    by_ell = np.mean(multipoles, axis=0)
+    assert abs(np.mean(places)) < 0.04
+    if contrast == 1:  # uneven noise mixes the multipoles
+        assert abs(by_ell[28:37].mean() - by_ell[44:53].mean()) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 def test_the_residual_and_the_noise_are_what_the_weights_leave():
     variance = 0.5 * tt(16)[20] / AREA
     _, dust, splits = observed(0, variance, 1.0)
