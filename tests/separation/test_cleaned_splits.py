@@ -170,7 +170,25 @@ def test_a_templates_error_and_limit_hold_at_its_own_amount():
     none = ndl.fit_spectrum(field, 1.05 * cl, templates={"more": cl}, lmin=10, lmax=25)
     start = -none.values[0] / none.errors[0]
     plain = stats.truncnorm.ppf(0.95, start, np.inf, none.values[0], none.errors[0])
-    assert none.upper_limit("more") == pytest.approx(plain, 0.12)
+    assert none.upper_limit("more", bayesian=True) == pytest.approx(plain, 0.12)
+
+
+@pytest.mark.slow
+def test_a_limit_covers_as_stated_near_zero_and_beside_a_like_template():
+    cl, ell = tt(16), np.maximum(np.arange(48), 1)
+    templates = {"more": cl, "other": cl * (ell / 20) ** -0.7}
+    field = ndl.NeedletField(None, sky(16), lmax=32)
+    fits = [
+        ndl.fit_spectrum(
+            field.with_maps(1.25**0.5 * sky(16, seed)), cl, templates=templates, lmin=10
+        )
+        for seed in range(600)
+    ]
+    limits = np.array([fit.upper_limit("more") for fit in fits])
+    assert 1 < 0.25 / fits[0].errors[0] < 2 and limits.min() > 0
+    assert 0.925 < np.mean(limits > 0.25) < 0.975
+    with pytest.raises(ValueError, match="a level between"):
+        fits[0].upper_limit("more", 0.5)
 
 
 @pytest.mark.slow

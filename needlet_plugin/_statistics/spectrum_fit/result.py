@@ -64,28 +64,37 @@ class SpectrumFit(Result):
     _fitted: Array
     _slopes: Array | None = None  # of each error, against its own value
 
-    def upper_limit(self, name: str, level: float = 0.95) -> float:
+    def upper_limit(self, name: str, level: float = 0.95, *, bayesian: bool = False) -> float:
         """The limit on an amount that cannot be negative, such as r, with the others left free.
 
-        It is Bayesian, with a prior from zero up that is flat in units of the error, which grows
-        with the amount.
+        It lies above the truth on the share `level` of skies. But a value that is more than one
+        error below zero counts as one error below, so that a lucky sky cannot exclude amounts that
+        the data could not have seen (Cowan et al. 2011). Those are always covered.
 
         Parameters
         ----------
         name : str
             A template's.
         level : float
-            The probability below the limit.
+            Between 0.85 and 1; or if `bayesian`, between 0 and 1.
+        bayesian : bool
+            Give instead the amount below which the probability is `level`, for a prior from zero
+            up that is flat in units of the error. It is higher where the value is near zero.
         """
-        if self._slopes is None or name not in self.names or not 0 < level < 1:
+        lowest = 0 if bayesian else 0.85
+        if self._slopes is None or name not in self.names or not lowest < level < 1:
             raise ValueError(
-                f"give a fitted template's name and a level below 1, not {name!r} and {level!r}"
+                f"give a fitted template's name and a level between {lowest} and 1, not {name!r} "
+                f"and {level!r}"
             )
         k = self.names.index(name)
         value, error, slope = self.values[k], self.errors[k], max(self._slopes[k], 1e-6)
         # In this variable the error is the same at every amount.
         zero = math.log(max(1 - slope * value / error, 1e-12)) / slope
-        deviate = -special.ndtri_exp(math.log1p(-level) + special.log_ndtr(-zero))
+        if bayesian:
+            deviate = -special.ndtri_exp(math.log1p(-level) + special.log_ndtr(-zero))
+        else:
+            deviate = special.ndtri(level) + max(zero - 1, 0)
         return float(value + error * math.expm1(slope * deviate) / slope)
 
     def _plain(self, values: Array, index: int) -> float | None:
@@ -190,7 +199,7 @@ def solved_fit(
                 "and fit again.",
             )
     if growth is not None:
-        steps, best = np.diag(errors), growth(values)
+        steps, best = cov / errors[:, None], growth(values)  # the others follow each, as in a fit
         rest["_slopes"] = np.diag([growth(values + step) for step in steps]) - best
         errors = errors * best
     return SpectrumFit(
