@@ -13,8 +13,8 @@ import numpy as np
 from .._core.footprint import footprint
 from .._core.mask import Mask
 from .._core.observation import Observation
-from .._sphere.alm import add_alm, continued, filter_alm
-from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.alm import continued, filter_alm
+from .._sphere.harmonics import low_analysis
 from .._sphere.threads import lanes
 from .._sphere.weighting import Weighting
 from .._support.types import Array
@@ -54,13 +54,8 @@ class FilledView:
             weighting = self.cut.cache(_ones_where_seen, self.cut)
             maps = weighting.without_dipole(weighting.apply(maps), threads, overwrite=True)
         maps = self.cut.fill(maps.astype(np.float32, copy=False))
-        # One iteration on the low multipoles, which hold the power, removes most of the pixels'
-        # error.
-        low = adjoint(maps, self.grid, min(lmax, self.field.pixels.exact_lmax // 2), threads, spin)
-        maps -= synthesis(low, self.grid, threads, spin)
-        alm = adjoint(maps, self.grid, lmax, threads, spin)
-        add_alm(alm, low)
-        return alm
+        low = min(lmax, self.field.pixels.exact_lmax // 2)
+        return low_analysis(maps, self.grid, lmax, low, threads, spin)
 
     def alms(self, seen: Observation, lmax: int, purpose: str) -> Array:
         if seen.maps is None:

@@ -4,22 +4,24 @@ Maps have shape (..., n_components, n_points) and alms (..., n_components, n_alm
 component for spin 0 and two otherwise. The precision follows the input's.
 """
 
+import functools
 from typing import Any
 
 import ducc0
 import numpy as np
 
 from .._support.types import Array
-from .alm import alm_lmax, filter_alm
+from .alm import add_alm, alm_lmax, filter_alm, truncate_alm
 from .coupling import spin_factor
 from .grids import Grid, defect_grid
 
 _DEFECT_NSIDE = 256
 _SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
+_MIXING_RINGS = 100  # further from a pole, no ring of HEALPix aliases in longitude
 _THREADED_POINTS = 2**14
 _SKIPPING_NSIDE = 128  # from here on, it pays to look for rings that a mask has emptied
 # From this many rings on, it pays to sum over l on fewer, and interpolate to round-off.
-_INTERPOLATED_RINGS = 1200
+_INTERPOLATED_RINGS = 5000
 
 
 def _threads(maps: Array, nthreads: int) -> int:
@@ -73,13 +75,42 @@ def _occupied_rings(maps: Array, grid: Grid) -> Array:
     return occupied
 
 
-def _round_trip(alm: Array, grid: Grid, lmax: int, mmax: int, nthreads: int, spin: int) -> Array:
-    """Synthesis, then the weighted adjoint, of the orders up to `mmax`."""
-    maps = np.empty((*alm.shape[:-1], grid.size), alm.real.dtype)
-    nthreads = _threads(maps, nthreads)
-    plan = {"lmax": lmax, "mmax": mmax, "spin": spin, "nthreads": nthreads, **grid.ducc_arguments}
-    ducc0.sht.synthesis(alm=alm, map=maps, **plan)
-    return ducc0.sht.adjoint_synthesis(map=maps, ringfactor=grid.area[grid.ring_order], **plan)
+@functools.cache
+def _order_type() -> Any:
+    """ducc0 takes lists of orders m as signed integers in 0.39, and as unsigned ones in 0.42."""
+    zero = np.zeros(1, np.uintp)
+    try:
+        ducc0.sht.alm2leg(
+            alm=np.ones((1, 1), complex), lmax=0, theta=np.ones(1), mval=zero, mstart=zero
+        )
+    except (RuntimeError, TypeError):
+        return np.int64
+    return np.uintp
+
+
+def _defect(
+    alm: Array, nside: int, ends: tuple[int, int], mmax: int, nthreads: int, spin: int
+) -> Array:
+    """What HEALPix's quadrature misses of a field, in the orders up to `mmax`. The field's alms
+    and the result end at the multipoles `ends`, whose sum is at most 4 nside.
+
+    Only the short rings about the poles mix the orders, so the others need no Fourier transform.
+    """
+    if alm.ndim > 2:
+        return np.array([_defect(one, nside, ends, mmax, nthreads, spin) for one in alm])
+    grid, orders = defect_grid(nside), np.arange(mmax + 1, dtype=_order_type())
+    plan = {"theta": grid.theta, "spin": spin, "nthreads": nthreads, "mval": orders}
+    source, target = (
+        plan | {"lmax": end, "mstart": orders * (2 * end + 1 - orders) // 2} for end in ends
+    )
+    legs = ducc0.sht.alm2leg(alm=alm, **source)
+    short = (grid.area < 0) & (grid.nphi < 4 * _MIXING_RINGS)
+    rings = grid.subset(short)
+    layout = {"nphi": rings.nphi.astype(np.uintp), "ringstart": rings.ringstart.astype(np.uintp)}
+    maps = ducc0.sht.leg2map(leg=legs[:, short], phi0=rings.phi0, **layout)
+    legs[:, short] = ducc0.sht.map2leg(map=maps, phi0=rings.phi0, mmax=mmax, **layout)
+    legs *= np.where(short, grid.area, grid.area * grid.nphi).astype(maps.dtype)[:, None]
+    return ducc0.sht.leg2alm(leg=legs, **target)
 
 
 def analysis(
@@ -94,10 +125,25 @@ def analysis(
     for done in range(n_iter * (lmax > grid.exact_lmax)):
         if grid.nside >= _DEFECT_NSIDE and lmax <= 2 * grid.nside:
             mmax = lmax if done < 2 else min(lmax, _SLOW_MMAX)
-            step = _round_trip(step, defect_grid(grid.nside), lmax, mmax, nthreads, spin)
+            step = _defect(step, grid.nside, (lmax, lmax), mmax, nthreads, spin)
         else:
-            step = step - _round_trip(step, grid, lmax, lmax, nthreads, spin)
+            step = step - adjoint(synthesis(step, grid, nthreads, spin), grid, lmax, nthreads, spin)
         alm[..., : step.shape[-1]] += step
+    return alm
+
+
+def low_analysis(maps: Array, grid: Grid, lmax: int, low: int, nthreads: int, spin: int) -> Array:
+    """`adjoint`, less the quadrature's error on the multipoles up to `low`, where a steep spectrum
+    has its power. It may overwrite the maps."""
+    if grid.nside >= _DEFECT_NSIDE and low + lmax <= 4 * grid.nside:
+        alm = adjoint(maps, grid, lmax, nthreads, spin)
+        step = _defect(truncate_alm(alm, low), grid.nside, (low, lmax), low, nthreads, spin)
+        alm[..., : step.shape[-1]] += step
+        return alm
+    first = adjoint(maps, grid, low, nthreads, spin)
+    maps -= synthesis(first, grid, nthreads, spin)
+    alm = adjoint(maps, grid, lmax, nthreads, spin)
+    add_alm(alm, first)
     return alm
 
 
