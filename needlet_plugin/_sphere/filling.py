@@ -9,6 +9,7 @@ time and memory grow as the number of pixels.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,43 +21,54 @@ _DIRECT = 3000  # hidden pixels that are solved for exactly
 _BAND = 6  # pixels from the edge that are solved for again
 _SPECTRUM = 0.04, 1.55  # bounds on the eigenvalues of (1 - mean of neighbours) in such a band
 _STEPS = 12  # Chebyshev steps, which cut the band's error to 4%
-_CHUNK = 2**20
+_CHUNK = 2**14
+
+Neighbours = tuple[Array, Array]  # a row of pixels for each, and their weights
 
 
 def _transport(source: Array, target: Array) -> Array:
     """The factor on Q + iU as it is carried along the great circle between (theta, phi) pairs."""
-    theta, other = source[..., 0], target[..., 0]
-    half = (target[..., 1] - source[..., 1]) / 2
-    turn = np.arctan2(
-        np.sin(half) * np.cos((theta + other) / 2), np.cos(half) * np.cos((theta - other) / 2)
+    mean, gap, half = (
+        (x / 2).astype(np.float32)
+        for x in (
+            source[..., 0] + target[..., 0],
+            source[..., 0] - target[..., 0],
+            target[..., 1] - source[..., 1],
+        )
     )
-    return np.exp(-4j * turn).astype(np.complex64)
+    turn = -4 * np.arctan2(np.sin(half) * np.cos(mean), np.cos(half) * np.cos(gap))
+    return np.cos(turn) + 1j * np.sin(turn)
 
 
 def _averaging(
-    source: Lattice, columns: Array, weights: Array, target: Lattice, rows: Array, spin: int
+    source: Lattice, target: Lattice, rows: Array, spin: int, of: Callable[[slice], Neighbours]
 ) -> Any:
-    """The sparse matrix that sets the pixels `rows` to weighted means of the pixels `columns`."""
+    """The sparse matrix that sets the pixels `rows` to weighted means of the pixels that `of`
+    gives for each slice of them."""
     from scipy import sparse
 
-    columns = np.maximum(columns, 0)
-    values = weights.astype(np.float32) / weights.sum(axis=1, keepdims=True, dtype=np.float32)
-    if spin:
-        values = values * _transport(source.angles(columns), target.angles(rows)[:, None])
-    starts = np.arange(len(rows) + 1) * columns.shape[1]
+    width = of(np.s_[:1])[0].shape[1]
+    columns = np.empty((len(rows), width), np.int32)
+    values = np.empty(columns.shape, np.complex64 if spin else np.float32)
+    for start in range(0, len(rows), _CHUNK):
+        found, weights = of(part := np.s_[start : start + _CHUNK])
+        np.maximum(found, 0, out=columns[part], casting="unsafe")
+        weights = weights.astype(np.float32)
+        values[part] = weights / np.einsum("rk->r", weights)[:, None]
+        if spin:
+            angles = source.angles(columns[part]), target.angles(rows[part])[:, None]
+            values[part] *= _transport(*angles)
+    kind = np.int32 if columns.size < 2**31 else np.int64
+    starts = np.arange(0, columns.size + 1, width, dtype=kind)
     matrix = sparse.csr_matrix((values.ravel(), columns.ravel(), starts), (len(rows), source.size))
     matrix.eliminate_zeros()
     return matrix
 
 
-def _interpolation(coarse: Lattice, lattice: Lattice, pixels: Array, spin: int) -> Any:
-    from scipy import sparse
-
-    parts = [
-        _averaging(coarse, *lattice.between(coarse, part), lattice, part, spin)
-        for part in np.array_split(pixels, 1 + len(pixels) // _CHUNK)
-    ]
-    return sparse.vstack(parts, "csr")
+def _distinct(pixels: Array) -> Array:
+    """As `numpy.unique`, whose hash table is slower than a sort."""
+    pixels = np.sort(pixels)
+    return pixels[np.diff(pixels, prepend=-1) > 0]
 
 
 def _near_edge(lattice: Lattice, observed: Array, candidates: Array) -> Array:
@@ -68,7 +80,7 @@ def _near_edge(lattice: Lattice, observed: Array, candidates: Array) -> Array:
         layers.append(candidates[touching])
         reached[layers[-1]] = True
         around = around[touching]
-        candidates = np.unique(around[~reached[around] & (around >= 0)])
+        candidates = _distinct(around[~reached[around] & (around >= 0)])
         if not len(candidates):
             break
     return np.sort(np.concatenate(layers))
@@ -84,26 +96,32 @@ class Filler:
         self.reads = np.zeros(len(observed), bool)  # the observed pixels that the result needs
         if len(self._hidden) > _DIRECT:
             self._add_coarser_level(lattice, observed)
-        self._mean = _averaging(lattice, *lattice.around(self._band), lattice, self._band, spin)
+        band = self._band
+        self._mean = _averaging(lattice, lattice, band, spin, lambda s: lattice.around(band[s]))
         self._within = self._mean[:, self._band]
         self.reads[self._mean.indices] = True
         self.reads &= observed
 
     def _add_coarser_level(self, lattice: Lattice, observed: Array) -> None:
         half, children = lattice.halved()
-        seen = observed[children]
+        seen, hidden, spin = observed[children.T].T, self._hidden, self._spin
         kept = np.asarray(seen.any(axis=1))
-        self._coarse = Filler(kept, self._spin, half)
-        self._up = _interpolation(half, lattice, self._hidden, self._spin)
+        self._coarse = Filler(kept, spin, half)
+        self._up = _averaging(
+            half, lattice, hidden, spin, lambda s: lattice.between(half, hidden[s])
+        )
         needed = self._coarse.reads.copy()
         needed[self._up.indices] = True
         self._rows = rows = np.flatnonzero(needed & kept)
-        self._down = _averaging(lattice, children[rows], seen[rows], half, rows, self._spin)
+        self._down = _averaging(
+            lattice, half, rows, spin, lambda s: (children[rows[s]], seen[rows[s]])
+        )
         self.reads[self._down.indices] = True
         # A hidden pixel on the edge is interpolated from a larger pixel that is partly observed.
-        beside = abs(self._up) @ kept.astype(np.float32) > 0
+        entries = np.flatnonzero(kept[self._up.indices])
+        beside = np.searchsorted(self._up.indptr, entries, "right") - 1
         partly = np.flatnonzero(kept & ~seen.all(axis=1))
-        near = np.union1d(self._hidden[beside], children[partly][~seen[partly]])
+        near = _distinct(np.r_[hidden[beside], children[partly][~seen[partly]]])
         self._band = _near_edge(lattice, observed, near)
 
     @functools.cached_property

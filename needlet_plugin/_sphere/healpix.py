@@ -1,12 +1,14 @@
 """HEALPix bookkeeping: resolution, ordering and resampling."""
 
 import math
+from collections.abc import Iterator
 
 import ducc0
 import numpy as np
 
 from .._support.limits import check_nside
 from .._support.types import Array
+from .grids import healpix_grid
 
 UNSEEN = -1.6375e30
 
@@ -70,11 +72,33 @@ def resample(values: Array, nside: int) -> Array:
     return out if nside > nside_in else out / counts
 
 
+def children_of(nside: int) -> Iterator[tuple[slice, Array]]:
+    """In parts, RING pixels and the four under each at twice the NSIDE: shape (4, n).
+
+    Two lie either side of the pixel's centre, and the others at its longitude on the next rings.
+    That is far quicker to count than their NESTED numbers are.
+    """
+    coarse, fine = healpix_grid(nside), healpix_grid(2 * nside)
+    for rings in np.array_split(np.arange(len(coarse.theta)), 1 + coarse.size // 2**15):
+        if not len(rings):
+            continue
+        sizes, start = coarse.nphi[rings], coarse.ringstart[rings[0]]
+        points = np.arange(start, start + sizes.sum())
+        along = points - np.repeat(coarse.ringstart[rings] - 0.5 * (coarse.phi0[rings] > 0), sizes)
+        found = np.empty((4, len(points)), np.intp)
+        for row, (down, turn) in zip(found, ((0, 0), (1, -0.5), (1, 0.5), (2, 0)), strict=True):
+            own = 2 * rings + down
+            first = fine.ringstart[own] + 0.5 * (fine.phi0[own] == 0) + turn
+            row[:] = along * np.repeat(fine.nphi[own] / sizes, sizes) + np.repeat(first, sizes)
+        wraps = rings[coarse.phi0[rings] == 0]
+        found[1, coarse.ringstart[wraps] - start] = fine.ringstart[2 * wraps + 2] - 1
+        yield slice(start, start + len(points)), found
+
+
 def _degraded(values: Array, nside_in: int, nside: int) -> Array:
-    """In NESTED order a pixel's children follow one another, which is quicker than geometry."""
-    base, children = ducc0.healpix.Healpix_Base(nside_in, "NEST"), (nside_in // nside) ** 2
-    step, means = max(_CHUNK, children), []
-    for start in range(0, len(values), step):
-        part = values[base.nest2ring(np.arange(start, min(start + step, len(values))))]
-        means.append(part.reshape(-1, children).mean(axis=1, dtype=np.float64))
-    return reorder(np.concatenate(means), to_nest=False)
+    while nside_in > nside:
+        nside_in //= 2
+        finer, values = values, np.empty(12 * nside_in**2)
+        for points, children in children_of(nside_in):
+            values[points] = finer.take(children).sum(axis=0, dtype=np.float64) / 4
+    return values

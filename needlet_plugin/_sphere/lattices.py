@@ -10,9 +10,7 @@ import ducc0
 import numpy as np
 
 from .._support.types import Array
-from .healpix import power_of_two
-
-_CHUNK = 2**20
+from .healpix import children_of, power_of_two
 
 
 class Lattice(Protocol):
@@ -36,8 +34,8 @@ class Lattice(Protocol):
         """The pixels of the coarser lattice, and their weights, that interpolate to these."""
 
 
-def _base(nside: int, ordering: str = "RING") -> Any:
-    return ducc0.healpix.Healpix_Base(nside, ordering)
+def _base(nside: int) -> Any:
+    return ducc0.healpix.Healpix_Base(nside, "RING")
 
 
 @dataclass(frozen=True)
@@ -58,16 +56,11 @@ class HealpixLattice:
 
     def halved(self) -> tuple[Lattice, Array]:
         coarse = power_of_two(self.nside) // 2
-        out, double = np.empty((12 * coarse**2, 4), np.int32), _base(2 * coarse, "NEST")
-        for start in range(0, len(out), _CHUNK):
-            part = np.arange(start, min(start + _CHUNK, len(out)))
-            nested = 4 * _base(coarse, "NEST").ring2nest(part)[:, None] + np.arange(4)
-            exact = self.nside == 2 * coarse
-            out[part] = (
-                double.nest2ring(nested)
-                if exact
-                else _base(self.nside).vec2pix(double.pix2vec(nested))
-            )
+        out = np.empty((4, 12 * coarse**2), np.int32).T
+        for points, children in children_of(coarse):
+            if self.nside != 2 * coarse:
+                children = _base(self.nside).vec2pix(_base(2 * coarse).pix2vec(children))
+            out[points] = children.T
         return HealpixLattice(coarse), out
 
     def between(self, coarse: HealpixLattice, pixels: Array) -> tuple[Array, Array]:

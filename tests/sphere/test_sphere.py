@@ -93,3 +93,24 @@ def test_import_leaves_the_heavy_libraries_for_later():
     heavy = {"healpy", "matplotlib", "astropy", "pymaster", "scipy.stats"}
     done = run_python("-c", f"import sys, needlet_plugin; print({heavy} & set(sys.modules))")
     assert done.stdout.strip() == "set()"
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_the_low_multipoles_are_iterated_as_healpy_would(spin):
+    nside, low, lmax = 256, 200, 600
+    maps = np.random.default_rng(1).normal(size=(3, 12 * nside**2))
+    first = hp.map2alm(maps, lmax=low, iter=0)
+    rest = hp.map2alm(maps - hp.alm2map(first, nside), lmax=lmax, iter=0)
+    expected = rest + [hp.resize_alm(one, low, low, lmax, lmax) for one in first]
+    rows, grid = np.s_[spin // 2 : spin + 1], grids.healpix_grid(nside)
+    assert_close(
+        harmonics.low_analysis(maps[rows], grid, lmax, low, 2, spin), expected[rows], 1e-10
+    )
+
+
+@pytest.mark.parametrize("nside", [1, 2, 64])
+def test_a_pixels_children_are_healpys(nside):
+    found = np.hstack([children for _, children in healpix.children_of(nside)])
+    nested = 4 * hp.ring2nest(nside, np.arange(12 * nside**2)) + np.arange(4)[:, None]
+    expected = hp.nest2ring(2 * nside, nested)
+    np.testing.assert_array_equal(np.sort(found, axis=0), np.sort(expected, axis=0))
