@@ -130,7 +130,9 @@ class Filler:
         from scipy.sparse.linalg import splu
 
         kind = complex if self._spin else float
-        return splu((sparse.identity(len(self._band), kind) - self._within).tocsc())
+        matrix = (sparse.identity(len(self._band), kind) - self._within).tocsc()
+        # The diagonal dominates, so no pivot is needed, and neighbours are mutual.
+        return splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solver"}

@@ -18,20 +18,20 @@ from .grids import Grid, defect_grid
 _DEFECT_NSIDE = 256
 _SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
 _MIXING_RINGS = 100  # further from a pole, no ring of HEALPix aliases in longitude
-_THREADED_POINTS = 2**14
+_THREADED_WORK = 2**24  # points times multipoles
 _SKIPPING_NSIDE = 128  # from here on, it pays to look for rings that a mask has emptied
 # From this many rings on, it pays to sum over l on fewer, and interpolate to round-off.
 _INTERPOLATED_RINGS = 5000
 
 
-def _threads(maps: Array, nthreads: int) -> int:
+def _plan(maps: Array, grid: Grid, lmax: int, spin: int, nthreads: int) -> dict[str, Any]:
     """Small transforms gain nothing from threads, whose timing can change ducc0's last digit."""
-    return nthreads if maps.size >= _THREADED_POINTS else 1
-
-
-def _plan(grid: Grid, spin: int, nthreads: int) -> dict[str, Any]:
-    interpolated = len(grid.theta) >= _INTERPOLATED_RINGS
-    return {"spin": spin, "nthreads": nthreads, "theta_interpol": interpolated}
+    return {
+        "lmax": lmax,
+        "spin": spin,
+        "nthreads": nthreads if maps.size * max(lmax, 128) >= _THREADED_WORK else 1,
+        "theta_interpol": len(grid.theta) >= _INTERPOLATED_RINGS,
+    }
 
 
 def synthesis(
@@ -47,10 +47,10 @@ def synthesis(
         make = np.empty if rings is None else np.zeros
         out = make((*alm.shape[:-1], grid.size), alm.real.dtype)
     chosen = np.s_[:] if rings is None else rings[grid.ring_order]
-    plan = _plan(grid, spin, _threads(out, nthreads)) | {
+    plan = _plan(out, grid, alm_lmax(alm), spin, nthreads) | {
         k: v[chosen] for k, v in grid.ducc_arguments.items()
     }
-    return ducc0.sht.synthesis(alm=alm, map=out, lmax=alm_lmax(alm), **plan)
+    return ducc0.sht.synthesis(alm=alm, map=out, **plan)
 
 
 def adjoint(
@@ -61,8 +61,8 @@ def adjoint(
     if grid.nside >= _SKIPPING_NSIDE and maps.ndim == 2:
         occupied = _occupied_rings(maps, grid)[grid.ring_order]
         rings = {name: v if v is None else v[occupied] for name, v in rings.items()}
-    plan = _plan(grid, spin, _threads(maps, nthreads)) | rings
-    return ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, **plan)
+    plan = _plan(maps, grid, lmax, spin, nthreads) | rings
+    return ducc0.sht.adjoint_synthesis(map=maps, **plan)
 
 
 def _occupied_rings(maps: Array, grid: Grid) -> Array:
@@ -161,9 +161,9 @@ def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, A
     lmax, found = alm_lmax(alms), []
     for spin, sign in ((1, 1), (2, -1)):
         out = np.empty((len(alms), 2, grid.size), alms.real.dtype)
-        plan = _plan(grid, spin, _threads(out, nthreads)) | grid.ducc_arguments
+        plan = _plan(out, grid, lmax, spin, nthreads) | grid.ducc_arguments
         scaled = filter_alm(alms, sign * spin_factor(lmax, spin))[:, None]
-        found.append(ducc0.sht.synthesis(alm=scaled, map=out, lmax=lmax, mode="GRAD_ONLY", **plan))
+        found.append(ducc0.sht.synthesis(alm=scaled, map=out, mode="GRAD_ONLY", **plan))
     laplacian = filter_alm(alms, -(spin_factor(lmax, 1) ** 2))[:, None]
     return found[0], synthesis(laplacian, grid, nthreads)[:, 0], found[1]
 
@@ -180,10 +180,9 @@ def synthesis_into(
     ducc0.sht.synthesis(
         alm=alm[:, None],
         map=memory,
-        lmax=alm_lmax(alm),
         ringstart=starts.astype(np.uintp),
         pixstride=along,
         ringfactor=factors,
         **rings,
-        **_plan(grid, 0, _threads(memory, nthreads)),
+        **_plan(memory, grid, alm_lmax(alm), 0, nthreads),
     )
