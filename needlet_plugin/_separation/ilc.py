@@ -235,7 +235,7 @@ class NeedletILC:
             purification. It ends at the bank's lmax.
         """
         solution, (seen, engine) = self._solution, self._observed(fields, progress)
-        alm = solution.combined(channel_alms(self._channels, seen, engine), engine)
+        alm = solution.cache(solution.combined, channel_alms(self._channels, seen, engine), engine)
         template = solution.template(engine.nthreads, False)
         return field_of(template.observe(solution.maps(alm, engine.nthreads)))
 

@@ -5,16 +5,18 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._core.bank import NeedletBank, dual_windows, window_tops
 from .._core.observation import Observation
-from .._simulation.engine import Engine
+from .._simulation.engine import Engine, Key, Value
 from .._sphere.alm import add_alm, filter_alm, to_length, truncate_alm
 from .._sphere.harmonics import synthesis
+from .._sphere.threads import lanes, matrix_threads
+from .._support.cache import Cache
 from .._support.limits import check_memory
 from .._support.types import Array
 from .channels import Channels
@@ -40,6 +42,7 @@ class Solution:
     trusted: Array | None = None
     problems: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    cache: Cache = dataclasses.field(default_factory=lambda: Cache(1), compare=False)
 
     @property
     def mean_weights(self) -> Array:
@@ -64,18 +67,22 @@ class Solution:
         their cross-spectrum alone. Given those differences, `noises`, it is not taken out.
         """
         cleaned, duals = np.zeros(alms[0].shape, complex), dual_windows(self.bank)
-        mask = self.channels.common_mask(engine.nthreads)
-        for m, mode in enumerate(self.channels.polarisation.modes):
-            for i, (window, weights) in enumerate(
-                zip(_windows(self.bank), self.weights[m], strict=True)
-            ):
-                low = [truncate_alm(alms[k][m], len(window) - 1) for k in weights.used]
-                dual = duals[i, : len(window)] * (np.arange(len(window)) >= 2)
-                share = self._noise_share(weights.used, m, window, alms, noises)
-                own = window if self.channels.covers is None else tapered(window)
-                put_back = None if fitted is None else (own if fitted else None, 1 - share)
-                add_alm(cleaned[m], filter_alm(combine(weights, low, window, mask, put_back), dual))
-                engine.report(f"cleaning {mode}", i + 1, len(duals))
+        mask, windows = self.channels.common_mask(engine.nthreads), _windows(self.bank)
+
+        def part(place: tuple[int, ...]) -> Array:
+            m, i = place
+            window, weights = windows[i], self.weights[m][i]
+            low = [truncate_alm(alms[k][m], len(window) - 1) for k in weights.used]
+            dual = duals[i, : len(window)] * (np.arange(len(window)) >= 2)
+            share = self._noise_share(weights.used, m, window, alms, noises)
+            own = window if self.channels.covers is None else tapered(window)
+            put_back = None if fitted is None else (own if fitted else None, 1 - share)
+            return filter_alm(combine(weights, low, window, mask, put_back), dual)
+
+        places = list(np.ndindex(len(cleaned), len(windows)))
+        parts = _each(self.channels, engine, part, places, "cleaning")
+        for (m, _), alm in zip(places, parts, strict=True):
+            add_alm(cleaned[m], alm)
         if not self.channels.spin:  # these take the mean weights, or offsets would become structure
             add_alm(
                 cleaned, np.tensordot(self.mean_weights[0], [truncate_alm(a, 1) for a in alms], 1)
@@ -132,6 +139,19 @@ class Solution:
         return synthesis(alm, self.channels.pixels.grid, nthreads, self.channels.spin)
 
 
+def _each(
+    channels: Channels,
+    engine: Engine,
+    task: Callable[[Key], Value],
+    keys: Iterable[Key],
+    stage: str,
+) -> list[Value]:
+    """Scales or channels, two at a time if there is room. Their matrices are too small to share."""
+    overlap = lanes(len(channels.centres) * channels.pixels.grid.size, 2)["overlap"]
+    with matrix_threads(1 if overlap else engine.nthreads):
+        return list(engine.run(lambda key, _: task(key), keys, stage, overlap=overlap))
+
+
 def _windows(bank: NeedletBank) -> list[Array]:
     """Each up to its own top, which is at least l = 2."""
     return [
@@ -155,11 +175,14 @@ def require_independent(responses: Array, names: Sequence[str], where: str) -> N
 
 def channel_alms(channels: Channels, fields: Sequence[Observation], engine: Engine) -> list[Array]:
     """Each channel's, shape (n_modes, n_alm). The fields keep theirs, for the next call."""
-    alms = []
-    for k, seen in enumerate(fields):
-        alms.append(seen.cache(channels.alms, k, seen))
-        engine.report("channels", k + 1, len(fields))
-    return alms
+
+    def alms(k: int) -> Array:
+        return fields[k].cache(channels.alms, k, fields[k])
+
+    # The first prepares the mask's filling, which the others may share.
+    with matrix_threads(1):
+        alms(0)
+    return _each(channels, engine, alms, range(len(fields)), "channels")
 
 
 def difference_alms(
@@ -218,20 +241,22 @@ def solve(
 
     alms, mask = channel_alms(channels, fields, engine), channels.common_mask(engine.nthreads)
     check_channels(channels, alms)
-    weights: list[list[ScaleWeights]] = []
     find: Callable[..., ScaleWeights] = scale_weights
     if channels.covers is not None:
         find = functools.partial(blended_weights, regions=regions_of(channels.covers, 1))
-    for m, mode in enumerate(channels.polarisation.modes):
-        weights.append([])
-        for window, some, matrix in zip(windows, used, constraints, strict=True):
-            low = np.array([truncate_alm(alms[k][m], len(window) - 1) for k in some])
-            weights[m].append(find(low, some, window, matrix, mask, tolerance))
-            engine.report(f"weights of {mode}", len(weights[m]), len(windows))
+
+    def weights_of(place: tuple[int, ...]) -> ScaleWeights:
+        m, i = place
+        low = np.array([truncate_alm(alms[k][m], len(windows[i]) - 1) for k in used[i]])
+        return find(low, used[i], windows[i], constraints[i], mask, tolerance)
+
+    places = np.ndindex(len(alms[0]), len(windows))
+    found = _each(channels, engine, weights_of, places, "weights")
+    weights = [found[k : k + len(windows)] for k in range(0, len(found), len(windows))]
     solution = Solution(channels, bank, responses, names, tolerance, weights, signature_of(alms))
-    return _checked(
-        solution, alms, engine, responses[:, sorted(set.intersection(*map(set, columns)))]
-    )
+    everywhere = responses[:, sorted(set.intersection(*map(set, columns)))]
+    with matrix_threads(1):
+        return _checked(solution, alms, engine, everywhere)
 
 
 def _checked(
@@ -242,7 +267,7 @@ def _checked(
     mask = channels.common_mask(engine.nthreads)
     problems: list[str] = []
     doubts: list[str] = []
-    cleaned, shared = solution.combined(alms, engine), np.ones(1)
+    cleaned, shared = solution.cache(solution.combined, alms, engine), np.ones(1)
     if channels.covers is None:
         trusted = trusted_sky(channels, alms, cleaned, responses[:, 0], mask)
     else:  # each set of channels judges the sky that it sees
