@@ -11,7 +11,7 @@ import ducc0
 import numpy as np
 
 from .._support.types import Array
-from .alm import add_alm, alm_lmax, filter_alm, truncate_alm
+from .alm import add_alm, alm_lmax, alm_size, filter_alm, truncate_alm
 from .coupling import spin_factor
 from .grids import Grid, defect_grid
 
@@ -22,6 +22,9 @@ _THREADED_WORK = 2**24  # points times multipoles
 _SKIPPING_NSIDE = 128  # from here on, it pays to look for rings that a mask has emptied
 # From this many rings on, it pays to sum over l on fewer, and interpolate to round-off.
 _INTERPOLATED_RINGS = 5000
+# Large sums over l go to an array of NumPy's, whose huge pages fill far sooner than ducc0's.
+_OWN_SUMS = 2**21
+_SUMS_IN_CACHE = 2**15
 
 
 def _plan(maps: Array, grid: Grid, lmax: int, spin: int, nthreads: int) -> dict[str, Any]:
@@ -32,6 +35,15 @@ def _plan(maps: Array, grid: Grid, lmax: int, spin: int, nthreads: int) -> dict[
         "nthreads": nthreads if maps.size * max(lmax, 128) >= _THREADED_WORK else 1,
         "theta_interpol": len(grid.theta) >= _INTERPOLATED_RINGS,
     }
+
+
+def _room_for_sums(maps: Array, n_rings: int, lmax: int) -> Array | None:
+    """For one sky's sums over l, by ring and order m; None if it is left to ducc0."""
+    if n_rings * lmax < _OWN_SUMS:
+        return None
+    kind = np.result_type(maps.dtype, np.complex64)
+    # A stride that is no power of two keeps the rings apart in the cache.
+    return np.empty((maps.shape[-2], n_rings, (lmax + 8) | 7), kind)[..., : lmax + 1]
 
 
 def synthesis(
@@ -47,22 +59,33 @@ def synthesis(
         make = np.empty if rings is None else np.zeros
         out = make((*alm.shape[:-1], grid.size), alm.real.dtype)
     chosen = np.s_[:] if rings is None else rings[grid.ring_order]
-    plan = _plan(out, grid, alm_lmax(alm), spin, nthreads) | {
-        k: v[chosen] for k, v in grid.ducc_arguments.items()
-    }
-    return ducc0.sht.synthesis(alm=alm, map=out, **plan)
+    plan = _plan(out, grid, lmax := alm_lmax(alm), spin, nthreads)
+    layout = {name: values[chosen] for name, values in grid.ducc_arguments.items()}
+    if (sums := _room_for_sums(out, len(layout["theta"]), lmax)) is None:
+        return ducc0.sht.synthesis(alm=alm, map=out, **plan, **layout)
+    theta = layout.pop("theta")
+    for sky in np.ndindex(alm.shape[:-2]):
+        ducc0.sht.alm2leg(alm=alm[sky], leg=sums, theta=theta, **plan)
+        ducc0.sht.leg2map(leg=sums, map=out[sky], nthreads=plan["nthreads"], **layout)
+    return out
 
 
 def adjoint(
     maps: Array, grid: Grid, lmax: int, nthreads: int, spin: int = 0, *, weighted: bool = True
 ) -> Array:
     """The sum over points of map * conj(Y_lm): with the quadrature weights, or without."""
-    rings = {**grid.ducc_arguments, "ringfactor": grid.area[grid.ring_order] if weighted else None}
+    rings = grid.ducc_arguments | ({"ringfactor": grid.area[grid.ring_order]} if weighted else {})
     if grid.nside >= _SKIPPING_NSIDE and maps.ndim == 2:
         occupied = _occupied_rings(maps, grid)[grid.ring_order]
-        rings = {name: v if v is None else v[occupied] for name, v in rings.items()}
-    plan = _plan(maps, grid, lmax, spin, nthreads) | rings
-    return ducc0.sht.adjoint_synthesis(map=maps, **plan)
+        rings = {name: values[occupied] for name, values in rings.items()}
+    plan = _plan(maps, grid, lmax, spin, nthreads)
+    if (sums := _room_for_sums(maps, len(rings["theta"]), lmax)) is None:
+        return ducc0.sht.adjoint_synthesis(map=maps, **plan, **rings)
+    theta, alm = rings.pop("theta"), np.empty((*maps.shape[:-1], alm_size(lmax)), sums.dtype)
+    for sky in np.ndindex(maps.shape[:-2]):
+        ducc0.sht.map2leg(map=maps[sky], leg=sums, mmax=lmax, nthreads=plan["nthreads"], **rings)
+        ducc0.sht.leg2alm(leg=sums, alm=alm[sky], theta=theta, **plan)
+    return alm
 
 
 def _occupied_rings(maps: Array, grid: Grid) -> Array:
@@ -158,14 +181,26 @@ def masked_analysis(
 def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, Array]:
     """Of scalar fields with alms of shape (n, n_alm), along the directions south and east: the
     gradient; the Laplacian; and the Hessian's other parts, u_ss - u_ee and 2 u_se."""
-    lmax, found = alm_lmax(alms), []
-    for spin, sign in ((1, 1), (2, -1)):
-        out = np.empty((len(alms), 2, grid.size), alms.real.dtype)
-        plan = _plan(out, grid, lmax, spin, nthreads) | grid.ducc_arguments
-        scaled = filter_alm(alms, sign * spin_factor(lmax, spin))[:, None]
-        found.append(ducc0.sht.synthesis(alm=scaled, map=out, mode="GRAD_ONLY", **plan))
-    laplacian = filter_alm(alms, -(spin_factor(lmax, 1) ** 2))[:, None]
-    return found[0], synthesis(laplacian, grid, nthreads)[:, 0], found[1]
+    lmax, layout = alm_lmax(alms), dict(grid.ducc_arguments)
+    theta, out = layout.pop("theta"), np.empty((5, len(alms), grid.size), alms.real.dtype)
+    plan, factor = _plan(out[0], grid, lmax, 1, nthreads), spin_factor(lmax, 1)
+    sums = np.empty((5, len(alms), len(theta), lmax + 1), alms.dtype)
+    for k, pair in enumerate(
+        zip(*(filter_alm(alms, f) for f in (factor, -(factor**2))), strict=True)
+    ):
+        ducc0.sht.alm2leg(alm=pair[0][None], leg=sums[:2, k], theta=theta, mode="GRAD_ONLY", **plan)
+        ducc0.sht.alm2leg(alm=pair[1][None], leg=sums[2:3, k], theta=theta, **plan | {"spin": 0})
+    # A step east multiplies each order by i m / sin(theta), so the rest needs no further sums.
+    count = 1 + _SUMS_IN_CACHE // sums[0, :, 0].size
+    for start in range(0, len(theta), count):
+        rings = np.s_[start : start + count]
+        (south, east, laplacian, plus, cross), angle = sums[:, :, rings], theta[rings, None]
+        step = (2j * np.arange(lmax + 1)).astype(alms.dtype) * (1 / np.sin(angle)).astype(out.dtype)
+        turn = (2 / np.tan(angle)).astype(alms.dtype)
+        plus[:], cross[:] = laplacian - step * east - turn * south, step * south - turn * east
+    flat = sums.reshape(-1, *sums.shape[2:]), out.reshape(-1, grid.size)
+    ducc0.sht.leg2map(leg=flat[0], map=flat[1], nthreads=plan["nthreads"], **layout)
+    return out[:2].swapaxes(0, 1), out[2], out[3:].swapaxes(0, 1)
 
 
 def synthesis_into(

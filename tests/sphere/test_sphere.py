@@ -114,3 +114,16 @@ def test_a_pixels_children_are_healpys(nside):
     nested = 4 * hp.ring2nest(nside, np.arange(12 * nside**2)) + np.arange(4)[:, None]
     expected = hp.nest2ring(2 * nside, nested)
     np.testing.assert_array_equal(np.sort(found, axis=0), np.sort(expected, axis=0))
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_transforms_in_two_steps_match_healpy(monkeypatch, spin):
+    monkeypatch.setattr(harmonics, "_OWN_SUMS", 0)
+    skies, grid = np.random.default_rng(2).normal(size=(2, 3, 12 * 8**2)), grids.healpix_grid(8)
+    alms, rows = (
+        np.array([hp.map2alm(one, 20, iter=0) for one in skies]),
+        np.s_[spin // 2 : spin + 1],
+    )
+    assert_close(harmonics.adjoint(skies[:, rows], grid, 20, 2, spin), alms[:, rows], 1e-12)
+    maps = np.array([hp.alm2map(one, 8) for one in alms])
+    assert_close(harmonics.synthesis(alms[:, rows], grid, 2, spin), maps[:, rows], 1e-12)
