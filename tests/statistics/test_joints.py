@@ -129,7 +129,7 @@ def test_a_window_of_the_quadrupole_alone():
         ndl.NeedletBank.from_windows([1.0 * (np.arange(9) == 2)]),
         ndl.NeedletField(None, sky(8), lmax=16),
     )
-    built = ndl.NeedletEstimator.from_field(template, bank, tt(8), n_draws=4000)
+    built = ndl.NeedletEstimator.from_field(template, bank, tt(8), n_draws=40_000)
     for seed in range(4):
         fit, exact = (
             built.goodness_of_fit(template.with_maps(sky(8, seed))),
