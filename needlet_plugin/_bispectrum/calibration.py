@@ -82,13 +82,12 @@ def _noise_factor(analysis: Analysis) -> Array:
 
 def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
     integrator, triples, n = analysis.integrator, analysis.triples, len(analysis.j)
-    even = np.repeat(
-        analysis.zero_lag[tuple(integrator.pairs.T)][:, None], len(integrator.cell_areas), axis=1
-    )
+    even = analysis.zero_lag[tuple(integrator.pairs.T)][:, None]
+    even = np.broadcast_to(even, (len(even), len(integrator.cell_areas)))
     if analysis.is_plain:
         nothing, ones = np.zeros((0, len(triples))), np.ones(len(triples))
         return Null(
-            even.astype(np.float32), np.ones(n), ones, ones, nothing, nothing, np.zeros((0, n))
+            even.astype(np.float32, "C"), np.ones(n), ones, ones, nothing, nothing, np.zeros((0, n))
         )
     count, excess, skies = sky_counts(analysis)[0], np.zeros(even.shape[::-1], np.float32), []
     keys = engine.streams(Stream.BISPECTRUM, range(count))
@@ -96,9 +95,9 @@ def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
     for pair, gap in run_skies(analysis, engine, task, keys, "skies for the linear term"):
         excess += gap
         skies.append(pair)
-    products = (
-        even + integrator.by_pair(excess) / (count * np.maximum(integrator.cell_areas, 1e-30))
-    ).astype(np.float32)
+    products = integrator.by_pair(excess)
+    products /= count * np.maximum(integrator.cell_areas, 1e-30)
+    products += even
     sides = list(zip(*skies, strict=True))
     squares, probes = (
         [np.array([getattr(s, name) for s in side]) for side in sides]

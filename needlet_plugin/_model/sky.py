@@ -26,6 +26,7 @@ from .._sphere.alm import (
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.pixelisation import Pixelisation
+from .._sphere.symmetry import is_symmetric
 from .._support.cache import Fingerprinted
 from .._support.limits import MAX_LMAX
 from .._support.types import Array
@@ -157,9 +158,10 @@ class SkyModel(Fingerprinted):
     ) -> tuple[Array, Array]:
         """One sky at full resolution without its pixel noise, and its alms up to `lmax`. It holds
         only the multipoles beyond `above`; and if `observed`, only the rings that the mask
-        keeps."""
+        keeps, and their mirror images, which cost next to nothing."""
         alm = self.isotropic_alms(rng, above)
-        rings = self.field.mask.observed_rings if observed else None
+        if (rings := self.field.mask.observed_rings if observed else None) is not None:
+            rings = rings | rings[::-1] if is_symmetric(self.field.pixels.grid) else rings
         maps = synthesis(alm, self.field.pixels.grid, nthreads, self.field.spin, rings)
         return maps, truncate_alm(alm, lmax)
 

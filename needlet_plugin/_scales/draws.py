@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 
-from .._sphere.alm import alm_size, truncate_alm
-from .._sphere.dense import DenseMask, DenseTransform, from_dense, to_dense
+from .._sphere.alm import alm_size, resized_alm, truncate_alm
+from .._sphere.dense import DenseMask, DenseTransform, to_dense
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.threads import matrix_threads, ordered_map
+from .._sphere.weighting import DIPOLE_BASIS
 from .._support.streams import Stream
 from .._support.types import Array
 from .hypothesis import NullHypothesis
@@ -90,7 +91,10 @@ class _Batches:
         if self._any_masked and not null.model.field.spin:
             low, lmax = simulator.weightings[COARSEST], simulator.sky_lmax(COARSEST)
             assert low.weights is not None
-            self._mask = DenseMask(low.grid, low.weights, lmax, min(lmax, COARSEST))
+            self._mask = DenseMask(low.grid, low.weights, lmax, top := min(lmax, COARSEST))
+            units = resized_alm(DIPOLE_BASIS[:, None].astype(np.complex64), top)
+            fits = to_dense((units - low.alms_without_dipole(units))[:, 0])
+            self._dipole_fits = fits.reshape(-1, len(units))
         elif self._any_masked and null.n_draws >= _MATRIX_DRAWS:
             self._matrix = mask_matrix(simulator, null)
 
@@ -100,12 +104,13 @@ class _Batches:
 
     def _observed(self, alms: Array, whole: Array, nthreads: int) -> Array:
         if self._mask is not None:
-            low = self._simulator.weightings[COARSEST]
-            return low.alms_without_dipole(from_dense(self._mask(whole))[:, None])[:, 0]
+            seen, count = self._mask(whole), len(alms)
+            parts = np.r_[seen[0, :2, :count], seen[1, 1].reshape(2, count)]
+            return seen - (self._dipole_fits @ parts).reshape(seen.shape)
         if self._matrix is None:
-            return self._simulator.observe_low(alms, COARSEST, nthreads)
+            return to_dense(self._simulator.observe_low(alms, COARSEST, nthreads))
         reals = truncate_alm(alms, self._simulator.sky_lmax(COARSEST)).view(np.float32)
-        return (reals.reshape(len(alms), -1) @ self._matrix).view(np.complex64)
+        return to_dense((reals.reshape(len(alms), -1) @ self._matrix).view(np.complex64))
 
     def __call__(self, start: int, nthreads: int) -> tuple[Array, Array]:
         starts = range(start, min(start + self.size, self._null.n_draws), _BATCH)
@@ -113,7 +118,7 @@ class _Batches:
         alms = np.concatenate([self._drawn(k, nthreads) for k in starts])
         true = alms[:, self._null.component]
         whole = to_dense(truncate_alm(true, min(self._lmax, _DENSE_TOP)))
-        seen = to_dense(self._observed(alms, whole, nthreads)) if self._any_masked else whole
+        seen = self._observed(alms, whole, nthreads) if self._any_masked else whole
         moments, shifts = np.zeros((2, len(alms), len(self._scales), 3 + order))
         for k, (s, masked) in enumerate(self._scales):
             if s.j not in self._dense:

@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._simulation.engine import Engine
-from .._sphere.alm import filter_alm, gaussian_beam, random_alm, truncate_alm
+from .._sphere.alm import alm_size, filter_alm, gaussian_beam, random_alm, truncate_alm
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.pixelisation import Pixelisation
@@ -165,11 +165,13 @@ class PairSimulator:
         return bias_coordinates(masked) - bias_coordinates(true)
 
     def _cut(self, masked: Array, references: dict[int, Array]) -> Pair:
-        return {
-            i: np.array([truncate_alm(a, self.scales[i].top) for a in (masked, reference)])
-            for i, reference in references.items()
-            if i in self.served
-        }
+        pair: Pair = {}
+        for i in sorted(self.served.intersection(references)):
+            ones, alms = np.ones(self.scales[i].top + 1), (masked, references[i])
+            pair[i] = np.empty((2, alm_size(len(ones) - 1)), np.result_type(*alms))
+            for alm, row in zip(alms, pair[i], strict=True):
+                filter_alm(alm, ones, row)
+        return pair
 
     def _full_pair(
         self, maps: Array, alm: Array, rng: np.random.Generator, nthreads: int, rough: bool
@@ -198,12 +200,12 @@ class PairSimulator:
         if stream == Stream.DISCREPANCY:
             self._shared.clear()
             rng = null.rng(stream, _FULL, group)
-            sky = model.draw_isotropic(rng, threads, self._widest_reach)
+            sky = model.draw_isotropic(rng, threads, self._widest_reach, observed=True)
         elif whole:  # reflected, so that no point meets the sky by which it was chosen
             sky = reflected(*self._shared_sky(Stream.DISCREPANCY, group), null.mask.grid)
         else:
             rng = null.rng(stream, _FULL, group, 1)
-            sky = model.draw_isotropic(rng, threads, self.reach, above=self.reach)
+            sky = model.draw_isotropic(rng, threads, self.reach, above=self.reach, observed=True)
         self._shared.clear()
         self._shared[key] = sky
         return sky
@@ -213,11 +215,12 @@ class PairSimulator:
     ) -> Pair:
         model, grid = self._null.model, self._null.mask.grid
         if shared is None:
-            maps, alm = model.draw_isotropic(rng, nthreads, self.reach)
+            maps, alm = model.draw_isotropic(rng, nthreads, self.reach, observed=True)
         else:
             alm = random_alm(model.isotropic[:, : self.reach + 1], rng, 1)[0]
             maps, old = image(shared[0], truncate_alm(shared[1], self.reach), grid, which)
-            maps += synthesis(alm - old, grid, nthreads, model.field.spin)
+            rings = model.field.mask.observed_rings
+            maps += synthesis(alm - old, grid, nthreads, model.field.spin, rings)
         return self._full_pair(maps, alm, rng, nthreads, rough=False)
 
     def _turned_pair(self, sky: Sky, which: int, rng: np.random.Generator, nthreads: int) -> Pair:

@@ -37,13 +37,12 @@ def filter_alm(alm: Array, window: Array, out: Array | None = None) -> Array:
     lmax, top = alm_lmax(alm), len(window) - 1
     if top > lmax:
         raise ValueError(f"a window up to l = {top} cannot filter alms that end at {lmax}")
-    window = window.astype(alm.real.dtype)
+    window = window.astype(alm.dtype)  # of one type, NumPy casts nothing
     if top <= _INDEXED_LMAX:
         ell, place = _indices(lmax, top)
         return np.multiply(alm if top == lmax else alm.take(place, axis=-1), window[ell], out=out)
     if out is None:
         out = np.empty((*alm.shape[:-1], alm_size(top)), alm.dtype)
-    window = window.astype(alm.dtype)  # of one type, NumPy casts nothing
     for m in range(top + 1):
         np.multiply(alm[..., _row(m, lmax, top)], window[m:], out=out[..., _row(m, top, top)])
     return out

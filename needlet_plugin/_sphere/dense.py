@@ -32,12 +32,6 @@ def _legendre(grid: Grid, lmax: int) -> Array:
     return table * (np.abs(table) > 1e-12)  # products of smaller ones underflow, which is slow
 
 
-def from_dense(dense: Array) -> Array:
-    """To healpy's order."""
-    parts = dense[np.triu_indices(len(dense))].reshape(-1, 2, dense.shape[-1] // 2)
-    return np.ascontiguousarray(parts.transpose(2, 0, 1)).view(np.complex64)[..., 0]
-
-
 def to_dense(alms: Array) -> Array:
     """From healpy's order, shape (n_skies, n_alm)."""
     size, start = alm_lmax(alms) + 1, 0

@@ -14,6 +14,7 @@ from .grids import Grid
 # Y_00, Y_10, and the real and imaginary parts of conj(Y_11), over 1, z, x and y.
 _NORMS = np.array([1, 3**0.5, -(1.5**0.5), 1.5**0.5]) / math.sqrt(4 * math.pi)
 _HELD_POINTS = 2**20  # up to here the points' directions are kept, which saves a loop over rings
+_CHUNK = 2**16
 
 
 def dipoles_on(grid: Grid) -> "PointDipoles | RingDipoles":
@@ -25,12 +26,22 @@ class PointDipoles:
     """`RingDipoles` for a small grid."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self._zxy = grid, grid.vectors()[[2, 0, 1]].astype(np.float32)
+        self._zxy = np.empty((3, grid.size), np.float32)
+        steps = np.arange(grid.size) - grid.per_point(grid.ringstart)
+        phi = steps.astype(np.float32) * grid.per_point((2 * np.pi / grid.nphi).astype(np.float32))
+        phi += grid.per_point(grid.phi0.astype(np.float32))
+        self._zxy[0] = grid.per_point(np.cos(grid.theta).astype(np.float32))
+        np.cos(phi, out=self._zxy[1])
+        np.sin(phi, out=self._zxy[2])
+        self._zxy[1:] *= grid.per_point(np.sin(grid.theta).astype(np.float32))
+        self._areas = grid.per_point(grid.area.astype(np.float32))
 
     def parts(self, values: Array) -> Array:
-        terms = (values * axis for axis in (np.float32(1), *self._zxy))
-        sums = np.array([np.add.reduceat(term, self._grid.ringstart) for term in terms])
-        return _NORMS * (sums * self._grid.area).sum(axis=1)
+        sums = np.zeros(4)
+        for start in range(0, len(values), _CHUNK):
+            weighted = values[part := np.s_[start : start + _CHUNK]] * self._areas[part]
+            sums += weighted.sum(), *(self._zxy[:, part] * weighted).sum(axis=1)
+        return _NORMS * sums
 
     def subtract(self, values: Array, parts: Array, weights: Array | None) -> None:
         amplitudes = (parts * [1, 1, 2, 2] * _NORMS).astype(np.float32)

@@ -1,5 +1,8 @@
 """Turned and mirrored copies of a sky, on a grid that `is_symmetric`."""
 
+import functools
+import itertools
+
 import numpy as np
 
 from .._support.types import Array
@@ -11,13 +14,17 @@ def map_image(maps: Array, grid: Grid, which: int) -> Array:
     """One of eight copies of a sky: turned about the pole by `which` quarters,
     and from 4 on also mirrored in the equator."""
     out, mirrored = np.empty_like(maps), which >= 4
-    sources = grid.ringstart[::-1] if mirrored else grid.ringstart
-    for start, source, size in zip(
-        grid.ringstart.tolist(), sources.tolist(), grid.nphi.tolist(), strict=True
+    firsts = np.flatnonzero(np.diff(grid.nphi, prepend=0))  # of the runs of equal rings
+    edges = [*grid.ringstart[firsts].tolist(), grid.size]
+    for (start, end), size in zip(
+        itertools.pairwise(edges), grid.nphi[firsts].tolist(), strict=True
     ):
-        shift = which % 4 * size // 4
-        out[:, start + shift : start + size] = maps[:, source : source + size - shift]
-        out[:, start : start + shift] = maps[:, source + size - shift : source + size]
+        source = maps[:, grid.size - end : grid.size - start] if mirrored else maps[:, start:end]
+        source = source.reshape(len(maps), -1, size)[:, :: -1 if mirrored else 1]
+        target, shift = out[:, start:end].reshape(source.shape), which % 4 * size // 4
+        target[..., shift:] = source[..., : size - shift]
+        if shift:
+            target[..., :shift] = source[..., size - shift :]
     if mirrored:
         out[1:] *= -1
     return out
@@ -49,6 +56,7 @@ def reflected(maps: Array, alm: Array, grid: Grid) -> tuple[Array, Array]:
     return out, alm
 
 
+@functools.lru_cache(maxsize=8)
 def is_symmetric(grid: Grid) -> bool:
     """Whether quarter turns and both mirrors take the grid's points to one another."""
     mirrored = np.allclose(grid.theta + grid.theta[::-1], np.pi)

@@ -49,9 +49,7 @@ class Weighting:
             return np.diag(1 / np.array([1, zz, (3 - zz) / 2, (3 - zz) / 2]))
         # Products of two fields with l <= 1 see only the weights' multipoles l <= 2.
         small = gauss_grid(16)
-        low = adjoint(
-            self.weights[None].astype(np.float64, copy=False), self.grid, 2, self._nthreads
-        )
+        low = adjoint(self.weights[None], self.grid, 2, self._nthreads).astype(complex)
         templates = synthesis(DIPOLE_BASIS[:, None], small, 1) * synthesis(low, small, 1)
         normal = _real_parts(adjoint(templates, small, 1, 1)).T
         return np.linalg.pinv(normal, rcond=1e-10)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import assert_close, iqu
 
-from needlet_plugin._sphere.dense import DenseMask, DenseTransform, from_dense, to_dense
+from needlet_plugin._sphere.dense import DenseMask, DenseTransform, to_dense
 from needlet_plugin._sphere.grids import gauss_grid, healpix_grid
 from needlet_plugin._sphere.harmonics import adjoint, synthesis
 from needlet_plugin._sphere.symmetry import image, reflected
@@ -26,7 +26,7 @@ def test_mixing_the_orders_on_each_ring_is_weighting_the_map():
     weights = np.random.default_rng(0).random(grid.size)
     alms = np.array([hp.map2alm(iqu(8, seed)[0], lmax=20) for seed in range(3)])
     expected = adjoint(synthesis(alms[:, None], grid, 1) * weights, grid, 10, 1)[:, 0]
-    assert_close(from_dense(DenseMask(grid, weights, 20, 10)(to_dense(alms))), expected, 1e-5)
+    assert_close(DenseMask(grid, weights, 20, 10)(to_dense(alms)), to_dense(expected), 1e-5)
 
 
 @pytest.mark.parametrize("rows", [np.s_[:1], np.s_[1:]])
