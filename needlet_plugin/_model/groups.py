@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._sphere.alm import alm_lmax, autos, filter_alm, to_length
+from .._sphere.alm import alm_lmax, alm_size, autos, filter_alm, to_length
 from .._sphere.harmonics import synthesis
 from .._sphere.threads import lanes, ordered_map
 from .._support.limits import MAX_LMAX
@@ -15,6 +15,21 @@ from .._support.types import Array, summed
 from .sky import SkyModel
 
 _THREADED_PIXELS = 2**17  # smaller skies lose by taking turns
+
+
+def _mode_numbers(lmax: int) -> Array:
+    """Of the real and imaginary part of each alm, counting through one multipole after another."""
+    squares = np.arange(lmax + 1, dtype=np.int32) ** 2
+    parts = np.maximum(np.arange(-1, 2 * lmax + 1, dtype=np.int32), 0).reshape(-1, 2)
+    return np.concatenate([squares[m:, None] + part for m, part in enumerate(parts)])
+
+
+def _signs(count: int, lmax: int, rng: np.random.Generator) -> Array:
+    """The real and imaginary parts of alms whose every mode is +1 or -1: (count, n_alm, 2)."""
+    signs = rng.integers(0, 2, (count, alm_size(lmax), 2), np.uint32).astype(np.float32) - 0.5
+    signs[:, : lmax + 1] *= 2, 0
+    signs[:, lmax + 1 :] *= 2**0.5
+    return signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,19 +72,15 @@ class SkyGroups:
         in one fixed order the cross-spectra of two groups would take `size` values, not size**2.
         """
         lmax, n_sources = self.model.lmax, self._root.shape[1]
-        m, ell = np.triu_indices(lmax + 1)
-        place = np.stack([ell**2 + np.maximum(2 * m - 1, 0), ell**2 + 2 * m], axis=-1)
-        runs = np.tile(np.arange(size, dtype=np.int8), ((lmax + 1) ** 2 // size + 1, 1))
-        place = rng.permuted(runs, axis=1).ravel()[place]
-        amplitude = np.where(m[:, None] == 0, [1.0, 0.0], 0.5**0.5).astype(np.float32)
-        signs = rng.choice(np.array([-1, 1], np.int8), (n_sources, *place.shape)) * amplitude
-        patterns = np.array([rng.permutation(hadamard(size, np.int8)) for _ in range(n_sources)])
-        fields, fine = range(len(self.model.fields)), None
-        if (top := self.shared_above) < 0.9 * lmax:
-            sources = (signs * (ell > top)[:, None]).view(np.complex64)[..., 0]
+        top = self.shared_above if self.shared_above < 0.9 * lmax else lmax
+        runs = np.tile(np.arange(size, dtype=np.int8), ((top + 1) ** 2 // size + 1, 1))
+        place = rng.permuted(runs, axis=1).ravel().take(_mode_numbers(top)).astype(np.intp)
+        fields, fine, signs = range(len(self.model.fields)), None, _signs(n_sources, top, rng)
+        patterns = np.array([rng.permutation(hadamard(size, np.float32)) for _ in range(n_sources)])
+        if top < lmax:
+            sources = _signs(n_sources, lmax, rng).view(np.complex64)[..., 0]
+            filter_alm(sources, np.arange(lmax + 1) > top, sources)
             fine = [self._sky(k, sources) for k in fields]
-            place, signs = place[ell <= top], signs[:, ell <= top]
-        place, patterns = place.astype(np.intp), patterns.astype(np.float32)
 
         def sky(drawn: tuple[int, list[Array | None]], _: int) -> list[Array]:
             n, noises = drawn
