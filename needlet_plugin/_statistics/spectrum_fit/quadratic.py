@@ -40,6 +40,7 @@ from .weighted import Weighted
 _STREAM, _STAGE = Stream.SPECTRUM_FIT, "skies for the fit"
 _BIAS_GOAL = 0.05  # in sigma
 _SIGMA_GOAL = 0.02
+_FADE = 32  # multipoles, at the least, over which a large map's filter ends
 _FEW_MODES = 80
 _MOST_SKIES = 400
 _MEMORY = 1e9
@@ -60,9 +61,10 @@ class QuadraticFit:
         ells: tuple[int, int, int],
         engine: Engine,
     ) -> None:
-        """`ells` are the first multipole that is fitted, the last, and the end of the filter.
-        Beyond the first two it fades smoothly: a step would ring out of the filled mask."""
-        first, top, end = ells
+        """`ells` are the first multipole that is fitted, the last, and where a map's alms end.
+        Beyond the first two the filter fades smoothly: a step would ring out of the filled mask."""
+        first, top, self._reach = ells
+        end = min(self._reach, top + max(_FADE, top // 16))
         self._view = view = FilledView(model.field)
         self._model, self._component, self._top, self._end = model, component, top, end
         self._total, self.cache = model.total()[component], Cache(4)
@@ -243,7 +245,8 @@ class QuadraticFit:
             self.converged = excess < 4
             if excess <= 1 or wanted == most:
                 break
-            wanted = int(np.clip(1.1 * excess * wanted, wanted + 2, min(most, 4 * wanted)))
+            # A few skies know their own error badly, so they go only part of the way.
+            wanted = min(most, 4 * wanted, 2 * math.ceil(wanted * excess ** (1 / 3) / 2))
         self._mean = pcl + np.mean(
             [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies], axis=0
         )
@@ -259,7 +262,7 @@ class QuadraticFit:
         parts = (seen, *seen.differences) if self._model.uses_splits else (seen,)
         alms = [
             self._weighted(
-                self._view.alms(part, self._end, "fit_spectrum")[self._component], seen.nthreads
+                self._view.alms(part, self._reach, "fit_spectrum")[self._component], seen.nthreads
             )
             for part in parts
         ]
