@@ -177,7 +177,8 @@ def _report(
     def draw_coefficients(ax: Any) -> None:
         bank = estimator.bank
         one = NeedletBank.from_windows(bank.windows[bank.j == j], j=[j])
-        transform(field, one).plot(j, ax, scale_mask=estimator.get_scale_mask(j), mode=mode)
+        coefficients = transform(field, one, dtype="float32")
+        coefficients.plot(j, ax, scale_mask=estimator.get_scale_mask(j), mode=mode)
 
     figure(
         "sup_test",

@@ -18,7 +18,7 @@ def _project(values: Array, nest: bool) -> Array:
 
     nside = hp.npix2nside(len(values))
     image = hp.projector.MollweideProj(xsize=1000).projmap(
-        values.astype(np.float64), lambda x, y, z: hp.vec2pix(nside, x, y, z, nest=nest)
+        values, lambda x, y, z: hp.vec2pix(nside, x, y, z, nest=nest)
     )
     return np.where(np.isfinite(image), image, np.nan)
 
