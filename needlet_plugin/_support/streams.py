@@ -31,7 +31,6 @@ _QUICK = (
     Stream.DRAWS,
     Stream.SPECTRUM_FIT,
     Stream.SOURCES,
-    Stream.MODULATION,
     Stream.MINKOWSKI,
 )
 _CHUNK = 2**16

@@ -4,9 +4,10 @@ import healpy as hp
 import numpy as np
 import pytest
 from helpers import assert_close, tt
-from skies import galactic_cut, planck_spectra
+from skies import galactic_cut, latitude, planck_spectra
 
 import needlet_plugin as ndl
+from needlet_plugin._core.mask import Mask
 from needlet_plugin._scales import mask_effects as pairs
 from needlet_plugin._scales.draws import mask_matrix
 from needlet_plugin._scales.mask_effects import COARSEST, PairSimulator
@@ -14,8 +15,14 @@ from needlet_plugin._simulation.engine import Engine
 from needlet_plugin._support.streams import Stream
 
 
-def simulator_for(mode, nside):
-    mask = galactic_cut(nside, 10, 5, 3)
+@pytest.fixture
+def whole_skies(monkeypatch):
+    """Skies are drawn on the rings that the mask empties too."""
+    monkeypatch.setattr(Mask, "observed_rings", property(lambda _: None))
+
+
+def simulator_for(mode, nside, mask=None):
+    mask = galactic_cut(nside, 10, 5, 3) if mask is None else mask
     field = ndl.NeedletField(mask, None, spin=2 * (mode != "T"), lmax=2 * nside)
     cl = tt(nside) if mode == "T" else planck_spectra(3 * nside - 1)[[1, 1]]
     bank = ndl.NeedletBank(field.lmax)
@@ -30,11 +37,26 @@ def test_the_masks_matrix_does_what_the_transforms_do():
     assert_close(found.view(np.complex64), simulator.observe_low(alms, COARSEST, 1), 1e-5)
 
 
+def test_leaving_out_the_empty_rings_of_a_lopsided_mask_changes_no_pair(monkeypatch, request):
+    built, null = simulator_for("T", 32, 1.0 * (np.abs(latitude(32) - 35) < 45))
+    monkeypatch.setattr(pairs, "_COSTLY_LMAX", 64)
+
+    def finest():
+        simulator = PairSimulator(null, built.scales, Engine(0, 1))
+        assert simulator.images(0) == 8
+        streams, last = (Stream.DISCREPANCY, Stream.BIAS), len(built.scales) - 1
+        return [pair(1)[last] for one in streams for pair in simulator.pairs(one, 0, range(8))]
+
+    quick = finest()
+    request.getfixturevalue("whole_skies")
+    assert_close(quick, finest(), 1e-5)
+
+
 @pytest.mark.parametrize("costly_nside", [64, 512])
 @pytest.mark.parametrize("fewer_scales", [False, True])
 @pytest.mark.slow
 def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
-    monkeypatch, fewer_scales, costly_nside
+    monkeypatch, whole_skies, fewer_scales, costly_nside
 ):
     simulator, null = simulator_for("T", 64)
     monkeypatch.setattr(pairs, "_COSTLY_LMAX", 2 * costly_nside)
@@ -51,7 +73,9 @@ def test_skies_that_share_their_finest_multipoles_have_the_models_spectrum(
 
 @pytest.mark.parametrize(("mode", "nside"), [("T", 64), ("B", 32)])
 @pytest.mark.slow
-def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(monkeypatch, mode, nside):
+def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(
+    monkeypatch, whole_skies, mode, nside
+):
     built, null = simulator_for(mode, nside)
     monkeypatch.setattr(pairs, "_COSTLY_LMAX", 2 * nside)
     monkeypatch.setattr(pairs, "COARSEST", 0)  # or no sky is shared at so low an NSIDE
