@@ -73,15 +73,16 @@ class Folder:
     def figure(self, name: str, caption: str, *panels: Callable[[Any], object]) -> None:
         """Each panel is a function that draws on the axes that it is given."""
         if self._path is not None:
+            from matplotlib.backends.backend_agg import FigureCanvasAgg
             from matplotlib.figure import Figure
 
             width = 7.0 if len(panels) == 1 else 5.2 * len(panels)
-            figure, image = Figure((width, 4.6), layout="constrained"), io.BytesIO()
+            figure, image = Figure((width, 4.6), 110, layout="constrained"), io.BytesIO()
             for draw, ax in zip(
                 panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
             ):
                 draw(ax)
-            figure.savefig(image, format="png", dpi=110)
+            FigureCanvasAgg(figure).print_png(image)  # savefig would draw it twice
             self.write(name, image.getvalue())
             self._body.append(figure_html(name, caption, image.getvalue()))
 

@@ -15,6 +15,7 @@ from .._core.mask import Mask
 from .._core.observation import Observation
 from .._sphere.alm import continued, filter_alm
 from .._sphere.harmonics import low_analysis
+from .._sphere.pixelisation import Pixelisation
 from .._sphere.threads import lanes
 from .._sphere.weighting import Weighting
 from .._support.types import Array
@@ -72,7 +73,12 @@ class FilledView:
         pixels, cells = self.field.pixels, self.field.pixels.coarser(4 * lmax)
         if seen.spin or 4 * cells.grid.size > pixels.grid.size:
             return self.alms(seen, lmax, purpose)
-        maps, observed = seen.unweighted_maps(purpose), self.weights > 0
+        return seen.cache(self._coarse_alms, seen, cells, lmax, purpose)
+
+    def _coarse_alms(
+        self, seen: Observation, cells: Pixelisation, lmax: int, purpose: str
+    ) -> Array:
+        pixels, maps, observed = self.field.pixels, seen.unweighted_maps(purpose), self.weights > 0
         seen.require_sky()
         maps *= observed
         total, share = pixels.resample(maps[0], cells), pixels.resample(observed, cells)
