@@ -82,7 +82,8 @@ class Folder:
                 panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
             ):
                 draw(ax)
-            FigureCanvasAgg(figure).print_png(image)  # savefig would draw it twice
+            canvas: Any = FigureCanvasAgg(figure)
+            canvas.print_png(image)  # savefig would draw it twice
             self.write(name, image.getvalue())
             self._body.append(figure_html(name, caption, image.getvalue()))
 
