@@ -7,6 +7,7 @@
     python studies/validate.py ilc-bias
     python studies/validate.py b-modes
     python studies/validate.py b-mode-peer
+    python studies/validate.py b-mode-templates
     python studies/validate.py shapes
     python studies/validate.py split-cost
     python studies/validate.py false-alarms --out results
@@ -25,6 +26,7 @@ from pathlib import Path
 
 from validation import (
     b_mode_peer,
+    b_mode_templates,
     b_modes,
     chains,
     covariance,
@@ -47,6 +49,7 @@ STUDIES = {
     "ilc-bias": ilc_bias,
     "b-modes": b_modes,
     "b-mode-peer": b_mode_peer,
+    "b-mode-templates": b_mode_templates,
     "shapes": shapes,
     "split-cost": split_cost,
     "false-alarms": false_alarms,

@@ -1,7 +1,6 @@
 """From six bands of a survey like the Simons Observatory's small telescopes, to r."""
 
 import functools
-import math
 import multiprocessing
 import os
 import warnings
@@ -92,11 +91,8 @@ def one_sky(seed, r, brightness, opposite=False):
     return fit.values[0], fit.errors[0], fit.upper_limit("r"), warned
 
 
-#: r, the foregrounds' brightness, whether the patch is the opposite one, and the share of the
-#: skies.
-CASES = [(0, 1, False, 1), (0.01, 1, False, 1)] + [
-    (r, *case, 0.25) for case in ((1, True), (2, False)) for r in (0, 0.01)
-]
+#: r, the foregrounds' brightness, and whether the patch is the opposite one.
+CASES = [(r, *case) for case in ((1, False), (1, True), (2, False)) for r in (0, 0.01)]
 
 
 def main(args):
@@ -104,8 +100,8 @@ def main(args):
     print("| r | Patch | Foregrounds | Skies | Mean r | Scatter | Error | Limit covers | Warned |")
     print("|---" * 9 + "|")
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
-        for k, (r, brightness, opposite, share) in enumerate(CASES):
-            first, count = args.first_seed + 1000 * k, math.ceil(share * (args.skies or 200))
+        for k, (r, brightness, opposite) in enumerate(CASES):
+            first, count = args.first_seed + 1000 * k, args.skies or 200
             job = functools.partial(one_sky, r=r, brightness=brightness, opposite=opposite)
             rows = np.array(list(pool.map(job, range(first, first + count))))
             np.savetxt(args.out / f"b_modes_{first}.txt", rows, header="r error limit warned")
@@ -113,7 +109,7 @@ def main(args):
             print(
                 f"| {r} | {'opposite' if opposite else 'SO'} | x{brightness} | {count} | "
                 f"{value.mean():.4f} ± {value.std() / count**0.5:.4f} | {value.std():.4f} | "
-                f"{np.mean(error**2) ** 0.5:.4f} | {np.mean(limit >= r):.0%} | "
+                f"{np.mean(error**2) ** 0.5:.4f} | {np.mean(limit >= r):.1%} | "
                 f"{warned.mean():.0%} |",
                 flush=True,
             )

@@ -5,21 +5,23 @@ import warnings
 
 import healpy as hp
 import numpy as np
-from skies import apodised_cut
+from skies import apodised_cut, vectors
 
 import needlet_plugin as ndl
 
 NSIDE, GHZ = 32, [30, 44, 70, 100, 143, 217]
 
 
-def biases(mask, spin, ratio, seed):
+def biases(mask, depth, spin, ratio, seed):
     """Of `clean` and of `apply`, for each mode, over signal plus noise.
 
     All spectra are flat and the channels have equal noise, so their plain mean is the ideal map.
+    `depth` multiplies the noise's variance in each pixel.
     """
     np.random.seed(seed)
     shape, area = (1 + spin // 2, 12 * NSIDE**2), hp.nside2pixarea(NSIDE)
     noise = np.random.normal(0, (2 * len(GHZ) * ratio / area) ** 0.5, (len(GHZ), 2, *shape))
+    noise *= np.sqrt(depth)
     cl = np.ones(2 * NSIDE + 1)  # what a cleaned map cannot hold must not count as lost
     splits = hp.synfast([cl, cl, cl, 0 * cl], NSIDE, new=True)[spin // 2 : spin + 1] + noise
     *fields, ideal = (
@@ -43,9 +45,12 @@ def main(args):
     warnings.simplefilter("ignore", ndl.NeedletWarning)
     count = args.skies or 40
     print("| Mode | Sky | N/S | `clean` | `apply` |\n" + "|---" * 5 + "|")
-    masks = {"whole": None, "cut": apodised_cut(NSIDE, 20, 10)}
-    for spin, name, ratio in itertools.product((0, 2), masks, (0.1, 10)):
-        found = 100 * np.array([biases(masks[name], spin, ratio, seed) for seed in range(count)])
+    cut, depth = apodised_cut(NSIDE, 20, 10), np.exp(1.5 * vectors(NSIDE)[0])
+    depth /= np.average(depth, weights=cut**2)
+    skies = {"whole": (None, 1), "cut": (cut, 1), "cut, uneven noise": (cut, depth)}
+    for spin, name, ratio in itertools.product((0, 2), skies, (0.1, 10)):
+        seeds = range(args.first_seed, args.first_seed + count)
+        found = 100 * np.array([biases(*skies[name], spin, ratio, seed) for seed in seeds])
         for m, mode in enumerate("EB" if spin else "T"):
             mean, error = found[..., m].mean(axis=0), found[:, 0, m].std() / count**0.5
             print(
