@@ -192,6 +192,22 @@ def chi_square_pvalue(chi2: float, dof: int, n_skies: int | None) -> float:
     return float(special.fdtrc(dof, n_skies - dof, chi2 * (n_skies - dof) / (dof * (n_skies - 1))))
 
 
+def held_out_squares(squares: Array) -> Array:
+    """From draws' chi-squares by their own mean and covariance, each one's by the others' alone,
+    which is how a new sky is judged."""
+    n = len(squares)
+    return squares * n**2 * (n - 2) / ((n - 1) * ((n - 1) ** 2 - n * squares))
+
+
+def heavy_chi_square_pvalue(chi2: Array, dof: int, held_out: Array) -> Array:
+    """By Hotelling's law, with tails as much heavier as the draws' `held_out_squares` show."""
+    n = len(held_out)
+    excess = np.mean(held_out**2, axis=0) / np.mean(held_out, axis=0) ** 2 * dof / (dof + 2) - 1
+    tail = np.minimum(4 + 2 / np.maximum(excess, 1e-9), n - dof)
+    mean = dof * (n * n - 1) / (n * (n - dof - 2))
+    return special.fdtrc(dof, tail, chi2 / mean * tail / (tail - 2))
+
+
 def student_deviate(t: Array, dof: Array | float) -> Array:
     """The normal deviate that is as extreme as Student's `t`."""
     return -np.sign(t) * special.ndtri(np.maximum(special.stdtr(dof, -np.abs(t)), 1e-300))

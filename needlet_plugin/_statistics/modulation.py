@@ -15,7 +15,12 @@ from .._core.observation import Observation, tested_mode
 from .._core.spectra import GivenSpectra
 from .._core.splits import by_form, cross_form, require_splits
 from .._drawing.axes import COLOURS, legend_below
-from .._laws.distributions import chi_square_pvalue, positive_law, upper_tail
+from .._laws.distributions import (
+    heavy_chi_square_pvalue,
+    held_out_squares,
+    positive_law,
+    upper_tail,
+)
 from .._model.arguments import tested_model
 from .._model.doubts import doubt_note, doubtful
 from .._model.filled import FilledView
@@ -270,12 +275,11 @@ def fit_modulation(
     vector, skies = vectors[0], vectors[1:]
     cov = np.einsum("nla,nlb->lab", skies, skies) / (_SKIES - 1)
     squares = np.einsum("nla,lab,nlb->nl", vectors, np.linalg.inv(cov), vectors)
-    pvalues = np.array(
-        [chi_square_pvalue(value * _SKIES / (_SKIES + 1), 3, _SKIES) for value in squares[0]]
-    )
+    held_out = held_out_squares(squares[1:])
+    pvalues = heavy_chi_square_pvalue(squares[0], 3, held_out)
     best, pvalue = int(pvalues.argmin()), float(pvalues.min())
     if len(tops) > 1:
-        scanned = float(upper_tail(positive_law(squares[1:].max(axis=1))(squares[0].max())))
+        scanned = float(upper_tail(positive_law(held_out.max(axis=1))(squares[0].max())))
         pvalue = float(np.clip(scanned, pvalue, len(tops) * pvalue))
     amplitudes, chance = np.linalg.norm(vector, axis=1), np.linalg.norm(skies, axis=2).mean(axis=0)
     errors, (lon, lat) = (
