@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._sphere.alm import filter_alm, gaussian_beam
+from .._sphere.alm import FWHM_PER_SIGMA, filter_alm, gaussian_beam
 from .._sphere.car import car_of
 from .._sphere.distances import touched_by_discs
 from .._sphere.harmonics import analysis, synthesis
@@ -68,7 +68,7 @@ def mask_apodization(
             "give it in degrees"
         )
     if scale and apotype == "Smooth":
-        beam = gaussian_beam(scale * math.sqrt(8 * math.log(2)), pixels.lmax)
+        beam = gaussian_beam(scale * FWHM_PER_SIGMA, pixels.lmax)
         narrower = analysis(
             _narrowed(weights, pixels, 2.5 * scale, threads)[None], grid, pixels.lmax, 3, threads
         )

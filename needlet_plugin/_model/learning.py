@@ -10,6 +10,7 @@ from .._core.observation import Observation
 from .._core.splits import cross_excess, cross_form
 from .._core.tested_alms import tested_alms
 from .._sphere.alm import (
+    FWHM_PER_SIGMA,
     cross_spectrum,
     filter_alm,
     gaussian_beam,
@@ -63,7 +64,7 @@ def _depth(seen: Observation, squares: Array, n_modes: float) -> Array:
     sigma, cells, threads = 3.5 / lmax, seen.pixels.coarser(2 * lmax), seen.nthreads
     kept = seen.mask.values > 0
     parts = np.array([seen.pixels.resample(one, cells) for one in (squares * kept, kept)], float)
-    beam = gaussian_beam(sigma * math.sqrt(8 * math.log(2)), lmax)
+    beam = gaussian_beam(sigma * FWHM_PER_SIGMA, lmax)
     total, cover = synthesis(
         filter_alm(adjoint(parts[:, None], cells.grid, lmax, threads), beam), cells.grid, threads
     )[:, 0]

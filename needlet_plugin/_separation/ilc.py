@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +20,7 @@ from .._core.observation import Observation
 from .._drawing.sky import draw_sky
 from .._model.needlet_noise import NeedletNoise, count_of
 from .._simulation.engine import Engine
+from .._sphere.alm import FWHM_PER_SIGMA
 from .._sphere.car import Car
 from .._sphere.harmonics import synthesis
 from .._sphere.healpix_pixels import Healpix
@@ -191,7 +191,7 @@ class NeedletILC:
             )
         notes += [f"Warning: {problem}." for problem in solution.problems]
         notes += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in solution.doubts]
-        widths = np.degrees([one.sigma for one in rows]) * math.sqrt(8 * math.log(2))
+        widths = np.degrees([one.sigma for one in rows]) * FWHM_PER_SIGMA
         return ILCSummary(
             mode=np.repeat(list(self._modes), len(self.bank)),
             j=j,

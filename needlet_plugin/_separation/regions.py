@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.mask import Mask
-from .._sphere.alm import alm_lmax, filter_alm, gaussian_beam
+from .._sphere.alm import FWHM_PER_SIGMA, alm_lmax, filter_alm, gaussian_beam
 from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.pixelisation import Pixelisation
@@ -95,7 +95,7 @@ def blended_weights(
     """As `scale_weights`, for channels that see different regions."""
     parts, kept, inner, top = [], [], [], len(window) - 1
     sigma = _WIDTH / top
-    beam = gaussian_beam(sigma * math.sqrt(8 * math.log(2)), math.ceil(4.5 / sigma))
+    beam = gaussian_beam(sigma * FWHM_PER_SIGMA, math.ceil(4.5 / sigma))
     cells = mask.pixels.coarser(2 * len(beam))
     # No patch knows the sky's lowest multipoles.
     margin = 3.0 if abs(window[2]) > 0.3 * np.abs(window).max() else _MARGIN * sigma

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.mask import Mask
 from .._sphere.alm import (
+    FWHM_PER_SIGMA,
     alm_lmax,
     cross_spectrum,
     filter_alm,
@@ -29,7 +30,6 @@ _REACH = 7.0  # over the kernel's sigma. Cut any shorter, it rings and the covar
 _FLOOR = 1e-8  # of the mean covariance, which stands in deep under the mask
 _KEPT_SCATTER = 0.75  # neighbouring scales share their multipoles, and not their scatter
 _LOCAL = 0.06  # the sigma, in radians, over which the noise of a survey is taken to be even
-_FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, over its sigma
 _BRIGHT = 30.0  # a point counts less if its foregrounds' square is this many times the median
 
 
@@ -100,7 +100,7 @@ def _tempered(sizes: Array, measure: Array) -> Array:
 
 
 def _kernel(sigma: float) -> Array:
-    return gaussian_beam(min(sigma, 10.0) * _FWHM, math.ceil(_REACH / sigma))
+    return gaussian_beam(min(sigma, 10.0) * FWHM_PER_SIGMA, math.ceil(_REACH / sigma))
 
 
 def _kernel_width(free: int, n_modes: float, mask: Mask, tolerance: float) -> tuple[float, float]:
@@ -153,7 +153,7 @@ def _leverage(
     h, v = (free * (kernel**power * shape) @ mode_density(len(kernel) - 1) for power in (1, 2))
     near = max(min(sigma / 2, _LOCAL), 1.5 / top)
     lmax = max(len(kernel) - 1, min(math.ceil(3.5 / near), top))
-    kernel, narrow = to_length(kernel, lmax), gaussian_beam(near * _FWHM, lmax)
+    kernel, narrow = to_length(kernel, lmax), gaussian_beam(near * FWHM_PER_SIGMA, lmax)
     coarse = gauss_grid(2 * lmax + 2, exact=True)
     mask, measure, square, loud = adjoint(parts[:, None], grid, lmax, nthreads)
     pairs = (measure, kernel), (square, kernel**0.5), (loud, kernel), (loud, narrow), (mask, narrow)

@@ -7,6 +7,8 @@ import numpy as np
 
 from .._support.types import Array
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))  # of a Gaussian
+
 _TAIL = 1500  # spectra are damped to round-off only beyond this multipole
 _INDEXED_LMAX = 800  # up to here an index array beats a loop over m
 

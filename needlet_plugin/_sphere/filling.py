@@ -41,17 +41,17 @@ def _transport(source: Array, target: Array) -> Array:
 
 
 def _averaging(
-    source: Lattice, target: Lattice, rows: Array, spin: int, of: Callable[[slice], Neighbours]
+    source: Lattice, target: Lattice, rows: Array, spin: int, of: Callable[[Array], Neighbours]
 ) -> Any:
     """The sparse matrix that sets the pixels `rows` to weighted means of the pixels that `of`
-    gives for each slice of them."""
+    gives for them."""
     from scipy import sparse
 
-    width = of(np.s_[:1])[0].shape[1]
+    width = of(rows[:1])[0].shape[1]
     columns = np.empty((len(rows), width), np.int32)
     values = np.empty(columns.shape, np.complex64 if spin else np.float32)
     for start in range(0, len(rows), _CHUNK):
-        found, weights = of(part := np.s_[start : start + _CHUNK])
+        found, weights = of(rows[part := np.s_[start : start + _CHUNK]])
         np.maximum(found, 0, out=columns[part], casting="unsafe")
         weights = weights.astype(np.float32)
         values[part] = weights / np.einsum("rk->r", weights)[:, None]
@@ -96,8 +96,7 @@ class Filler:
         self.reads = np.zeros(len(observed), bool)  # the observed pixels that the result needs
         if len(self._hidden) > _DIRECT:
             self._add_coarser_level(lattice, observed)
-        band = self._band
-        self._mean = _averaging(lattice, lattice, band, spin, lambda s: lattice.around(band[s]))
+        self._mean = _averaging(lattice, lattice, self._band, spin, lattice.around)
         self._within = self._mean[:, self._band]
         self.reads[self._mean.indices] = True
         self.reads &= observed
@@ -107,14 +106,12 @@ class Filler:
         seen, hidden, spin = observed[children.T].T, self._hidden, self._spin
         kept = np.asarray(seen.any(axis=1))
         self._coarse = Filler(kept, spin, half)
-        self._up = _averaging(
-            half, lattice, hidden, spin, lambda s: lattice.between(half, hidden[s])
-        )
+        self._up = _averaging(half, lattice, hidden, spin, functools.partial(lattice.between, half))
         needed = self._coarse.reads.copy()
         needed[self._up.indices] = True
         self._rows = rows = np.flatnonzero(needed & kept)
         self._down = _averaging(
-            lattice, half, rows, spin, lambda s: (children[rows[s]], seen[rows[s]])
+            lattice, half, rows, spin, lambda some: (children[some], seen[some])
         )
         self.reads[self._down.indices] = True
         # A hidden pixel on the edge is interpolated from a larger pixel that is partly observed.

@@ -185,11 +185,10 @@ def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, A
     theta, out = layout.pop("theta"), np.empty((5, len(alms), grid.size), alms.real.dtype)
     plan, factor = _plan(out[0], grid, lmax, 1, nthreads), spin_factor(lmax, 1)
     sums = np.empty((5, len(alms), len(theta), lmax + 1), alms.dtype)
-    for k, pair in enumerate(
-        zip(*(filter_alm(alms, f) for f in (factor, -(factor**2))), strict=True)
-    ):
-        ducc0.sht.alm2leg(alm=pair[0][None], leg=sums[:2, k], theta=theta, mode="GRAD_ONLY", **plan)
-        ducc0.sht.alm2leg(alm=pair[1][None], leg=sums[2:3, k], theta=theta, **plan | {"spin": 0})
+    slopes, bends = (filter_alm(alms, f)[:, None] for f in (factor, -(factor**2)))
+    for k in range(len(alms)):
+        ducc0.sht.alm2leg(alm=slopes[k], leg=sums[:2, k], theta=theta, mode="GRAD_ONLY", **plan)
+        ducc0.sht.alm2leg(alm=bends[k], leg=sums[2:3, k], theta=theta, **plan | {"spin": 0})
     # A step east multiplies each order by i m / sin(theta), so the rest needs no further sums.
     count = 1 + _SUMS_IN_CACHE // sums[0, :, 0].size
     for start in range(0, len(theta), count):

@@ -80,8 +80,6 @@ def children_of(nside: int) -> Iterator[tuple[slice, Array]]:
     """
     coarse, fine = healpix_grid(nside), healpix_grid(2 * nside)
     for rings in np.array_split(np.arange(len(coarse.theta)), 1 + coarse.size // 2**15):
-        if not len(rings):
-            continue
         sizes, start = coarse.nphi[rings], coarse.ringstart[rings[0]]
         points = np.arange(start, start + sizes.sum())
         along = points - np.repeat(coarse.ringstart[rings] - 0.5 * (coarse.phi0[rings] > 0), sizes)

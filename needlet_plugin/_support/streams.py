@@ -25,7 +25,7 @@ class Stream(enum.IntEnum):
     MINKOWSKI = 14
 
 
-#: What users have stored rests on the other streams' skies, so those must stay as they are.
+#: Add none that stored files rest on, as checkpoints do on DISCREPANCY and BISPECTRUM.
 _QUICK = (
     Stream.BIAS,
     Stream.DRAWS,

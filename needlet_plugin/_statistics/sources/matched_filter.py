@@ -12,6 +12,7 @@ from ..._model.noise import is_uneven, local_variance
 from ..._model.sky import SkyModel
 from ..._simulation.engine import Engine
 from ..._sphere.alm import (
+    FWHM_PER_SIGMA,
     alm_lmax,
     cross_spectrum,
     filter_alm,
@@ -180,7 +181,7 @@ class MatchedFilter:
         sums = np.array(
             [[np.bincount(cells, w, grid.size)] for w in (squares, np.ones(len(cells)))]
         )
-        beam = gaussian_beam(width * math.sqrt(8 * math.log(2)), CELLS.exact_lmax)
+        beam = gaussian_beam(width * FWHM_PER_SIGMA, CELLS.exact_lmax)
         total, count = synthesis(filter_alm(adjoint(sums, grid, len(beam) - 1, 1), beam), grid, 1)[
             :, 0
         ]
