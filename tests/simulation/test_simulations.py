@@ -28,6 +28,11 @@ def built(field):
     return estimator(field)
 
 
+def to_round_off(value):
+    """Threaded transforms, the simulator's as well as ours, can change their last digit."""
+    return pytest.approx(value, rel=1e-12, abs=1e-12)
+
+
 def numbers(built, field):
     fit, shape, isotropy = (
         built.goodness_of_fit(field),
@@ -67,7 +72,7 @@ def test_workers_and_files_give_the_serial_numbers(built, field, tmp_path):
     assert calls[0] == ("simulations", 0, 40) and calls[-1] == ("simulations", 40, 40)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         parallel = built.calibrate(40, simulator=simulators.cmb, executor=pool)
-    np.testing.assert_array_equal(numbers(parallel, field), numbers(serial, field))
+    assert numbers(parallel, field) == to_round_off(numbers(serial, field))
     with ThreadPoolExecutor(3) as pool:
         own = built.calibrate(40, executor=pool)
     np.testing.assert_array_equal(numbers(own, field), numbers(built.calibrate(40), field))
@@ -131,7 +136,8 @@ def command(tmp_path, capsys):
     arguments += ["--cl", f"{tmp_path}/cl.fits", "--draws", "100", "--simulations", "60"]
     arguments += ["--simulator", "simulators:cmb"]
     assert main(arguments) == 0
-    return arguments, json.loads(capsys.readouterr().out)["T"]
+    output = capsys.readouterr().out
+    return arguments, json.loads(output, parse_float=lambda x: to_round_off(float(x)))["T"]
 
 
 @pytest.mark.slow
