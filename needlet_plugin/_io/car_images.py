@@ -42,8 +42,6 @@ class CarImages:
     @classmethod
     def of(cls, hdus: Any, options: MapOptions) -> CarImages | None:
         """None for a file with no image of the sky. No pixel is read."""
-        from astropy.wcs import WCS
-
         found: dict[int, Any] = {}
         for index, hdu in enumerate(hdus):
             if is_table(hdu) and not found:  # whose header is checked before looking past it
@@ -52,6 +50,8 @@ class CarImages:
                 found[index] = hdu
         if not found:
             return None
+        from astropy.wcs import WCS
+
         chosen = list(found.values())
         if (
             options.hdu is not None

@@ -27,8 +27,9 @@ class PointDipoles:
 
     def __init__(self, grid: Grid) -> None:
         self._zxy = np.empty((3, grid.size), np.float32)
-        steps = np.arange(grid.size) - grid.per_point(grid.ringstart)
-        phi = steps.astype(np.float32) * grid.per_point((2 * np.pi / grid.nphi).astype(np.float32))
+        phi = np.arange(grid.size, dtype=np.float32)  # exact, for so few points
+        phi -= grid.per_point(grid.ringstart.astype(np.float32))
+        phi *= grid.per_point((2 * np.pi / grid.nphi).astype(np.float32))
         phi += grid.per_point(grid.phi0.astype(np.float32))
         self._zxy[0] = grid.per_point(np.cos(grid.theta).astype(np.float32))
         np.cos(phi, out=self._zxy[1])
