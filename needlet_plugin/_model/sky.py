@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -26,13 +27,16 @@ from .._sphere.alm import (
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.pixelisation import Pixelisation
-from .._sphere.symmetry import is_symmetric
+from .._sphere.symmetry import image, is_symmetric
 from .._support.cache import Fingerprinted
 from .._support.limits import MAX_LMAX
 from .._support.types import Array
 from .noise import Noise, gaussian_noise
 
 _BEYOND = 100  # a multipole times the width of a band, above which needlets end in its margin
+
+#: A sky's maps at full resolution, and its alms as far as they are read.
+Sky: TypeAlias = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +147,13 @@ class SkyModel(Fingerprinted):
                 maps *= grid.per_point(np.sqrt(self.noise.level / grid.area))
                 add_alm(alm, adjoint(maps, grid, lmax, nthreads, self.field.spin))
 
-    def isotropic_alms(self, rng: np.random.Generator, above: int = 0) -> Array:
-        """All the alms of the sky that `draw_isotropic` makes with the same generator."""
-        return random_alm(self.isotropic * (np.arange(self.lmax + 1) > above), rng, 1)[0]
+    def isotropic_alms(
+        self, rng: np.random.Generator, above: int = 0, lmax: int = MAX_LMAX
+    ) -> Array:
+        """The alms that `draw_isotropic` draws with the same generator; or, to `lmax`,
+        `redrawn`."""
+        spectra = self.isotropic * (np.arange(self.lmax + 1) > above)
+        return random_alm(spectra[:, : lmax + 1], rng, 1)[0]
 
     def draw_isotropic(
         self,
@@ -155,7 +163,7 @@ class SkyModel(Fingerprinted):
         *,
         above: int = 0,
         observed: bool = False,
-    ) -> tuple[Array, Array]:
+    ) -> Sky:
         """One sky at full resolution without its pixel noise, and its alms up to `lmax`. It holds
         only the multipoles beyond `above`; and if `observed`, only the rings that the mask
         keeps, and their mirror images, which cost next to nothing."""
@@ -164,6 +172,15 @@ class SkyModel(Fingerprinted):
             rings = rings | rings[::-1] if is_symmetric(self.field.pixels.grid) else rings
         maps = synthesis(alm, self.field.pixels.grid, nthreads, self.field.spin, rings)
         return maps, truncate_alm(alm, lmax)
+
+    def redrawn(self, sky: Sky, which: int, rng: np.random.Generator, nthreads: int) -> Sky:
+        """An `image` of a sky, on the observed rings, with new multipoles as far as its alms go.
+        Those above, which cost the most, are kept."""
+        grid, alm = self.field.pixels.grid, self.isotropic_alms(rng, lmax=alm_lmax(sky[1]))
+        maps, old = image(*sky, grid, which)
+        rings = self.field.mask.observed_rings
+        maps += synthesis(np.subtract(alm, old, out=old), grid, nthreads, self.field.spin, rings)
+        return maps, alm
 
     def add_pixel_noise(
         self,

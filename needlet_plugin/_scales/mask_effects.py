@@ -17,8 +17,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._model.sky import Sky
 from .._simulation.engine import Engine
-from .._sphere.alm import alm_size, filter_alm, gaussian_beam, random_alm, truncate_alm
+from .._sphere.alm import alm_size, filter_alm, gaussian_beam, truncate_alm
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.pixelisation import Pixelisation
@@ -49,8 +50,6 @@ _CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not 
 
 #: For each scale served, by position, the alms of the masked sky and of its reference.
 Pair: TypeAlias = dict[int, Array]
-#: A sky's maps at full resolution, and its alms as far as they are read.
-Sky: TypeAlias = tuple[Array, Array]
 #: Of a scale, a pair's alms and a number of threads.
 Measure: TypeAlias = Callable[[Scale, Array, int], Array]
 
@@ -213,14 +212,12 @@ class PairSimulator:
     def _fresh_pair(
         self, shared: Sky | None, which: int, rng: np.random.Generator, nthreads: int
     ) -> Pair:
-        model, grid = self._null.model, self._null.mask.grid
+        model = self._null.model
         if shared is None:
             maps, alm = model.draw_isotropic(rng, nthreads, self.reach, observed=True)
         else:
-            alm = random_alm(model.isotropic[:, : self.reach + 1], rng, 1)[0]
-            maps, old = image(shared[0], truncate_alm(shared[1], self.reach), grid, which)
-            rings = model.field.mask.observed_rings
-            maps += synthesis(alm - old, grid, nthreads, model.field.spin, rings)
+            sky = shared[0], truncate_alm(shared[1], self.reach)
+            maps, alm = model.redrawn(sky, which, rng, nthreads)
         return self._full_pair(maps, alm, rng, nthreads, rough=False)
 
     def _turned_pair(self, sky: Sky, which: int, rng: np.random.Generator, nthreads: int) -> Pair:

@@ -30,8 +30,8 @@ def map_image(maps: Array, grid: Grid, which: int) -> Array:
     return out
 
 
-def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array]:
-    """`map_image`, and its alms."""
+def alm_image(alm: Array, which: int) -> Array:
+    """The alms of `map_image`."""
     mirrored, lmax = which >= 4, alm_lmax(alm)
     # The phase of (l, m) depends on m and on the parity of l - m, so four rows hold them all.
     quarters = np.arange(4)[:, None] * which + 2 * mirrored * np.arange(lmax + 1)
@@ -39,12 +39,16 @@ def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array
     alm = alm * np.concatenate([phases[m & 3, : lmax + 1 - m] for m in range(lmax + 1)])
     if mirrored:
         alm[1:] *= -1
-    return map_image(maps, grid, which), alm
+    return alm
+
+
+def image(maps: Array, alm: Array, grid: Grid, which: int) -> tuple[Array, Array]:
+    return map_image(maps, grid, which), alm_image(alm, which)
 
 
 def reflected(maps: Array, alm: Array, grid: Grid) -> tuple[Array, Array]:
     """A sky and its alms with longitude reversed, which no `image` does."""
-    out, alm = np.empty_like(maps), alm.conj()
+    out = np.empty_like(maps)
     for start, size, phi0 in zip(
         grid.ringstart.tolist(), grid.nphi.tolist(), grid.phi0.tolist(), strict=True
     ):
@@ -52,8 +56,13 @@ def reflected(maps: Array, alm: Array, grid: Grid) -> tuple[Array, Array]:
         out[:, start] = maps[:, start]
         out[:, first : start + size] = maps[:, first : start + size][:, ::-1]
     out[1:] *= -1
+    return out, reflected_alm(alm)
+
+
+def reflected_alm(alm: Array) -> Array:
+    alm = alm.conj()
     alm[1:] *= -1
-    return out, alm
+    return alm
 
 
 @functools.lru_cache(maxsize=8)

@@ -17,7 +17,7 @@ from ..._core.splits import by_form, cross_form, require_splits
 from ..._laws.distributions import Law, positive_law
 from ..._model.doubts import power_variances
 from ..._model.filled import FilledView, whitening
-from ..._model.sky import SkyModel
+from ..._model.sky import Sky, SkyModel
 from ..._simulation.checkpoint import Measured
 from ..._simulation.engine import Engine
 from ..._sphere.alm import (
@@ -28,6 +28,7 @@ from ..._sphere.alm import (
     random_alm,
     smoothed,
     to_length,
+    truncate_alm,
 )
 from ..._sphere.coupling import Coupling
 from ..._sphere.harmonics import synthesis
@@ -35,6 +36,7 @@ from ..._support.cache import Cache
 from ..._support.matrices import correlation_of, matrix_power
 from ..._support.streams import Stream, generator
 from ..._support.types import Array
+from .skies import Draw, Skies
 from .weighted import Weighted
 
 _STREAM, _STAGE = Stream.SPECTRUM_FIT, "skies for the fit"
@@ -75,7 +77,9 @@ class QuadraticFit:
             )
         self._modes = 2.0 * np.arange(top + 1) + 1
         self._lanes = view.lanes()
-        self._weighted, leak = self._choose_weights(changes, engine)
+        source = Skies(model, end, engine.seed, 1)
+        self._weighted, leak = self._choose_weights(changes, source, engine)
+        source.found_leak(leak)
         self._share = self._weighted.mean(2) ** 2 / self._weighted.mean(4)
         self._trust = (1 + leak) ** -2.0 * (np.arange(top + 1) >= first)
         #: The weight of each multipole of the pseudo-spectrum, in each statistic.
@@ -92,12 +96,16 @@ class QuadraticFit:
                 "drop one, or give the model some power"
             )
         self._rows /= sizes[:, None]
-        self._calibrate(changes, engine)
+        self._calibrate(changes, source, engine)
 
-    def _pair(self, model: SkyModel, rng: np.random.Generator, nthreads: int) -> list[Array]:
+    def _drawn(self, draw: Draw, nthreads: int) -> Sky:
+        maps, alm = draw[0](draw[1], nthreads)
+        return maps, truncate_alm(alm, self._end)
+
+    def _pair(self, model: SkyModel, draw: Draw, nthreads: int) -> list[Array]:
         """One weighted sky as it is analysed, and its control, whose noise is made even."""
-        maps, alm = model.draw_isotropic(rng, nthreads, self._end, observed=True)
-        model.add_pixel_noise(maps, alm, rng, nthreads, even=True)
+        maps, alm = self._drawn(draw, nthreads)
+        model.add_pixel_noise(maps, alm, draw[1], nthreads, even=True)
         return self._analysed(maps, alm, nthreads)
 
     def _pair_of(self, alm: Array, nthreads: int) -> list[Array]:
@@ -110,13 +118,15 @@ class QuadraticFit:
         seen = self._view.simulated(maps, self._end, nthreads)
         return [self._weighted(one[self._component], nthreads) for one in (seen, alm)]
 
-    def _gap(self, weighted: Weighted, rng: np.random.Generator, nthreads: int) -> Array:
+    def _gap(self, weighted: Weighted, draw: Draw, nthreads: int) -> Array:
         """What filling changes in a whitened sky that has no pixel noise."""
-        maps, alm = self._model.draw_isotropic(rng, nthreads, self._end, observed=True)
+        maps, alm = self._drawn(draw, nthreads)
         gap = self._view.simulated(maps, self._end, nthreads) - alm
         return weighted.white(gap[self._component], nthreads)
 
-    def _choose_weights(self, changes: Array, engine: Engine) -> tuple[Weighted, Array]:
+    def _choose_weights(
+        self, changes: Array, source: Skies, engine: Engine
+    ) -> tuple[Weighted, Array]:
         """Less weight where the noise is high or the mask disturbs; and the leak that is left."""
         view, model, weights = self._view, self._model, self._view.weights.copy()
         if (white := model.noise.white) is not None:
@@ -126,13 +136,8 @@ class QuadraticFit:
             weights /= 1 + noisy * (white / model.noise.level - 1) + 1e-3
         count = int(np.clip(2e5 // view.grid.size, 1, 12))
         weighted = Weighted.of(view.field.pixels, weights, self._filter, self._top)
-        gaps = list(
-            engine.run(
-                functools.partial(self._gap, weighted),
-                engine.streams(_STREAM, range(count), 0),
-                _STAGE,
-            )
-        )
+        trials = source.trials(count, view.nthreads)
+        gaps = list(engine.run(functools.partial(self._gap, weighted), trials, _STAGE))
         square = np.mean(np.square(gaps), axis=0) / (
             self._filter**2 * self._total[: self._end + 1] @ mode_density(self._end)
         )
@@ -151,7 +156,7 @@ class QuadraticFit:
         shifts: list[Array] = []
         wanted = 6
         while len(shifts) < wanted:
-            keys = engine.streams(_STREAM, range(len(shifts), wanted), 4)
+            keys = Skies(quiet, self._end, engine.seed, 4).draws(range(len(shifts), wanted))
             skies = engine.run(functools.partial(self._pair, quiet), keys, _STAGE, **self._lanes)
             shifts += [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies]
             wanted = min(
@@ -196,7 +201,9 @@ class QuadraticFit:
         )
         return np.transpose([self._shift(sky, other) for other in others])
 
-    def _response_shift(self, changes: Array, skies: list[list[Array]], engine: Engine) -> Array:
+    def _response_shift(
+        self, changes: Array, source: Skies, skies: list[list[Array]], engine: Engine
+    ) -> Array:
         """With modes to spare one more sky does: the sum of the first few, each times a change."""
         model, count = self._model, len(changes)
         own = model.isotropic[self._component]
@@ -213,12 +220,12 @@ class QuadraticFit:
             return np.mean(list(shifts), axis=0)
         mixed = np.zeros((len(model.signal), alm_size(model.lmax)), np.complex64)
         factors = _over(changes, own) / sizes[:, None]
-        for factor, rng in zip(factors, engine.streams(_STREAM, range(count), 1), strict=True):
-            mixed[self._component] += filter_alm(model.isotropic_alms(rng)[self._component], factor)
+        for index, factor in enumerate(factors):
+            mixed[self._component] += filter_alm(source.all_alms(index)[self._component], factor)
         other = self._pair_of(mixed, self._view.nthreads)
         return np.transpose([self._shift(sky, other) for sky in skies[:count]]) * sizes
 
-    def _calibrate(self, changes: Array, engine: Engine) -> None:
+    def _calibrate(self, changes: Array, source: Skies, engine: Engine) -> None:
         once = self._weighted.coupling(1, self._view.nthreads)
         pcl, response, expected = self._expected(once, changes)
         self.n_modes = (
@@ -233,7 +240,7 @@ class QuadraticFit:
             more = range(len(skies), wanted)
             skies += engine.run(
                 functools.partial(self._pair, self._model),
-                engine.streams(_STREAM, more, 1),
+                source.draws(more),
                 _STAGE,
                 more,
                 **self._lanes,
@@ -252,7 +259,7 @@ class QuadraticFit:
         )
         if self._model.uses_splits:
             self._noise_mean = self._mean - self._signal_mean(once, cov, most, engine)
-        response = response + self._response_shift(changes, skies, engine)
+        response = response + self._response_shift(changes, source, skies, engine)
         self._solver = np.linalg.solve(response, self._rows)
         self.cov = np.linalg.solve(response, np.linalg.solve(response, cov).T)
         self._crossed = [np.tensordot(np.linalg.inv(response), x, 1) for x in (seen, control)]
