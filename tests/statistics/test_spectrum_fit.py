@@ -16,7 +16,7 @@ from needlet_plugin._core.field import observation_of
 from needlet_plugin._model import arguments
 from needlet_plugin._sphere.healpix_pixels import Healpix
 from needlet_plugin._statistics.spectrum_fit import quadratic, skies
-from needlet_plugin._statistics.spectrum_fit.quadratic import _cumulants
+from needlet_plugin._statistics.spectrum_fit.pairs import cumulants
 from needlet_plugin._statistics.spectrum_fit.weighted import Weighted
 
 ELL = np.maximum(np.arange(96), 1)
@@ -64,7 +64,7 @@ def test_cumulants_from_pairs_of_skies_match_the_closed_form():
     skies = np.linalg.qr(normal)[0]  # so that their sample covariance does not scatter
     second, third, fourth = (np.sum(weights**k) for k in (2, 3, 4))
     expected = 8**0.5 * third / second**1.5, 12 * fourth / second**2
-    assert _cumulants(skies * weights @ skies.T) == pytest.approx(expected, abs=0.05)
+    assert cumulants(skies * weights @ skies.T) == pytest.approx(expected, abs=0.05)
 
 
 def test_templates_of_b_modes_under_a_mask():

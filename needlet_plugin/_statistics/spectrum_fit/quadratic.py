@@ -36,12 +36,11 @@ from ..._support.cache import Cache
 from ..._support.matrices import correlation_of, matrix_power
 from ..._support.streams import Stream, generator
 from ..._support.types import Array
+from .pairs import BIAS_GOAL, calibrated_covariance, cumulants
 from .skies import Draw, Skies
 from .weighted import Weighted
 
 _STREAM, _STAGE = Stream.SPECTRUM_FIT, "skies for the fit"
-_BIAS_GOAL = 0.05  # in sigma
-_SIGMA_GOAL = 0.02
 _FADE = 32  # multipoles, at the least, over which a large map's filter ends
 _FEW_MODES = 80
 _MOST_SKIES = 400
@@ -161,7 +160,7 @@ class QuadraticFit:
             shifts += [cross_spectrum(a, a) - cross_spectrum(b, b) for a, b in skies]
             wanted = min(
                 most,
-                math.ceil((rows @ np.transpose(shifts)).var(axis=1, ddof=1).max() / _BIAS_GOAL**2),
+                math.ceil((rows @ np.transpose(shifts)).var(axis=1, ddof=1).max() / BIAS_GOAL**2),
             )
         return once.apply(white[None])[0, : self._top + 1] + np.mean(shifts, axis=0)
 
@@ -246,7 +245,7 @@ class QuadraticFit:
                 **self._lanes,
             )
             seen, control = (self._grams(side) for side in zip(*skies, strict=True))
-            cov, of_mean, excess = _calibrated_covariance(seen, control, expected)
+            cov, of_mean, excess = calibrated_covariance(seen, control, expected)
             if not self._model.uses_splits:  # or else the mean of the noise cancels
                 excess = max(excess, of_mean)
             self.converged = excess < 4
@@ -307,9 +306,7 @@ class QuadraticFit:
     def _added_cumulants(self, mix: Array) -> Array:
         """The skewness and kurtosis that the mask adds to the control's, by combination. What
         leaks through a mask, from E into B above all, may lie in a few large modes."""
-        seen, control = (
-            [_cumulants(x) for x in np.tensordot(mix, one, 1)] for one in self._crossed
-        )
+        seen, control = ([cumulants(x) for x in np.tensordot(mix, one, 1)] for one in self._crossed)
         return np.subtract(seen, control).T
 
     def skewness(self, mix: Array) -> Array:
@@ -378,43 +375,3 @@ class QuadraticFit:
 
 def _over(changes: Array, cl: Array) -> Array:
     return changes / np.where(cl > 0, cl, np.inf)
-
-
-def _cumulants(crossed: Array) -> tuple[float, float]:
-    """A quadratic statistic's skewness and excess kurtosis, from its value x for every two skies.
-
-    Its k-th cumulant is 2**(k-1) (k-1)! times the mean product of x round a cycle of k skies.
-    """
-    n, x = len(crossed), crossed - np.diag(np.diag(crossed))
-    x /= math.sqrt((x**2).sum() / math.perm(n, 2))
-    paths = x @ x
-    cycles = (paths**2).sum() - 2 * (np.diag(paths) ** 2).sum() + (x**4).sum()
-    return 8**0.5 * (paths * x).sum() / math.perm(n, 3), 12 * cycles / math.perm(n, 4)
-
-
-def _calibrated_covariance(
-    seen: Array, control: Array, expected: Array
-) -> tuple[Array, float, float]:
-    """The statistics' covariance, and how many times more skies their mean and it need."""
-    n = seen.shape[-1]
-    off = ~np.eye(n, dtype=bool)
-    found, reference = (2 * x[:, off] @ x[:, off].T / off.sum() for x in (seen, control))
-    to_unit = matrix_power(expected, -0.5, 1e-12 * expected.max())
-    stretch = (
-        matrix_power(expected, 0.5)
-        @ matrix_power(to_unit @ reference @ to_unit, -0.5, 1e-6)
-        @ to_unit
-    )
-    cov = stretch @ found @ stretch.T
-    # Judged in the basis in which the statistics are uncorrelated.
-    seen, control = (
-        np.tensordot(matrix_power(c, -0.5, 1e-12 * c.max()), x, 1)
-        for c, x in ((found, seen), (reference, control))
-    )
-    scale = matrix_power(found, -0.5, 1e-12 * found.max()) @ matrix_power(reference, 0.5)
-    bias_error = (
-        np.einsum("kii->ki", seen - np.tensordot(scale, control, 1)).var(axis=1, ddof=1) / n
-    )
-    by_sky = ((seen**2 - control**2) * off).sum(axis=2) / (n - 1)
-    sigma_error = 4 * by_sky.var(axis=1, ddof=1) / n
-    return cov, float(bias_error.max() / _BIAS_GOAL**2), float(sigma_error.max() / _SIGMA_GOAL**2)
