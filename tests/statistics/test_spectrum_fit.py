@@ -16,7 +16,7 @@ from needlet_plugin._core.field import observation_of
 from needlet_plugin._model import arguments
 from needlet_plugin._sphere.healpix_pixels import Healpix
 from needlet_plugin._statistics.spectrum_fit import quadratic, skies
-from needlet_plugin._statistics.spectrum_fit.pairs import cumulants
+from needlet_plugin._statistics.spectrum_fit.pairs import calibrated_covariance, cumulants
 from needlet_plugin._statistics.spectrum_fit.weighted import Weighted
 
 ELL = np.maximum(np.arange(96), 1)
@@ -65,6 +65,24 @@ def test_cumulants_from_pairs_of_skies_match_the_closed_form():
     second, third, fourth = (np.sum(weights**k) for k in (2, 3, 4))
     expected = 8**0.5 * third / second**1.5, 12 * fourth / second**2
     assert cumulants(skies * weights @ skies.T) == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "hidden, count, tolerance", [(4, 6, 0.012), (20, 24, 0.02), (200, 80, 0.02)]
+)
+def test_errors_from_pairs_of_skies_match_the_closed_form(hidden, count, tolerance):
+    """Two sums over 1,000 modes, of which the mask damps some and adds a leak to them."""
+    rng, rows = np.random.default_rng(hidden), np.array([np.ones(1000), np.linspace(-1, 2, 1000)])
+    cut = rng.permutation(1000) < hidden
+    kept, misses = 1 - 0.5 * cut, []
+    gain = (rows * kept**2) @ rows.T @ np.linalg.inv(rows @ rows.T)
+    truth = 2 * (rows * (kept**2 + cut) ** 2) @ rows.T
+    for _ in range(30):
+        sky, leak = rng.normal(size=(2, count, 1000))
+        grams = (x * rows[:, None] @ x.T for x in (kept * sky + cut * leak, sky))
+        cov = calibrated_covariance(*grams, 2 * rows @ rows.T, gain)[0]
+        misses.append(np.sqrt(np.diag(cov) / np.diag(truth)) - 1)
+    assert np.sqrt(np.mean(np.square(misses))) < tolerance
 
 
 def test_templates_of_b_modes_under_a_mask():

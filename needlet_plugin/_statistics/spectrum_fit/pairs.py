@@ -23,10 +23,30 @@ def cumulants(crossed: Array) -> tuple[float, float]:
     return 8**0.5 * (paths * x).sum() / math.perm(n, 3), 12 * cycles / math.perm(n, 4)
 
 
+def _with_rest_added(
+    seen: Array, control: Array, expected: Array, gain: Array
+) -> tuple[Array, float]:
+    """The covariance if what the controls do not explain were independent of them; and the
+    relative doubt that this leaves in an error.
+
+    That rest does not respond to the spectrum, so an optimal estimate would be uncorrelated with
+    it. Ours is nearly optimal, and their covariance is at most about the rest's own variance. Where
+    that is small, this bounds it more tightly than a few skies can measure it.
+    """
+    rest, explained = seen - gain @ control, gain @ expected @ gain.T
+    added = 2 * rest @ rest.T / rest.shape[1]
+    to_unit = matrix_power(explained, -0.5, 1e-12 * explained.max())
+    return explained + added, float(np.linalg.eigvalsh(to_unit @ added @ to_unit)[-1])
+
+
 def calibrated_covariance(
-    seen: Array, control: Array, expected: Array
-) -> tuple[Array, float, float]:
-    """The statistics' covariance, and how many times more skies their mean and it need."""
+    seen: Array, control: Array, expected: Array, gain: Array
+) -> tuple[Array, float, float, float]:
+    """The statistics' covariance; how many times more skies their mean and it need; and the
+    share, from 0 to 1, in which it rests on the measured scatter and not on the controls' law.
+
+    The controls have the covariance `expected`, and `gain` times theirs is the skies' response.
+    """
     n = seen.shape[-1]
     off = ~np.eye(n, dtype=bool)
     found, reference = (2 * x[:, off] @ x[:, off].T / off.sum() for x in (seen, control))
@@ -37,6 +57,7 @@ def calibrated_covariance(
         @ to_unit
     )
     cov = stretch @ found @ stretch.T
+    formula, doubt = _with_rest_added(seen[:, off], control[:, off], expected, gain)
     # Judged in the basis in which the statistics are uncorrelated.
     seen, control = (
         np.tensordot(matrix_power(c, -0.5, 1e-12 * c.max()), x, 1)
@@ -47,5 +68,11 @@ def calibrated_covariance(
         np.einsum("kii->ki", seen - np.tensordot(scale, control, 1)).var(axis=1, ddof=1) / n
     )
     by_sky = ((seen**2 - control**2) * off).sum(axis=2) / (n - 1)
-    sigma_error = 4 * by_sky.var(axis=1, ddof=1) / n
-    return cov, float(bias_error.max() / BIAS_GOAL**2), float(sigma_error.max() / _SIGMA_GOAL**2)
+    sigma_error = 4 * by_sky.var(axis=1, ddof=1).max() / n
+    share = doubt**2 / (doubt**2 + sigma_error + 1e-30)
+    return (
+        share * cov + (1 - share) * formula,
+        float(bias_error.max() / BIAS_GOAL**2),
+        float(share * sigma_error / _SIGMA_GOAL**2),
+        float(share),
+    )

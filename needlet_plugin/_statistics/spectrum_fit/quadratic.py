@@ -226,7 +226,7 @@ class QuadraticFit:
 
     def _calibrate(self, changes: Array, source: Skies, engine: Engine) -> None:
         once = self._weighted.coupling(1, self._view.nthreads)
-        pcl, response, expected = self._expected(once, changes)
+        pcl, unmasked, expected = self._expected(once, changes)
         self.n_modes = (
             self._share * float(self._rows[0].sum() ** 2 / (self._rows[0] ** 2 / self._modes).sum())
             if (self._rows[0] >= 0).all()
@@ -235,6 +235,7 @@ class QuadraticFit:
         most = int(np.clip(_MEMORY / (16 * alm_size(self._top)), 8, _MOST_SKIES))
         skies: list[list[Array]] = []
         wanted = int(np.clip(8e5 // self._view.grid.size, 6, 32))
+        response = None
         while True:
             more = range(len(skies), wanted)
             skies += engine.run(
@@ -244,8 +245,13 @@ class QuadraticFit:
                 more,
                 **self._lanes,
             )
+            if response is None:
+                response = unmasked + self._response_shift(changes, source, skies, engine)
+            gain = np.linalg.solve(unmasked.T, response.T).T
             seen, control = (self._grams(side) for side in zip(*skies, strict=True))
-            cov, of_mean, excess = calibrated_covariance(seen, control, expected)
+            cov, of_mean, excess, self._measured_share = calibrated_covariance(
+                seen, control, expected, gain
+            )
             if not self._model.uses_splits:  # or else the mean of the noise cancels
                 excess = max(excess, of_mean)
             self.converged = excess < 4
@@ -258,7 +264,6 @@ class QuadraticFit:
         )
         if self._model.uses_splits:
             self._noise_mean = self._mean - self._signal_mean(once, cov, most, engine)
-        response = response + self._response_shift(changes, source, skies, engine)
         self._solver = np.linalg.solve(response, self._rows)
         self.cov = np.linalg.solve(response, np.linalg.solve(response, cov).T)
         self._crossed = [np.tensordot(np.linalg.inv(response), x, 1) for x in (seen, control)]
@@ -307,7 +312,7 @@ class QuadraticFit:
         """The skewness and kurtosis that the mask adds to the control's, by combination. What
         leaks through a mask, from E into B above all, may lie in a few large modes."""
         seen, control = ([cumulants(x) for x in np.tensordot(mix, one, 1)] for one in self._crossed)
-        return np.subtract(seen, control).T
+        return self._measured_share * np.subtract(seen, control).T
 
     def skewness(self, mix: Array) -> Array:
         """Of combinations of the estimates: from counting modes, and what the mask adds."""
