@@ -4,6 +4,7 @@ A harmonic transform to l = 1 still takes the whole Fourier transform of every r
 sums are enough.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -54,34 +55,36 @@ class PointDipoles:
 
 
 class RingDipoles:
-    """For a large grid, one ring at a time."""
+    """For a large grid, a few rings of one length at a time."""
 
     def __init__(self, grid: Grid) -> None:
-        kinds = list(zip(grid.nphi.tolist(), grid.phi0.tolist(), strict=True))
-        waves = {}
-        for size, first in set(kinds):
-            phi = (first + 2 * np.pi / size * np.arange(size)).astype(np.float32)
-            waves[size, first] = np.array([np.ones_like(phi), np.cos(phi), np.sin(phi)])
-        self._rings = [
-            (slice(start, start + kind[0]), waves[kind])
-            for start, kind in zip(grid.ringstart.tolist(), kinds, strict=True)
-        ]
-        # By ring, each part's factor on 1, cos(phi) and sin(phi).
-        self._factors, self._area = np.zeros((len(kinds), 4, 3)), grid.area
+        self._blocks, waves = [], {}
+        firsts = np.flatnonzero(np.diff(grid.nphi, prepend=0)).tolist()
+        for first, end in itertools.pairwise([*firsts, len(grid.nphi)]):
+            if (size := int(grid.nphi[first])) not in waves:
+                phi = (2 * np.pi / size * np.arange(size)).astype(np.float32)
+                waves[size] = np.array([np.ones_like(phi), np.cos(phi), np.sin(phi)])
+            for ring in range(first, end, step := 1 + _CHUNK // size):
+                rings, start = slice(ring, min(ring + step, end)), int(grid.ringstart[ring])
+                points = slice(start, start + size * (rings.stop - ring))
+                self._blocks.append((rings, points, waves[size]))
+        # By ring, each part's factor on 1, and on the cosine and sine of the turn from its start.
+        self._factors, self._area = np.zeros((len(grid.nphi), 4, 3)), grid.area
         self._factors[:, 0, 0], self._factors[:, 1, 0] = 1, np.cos(grid.theta)
-        self._factors[:, 2, 1] = self._factors[:, 3, 2] = np.sin(grid.theta)
+        x, y = np.sin(grid.theta) * [np.cos(grid.phi0), np.sin(grid.phi0)]
+        self._factors[:, 2:, 1:] = np.moveaxis([[x, -y], [y, x]], -1, 0)
         self._factors *= _NORMS[:, None]
 
     def parts(self, values: Array) -> Array:
         """The parts of a map, as `adjoint` gives them."""
-        sums = np.array([waves @ values[ring] for ring, waves in self._rings])
-        return np.einsum("r,rpw,rw->p", self._area, self._factors, sums)
+        sums = [values[p].reshape(-1, waves.shape[1]) @ waves.T for _, p, waves in self._blocks]
+        return np.einsum("r,rpw,rw->p", self._area, self._factors, np.concatenate(sums))
 
     def subtract(self, values: Array, parts: Array, weights: Array | None) -> None:
         """From `values`, in place, `weights` times the field that has these parts."""
         by_ring = (parts * [1, 1, 2, 2] @ self._factors).astype(np.float32)  # m = 1 and m = -1
-        for (ring, waves), amplitudes in zip(self._rings, by_ring, strict=True):
-            fit = amplitudes @ waves
+        for rings, points, waves in self._blocks:
+            fit = (by_ring[rings] @ waves).ravel()
             if weights is not None:
-                fit *= weights[ring]
-            values[ring] -= fit
+                fit *= weights[points]
+            values[points] -= fit
