@@ -17,6 +17,7 @@ import numpy as np
 from .._support.types import Array
 from .alm import alm_lmax
 from .grids import Grid
+from .harmonics import derivative_sums
 
 _BLOCK = 16
 _TILE_POINTS = 512
@@ -29,7 +30,12 @@ def _legendre(grid: Grid, lmax: int) -> Array:
     for ell in range(lmax + 1):
         alm = (ells == ell).astype(complex)[None]
         table[:, :, ell] = ducc0.sht.alm2leg(alm=alm, lmax=lmax, theta=grid.theta)[0].real.T
-    return table * (np.abs(table) > 1e-12)  # products of smaller ones underflow, which is slow
+    return _flushed(table)
+
+
+def _flushed(table: Array) -> Array:
+    """Without the numbers whose products underflow, which is slow."""
+    return table * (np.abs(table) > 1e-12)
 
 
 def to_dense(alms: Array) -> Array:
@@ -99,10 +105,12 @@ class DenseTransform:
     points each. A tile's longitudes therefore come in the order that `longitudes` gives.
     """
 
-    def __init__(self, grid: Grid, window: Array) -> None:
+    def __init__(self, grid: Grid, window: Array, harmonics: Array | None = None) -> None:
+        """`harmonics` are as `_legendre`'s, and by default those."""
         assert not grid.phi0.any()
-        self.grid, self._window = grid, window
-        table = _legendre(grid, len(window) - 1) * window.astype(np.float32)
+        self.grid, self._arguments = grid, (grid, window, harmonics)
+        harmonics = _legendre(grid, len(window) - 1) if harmonics is None else harmonics
+        table = harmonics * window.astype(np.float32)
         self._legs, self._tiles = _Legs(table), list(grid.cut(_TILE_POINTS))
         self._waves: list[tuple[slice, Array, Array]] = []
         self.longitudes, end = [], 0
@@ -118,7 +126,7 @@ class DenseTransform:
             self.longitudes.append(np.r_[:half, n_phi - 1 : half - 1 : -1])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DenseTransform, (self.grid, self._window)
+        return DenseTransform, self._arguments
 
     def per_point(self, values: Array) -> list[Array]:
         """Values at the grid's points, for each tile in the shape (..., ring, longitude)."""
@@ -127,13 +135,38 @@ class DenseTransform:
             for tile, order in zip(self._tiles, self.longitudes, strict=True)
         ]
 
-    def synthesis(self, dense: Array) -> Iterator[Array]:
-        count, legs = dense.shape[-1] // 2, self._legs(dense)
+    def synthesis(self, dense: Array, room: Array | None = None) -> Iterator[Array]:
+        """The tiles are laid one after another in `room`, of shape (point, n_skies), if given."""
+        count, legs, end = dense.shape[-1] // 2, self._legs(dense), 0
         for (rings, cos, sin), order in zip(self._waves, self.longitudes, strict=True):
             half, orders = cos.shape
             even, odd = cos @ legs[rings, :orders, :count], sin @ legs[rings, :orders, count:]
-            out = np.empty((len(even), len(order), count), np.float32)
+            size = len(even) * len(order)
+            out = np.empty(size * count, np.float32) if room is None else room[end : end + size]
+            out, end = out.reshape(len(even), -1, count), end + size
             rest = np.s_[:, 1 : len(order) - half + 1]
             np.subtract(even, odd, out=out[:, :half])
             np.add(even[rest], odd[rest], out=out[:, half:])
             yield out
+
+
+class DenseDerivatives:
+    """A field and its five `derivatives`, at the grid's `points` in turn: (6, point, n_skies)."""
+
+    def __init__(self, grid: Grid, window: Array) -> None:
+        units = np.arange(len(window))[:, None] == np.triu_indices(len(window))[1]
+        sums = derivative_sums(units.astype(complex), grid.theta).transpose(0, 3, 2, 1)
+        # Each is real, or imaginary after an odd number of steps east.
+        tables = _flushed((sums.real + sums.imag).astype(np.float32, "C"))
+        self._transforms = [DenseTransform(grid, window, one) for one in (None, *tables)]
+        tiles = self._transforms[0].per_point(np.arange(grid.size))
+        self.points = np.concatenate([tile.ravel() for tile in tiles])
+
+    def __call__(self, dense: Array) -> Array:
+        count = dense.shape[-1] // 2
+        times_i = np.concatenate([-dense[..., count:], dense[..., :count]], axis=-1)
+        out = np.empty((6, len(self.points), count), np.float32)
+        skies = dense, dense, times_i, dense, dense, times_i
+        for transform, sky, room in zip(self._transforms, skies, out, strict=True):
+            list(transform.synthesis(sky, room))
+        return out

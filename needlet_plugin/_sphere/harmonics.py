@@ -180,12 +180,10 @@ def masked_analysis(
     return analysis(maps[..., points], own, lmax, n_iter, nthreads, spin)
 
 
-def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, Array]:
-    """Of scalar fields with alms of shape (n, n_alm), along the directions south and east: the
-    gradient; the Laplacian; and the Hessian's other parts, u_ss - u_ee and 2 u_se."""
-    lmax, layout = alm_lmax(alms), dict(grid.ducc_arguments)
-    theta, out = layout.pop("theta"), np.empty((5, len(alms), grid.size), alms.real.dtype)
-    plan, factor = _plan(out[0], grid, lmax, 1, nthreads), spin_factor(lmax, 1)
+def derivative_sums(alms: Array, theta: Array, **plan: Any) -> Array:
+    """The sums over l behind `derivatives`: shape (5, n, ring, m)."""
+    lmax = alm_lmax(alms)
+    plan, factor = plan | {"lmax": lmax, "spin": 1}, spin_factor(lmax, 1)
     sums = np.empty((5, len(alms), len(theta), lmax + 1), alms.dtype)
     slopes, bends = (filter_alm(alms, f)[:, None] for f in (factor, -(factor**2)))
     for k in range(len(alms)):
@@ -196,9 +194,21 @@ def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, A
     for start in range(0, len(theta), count):
         rings = np.s_[start : start + count]
         (south, east, laplacian, plus, cross), angle = sums[:, :, rings], theta[rings, None]
-        step = (2j * np.arange(lmax + 1)).astype(alms.dtype) * (1 / np.sin(angle)).astype(out.dtype)
+        step = (2j * np.arange(lmax + 1)).astype(alms.dtype) * (1 / np.sin(angle)).astype(
+            sums.real.dtype
+        )
         turn = (2 / np.tan(angle)).astype(alms.dtype)
         plus[:], cross[:] = laplacian - step * east - turn * south, step * south - turn * east
+    return sums
+
+
+def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, Array]:
+    """Of scalar fields with alms of shape (n, n_alm), along the directions south and east: the
+    gradient; the Laplacian; and the Hessian's other parts, u_ss - u_ee and 2 u_se."""
+    layout = dict(grid.ducc_arguments)
+    theta, out = layout.pop("theta"), np.empty((5, len(alms), grid.size), alms.real.dtype)
+    plan = _plan(out[0], grid, alm_lmax(alms), 1, nthreads)
+    sums = derivative_sums(alms, theta, **plan)
     flat = sums.reshape(-1, *sums.shape[2:]), out.reshape(-1, grid.size)
     ducc0.sht.leg2map(leg=flat[0], map=flat[1], nthreads=plan["nthreads"], **layout)
     return out[:2].swapaxes(0, 1), out[2], out[3:].swapaxes(0, 1)

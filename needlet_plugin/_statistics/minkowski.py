@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,13 +22,13 @@ from .._laws.distributions import HeavyTail, Law, held_out_scores, upper_tail
 from .._scales.calibration import MAX_DRAWN_TOP, Calibration
 from .._scales.ensemble import Ensemble
 from .._scales.hypothesis import NullHypothesis
-from .._scales.moments import weighted_moments
 from .._scales.notes import notes_on
 from .._scales.result import ScaleResult
 from .._scales.scales import Scale
 from .._scales.tested import TestedScales
 from .._simulation.engine import Engine
 from .._sphere.alm import filter_alm, mode_density, random_alm
+from .._sphere.dense import DenseDerivatives, to_dense
 from .._sphere.grids import Grid, gauss_grid, gauss_nodes
 from .._sphere.harmonics import derivatives
 from .._sphere.legendre import to_angle
@@ -51,8 +51,11 @@ _KERNEL *= 1 + (1 - _OFFSETS**2) / 2 * (1 + (_STEP / _WIDTH) ** 2 / 6)
 _PARITY = np.array([-1, 1, -1])[:, None]  # of each departure, when the sky changes sign
 _POINTS, _PIECE = 2**23, 2**16  # whose derivatives are held, and that are summed, at a time
 _MOST_DRAWS, _BATCH = 1000, 25
-_STAND_IN_TOP = 32
+_STAND_IN_TOP, _DENSE_TOP = 32, 64
 _COMPONENTS = 10  # that are tested. The lesser ones hold mostly the noise of sampling at points
+
+#: Some points; and there, with the skies on the last axis, the five `derivatives`.
+Piece = tuple[Any, Any]
 
 
 def _from_histograms(plain: Array, length: Array, curvature: Array) -> Array:
@@ -71,45 +74,60 @@ def _gaussian(slope: Array, offset: Array, bend: Array, variance: float = 1.0) -
     )
 
 
-def _pieces(scale: Scale, alms: Array, nthreads: int) -> Iterator[tuple[Any, Array, Array, Array]]:
-    """Some points, with the gradient's length there, the Laplacian, and the second derivative
-    along the contour."""
+def _pieces(scale: Scale, alms: Array, nthreads: int) -> Iterator[Piece]:
     order = scale.grid.mirror_order()
     for some in np.array_split(order, 1 + scale.grid.size // _POINTS):
         rings = np.isin(np.arange(len(order)), some)
         points = np.flatnonzero(scale.grid.per_point(rings))
         gradient, laplacian, shear = derivatives(alms, scale.grid.subset(rings), nthreads)
+        rows = *gradient.swapaxes(0, 1), laplacian, *shear.swapaxes(0, 1)
         for start in range(0, len(points), _PIECE):
-            part = np.s_[..., start : start + _PIECE]
-            (x, y), (plus, cross) = (one[part].swapaxes(0, 1) for one in (gradient, shear))
-            square = x * x + y * y + 1e-30
-            across = ((x * x - y * y) * plus + 2 * x * y * cross) / square
-            yield points[part], np.sqrt(square), laplacian[part], (laplacian[part] - across) / 2
+            part = np.s_[start : start + _PIECE]
+            yield points[part], [row.T[part] for row in rows]
+
+
+def _summed(u: Array, weights: Array, gain: Array | None, pieces: Iterable[Piece]) -> Array:
+    """`functionals`, from standardised coefficients of shape (point, sky), which it overwrites."""
+    parts = [np.s_[start : start + _PIECE] for start in range(0, len(u), _PIECE)]
+    u -= summed((weights[p] @ u[p]).astype(float) for p in parts).astype(np.float32)
+    rms = np.sqrt(summed((weights[p] @ np.square(u[p])).astype(float) for p in parts))
+    u /= rms.astype(np.float32)
+    count = len(rms)
+    sums, moments = np.zeros((3, count * len(_LEVELS))), np.zeros((2, count))
+    for points, (x, y, laplacian, plus, cross) in pieces:
+        values, plain = u[points], weights[points, None]
+        gained = plain if gain is None else plain * gain[points, None]
+        xx, yy = x * x, y * y
+        square = xx + yy + 1e-30
+        across = ((xx - yy) * plus + 2 * x * y * cross) / square  # the contour
+        steps = np.clip(values / _STEP + len(_LEVELS) // 2, 0, len(_LEVELS) - 1).astype(np.intp)
+        steps += len(_LEVELS) * np.arange(count)
+        terms = plain.repeat(count), np.sqrt(square) * gained, (across - laplacian) * (gained / 2)
+        for row, term in zip(sums, terms, strict=True):
+            row += np.bincount(steps.ravel(), term.ravel(), len(row))
+        moments += gained[:, 0] @ laplacian, -gained[:, 0] @ (laplacian * values)
+    area, length, curvature = sums.reshape(3, count, -1)
+    length, curvature = length / rms[:, None], curvature / rms[:, None]
+    expected = _gaussian(length.sum(axis=1), *(moments / rms))
+    return np.stack([_from_histograms(area, length, curvature), expected], axis=1)
 
 
 def functionals(scale: Scale, alms: Array, nthreads: int) -> Array:
     """For each sky: the three functionals per steradian, without the sphere's own curvature; and
     their means on a Gaussian sky with the same first and second moments. Shape (n, 2, 3, n_u)."""
-    alms, count = alms.astype(np.complex64), len(alms)
-    u = scale.standardised(alms, nthreads)
-    u -= (u @ scale.weights)[:, None]
-    rms = np.sqrt(weighted_moments(u, scale.grid, scale.weights, 2)[:, 4])
-    u /= rms[:, None].astype(np.float32)
-    sums, moments = np.zeros((3, count * len(_LEVELS))), np.zeros((2, count))
-    for points, slope, laplacian, along in _pieces(scale, filter_alm(alms, scale.window), nthreads):
-        values, weights = u[:, points], scale.weights[points]
-        gained = weights if scale.gain is None else weights * scale.gain[points]
-        steps = np.clip(values / _STEP + len(_LEVELS) // 2, 0, len(_LEVELS) - 1).astype(np.intp)
-        steps += len(_LEVELS) * np.arange(count)[:, None]
-        for row, term in zip(
-            sums, (weights + 0 * values, slope * gained, -along * gained), strict=True
-        ):
-            row += np.bincount(steps.ravel(), term.ravel(), len(row))
-        moments += laplacian @ gained, -(laplacian * values) @ gained
-    plain, length, curvature = sums.reshape(3, count, -1)
-    length, curvature = length / rms[:, None], curvature / rms[:, None]
-    expected = _gaussian(length.sum(axis=1), *(moments / rms))
-    return np.stack([_from_histograms(plain, length, curvature), expected], axis=1)
+    alms = alms.astype(np.complex64, copy=False)
+    pieces = _pieces(scale, filter_alm(alms, scale.window), nthreads)
+    return _summed(scale.standardised(alms, nthreads).T, scale.weights, scale.gain, pieces)
+
+
+def dense_functionals(scale: Scale, transform: DenseDerivatives, alms: Array, _: int) -> Array:
+    """The same for many coarse skies."""
+    maps, order = transform(to_dense(alms)), transform.points
+    if (gain := None if scale.gain is None else scale.gain[order]) is not None:
+        maps[0] *= gain[:, None]
+    step = 1 + _PIECE // 2 // len(alms)
+    parts = (np.s_[start : start + step] for start in range(0, len(order), step))
+    return _summed(maps[0], scale.weights[order], gain, ((p, maps[1:, p]) for p in parts))
 
 
 def _departures(found: Array) -> Array:
@@ -141,13 +159,18 @@ def _stand_in(scale: Scale) -> Scale:
 
 
 def _drawn(
-    null: NullHypothesis, scale: Scale, own: bool, rng: np.random.Generator, nthreads: int
+    null: NullHypothesis | None,
+    top: int,
+    measure: Callable[[Array, int], Array],
+    rng: np.random.Generator,
+    nthreads: int,
 ) -> Array:
-    if own:
-        alms = null.model.draw_alms(scale.top, rng, _BATCH, nthreads)[:, null.component]
+    """With no `null`, the alms have unit variance."""
+    if null is not None:
+        alms = null.model.draw_alms(top, rng, _BATCH, nthreads)[:, null.component]
     else:
-        alms = random_alm(np.ones((1, scale.top + 1)), rng, _BATCH)[:, 0]
-    return _departures(functionals(scale, alms, nthreads))
+        alms = random_alm(np.ones((1, top + 1)), rng, _BATCH)[:, 0]
+    return _departures(measure(alms, nthreads))
 
 
 def _chance(scale: Scale, order: int) -> float:
@@ -173,7 +196,12 @@ def _null_departures(tested: TestedScales, i: int, engine: Engine) -> Array:
         ratio < 1 and scale.top <= MAX_DRAWN_TOP
     )
     batches = range(math.ceil(min(null.n_draws, _MOST_DRAWS) / _BATCH))
-    task = functools.partial(_drawn, null, scale if own else small, own)
+    drawn = scale if own else small
+    measure = functools.partial(functionals, drawn)
+    if drawn.top <= _DENSE_TOP:
+        transform = DenseDerivatives(drawn.grid, drawn.window)
+        measure = functools.partial(dense_functionals, drawn, transform)
+    task = functools.partial(_drawn, null if own else None, drawn.top, measure)
     keys = engine.streams(Stream.MINKOWSKI, batches, scale.j)
     draws = np.concatenate(
         list(engine.run(task, keys, f"Minkowski functionals, j = {scale.j}", small=True))

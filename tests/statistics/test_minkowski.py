@@ -3,11 +3,15 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import sky, tt
+from helpers import assert_close, estimator, sky, tt
 from scipy import stats
 from skies import galactic_cut
 
 import needlet_plugin as ndl
+from needlet_plugin._sphere.alm import random_alm
+from needlet_plugin._sphere.dense import DenseDerivatives
+from needlet_plugin._statistics.estimator import ensemble_of
+from needlet_plugin._statistics.minkowski import dense_functionals, functionals
 
 
 def test_zonal_stripes_have_the_lengths_of_their_circles_and_a_whole_euler_number():
@@ -51,6 +55,15 @@ def test_the_euler_characteristic_counts_regions_less_holes():
     above = [fine > level * fine.std() for level in found.thresholds]
     counted = [regions(one) - regions(~one) + 1 for one in above]
     assert np.abs(4 * np.pi * found.values[0, 2] - counted).mean() < 1.5 < max(counted) / 10
+
+
+@pytest.mark.parametrize("variance", [None, np.linspace(10, 300, 3072)])
+def test_matrices_give_the_functionals_that_transforms_do(variance):
+    field = ndl.NeedletField(galactic_cut(16, 15, 5, 5.0), None, spin=0, lmax=32)
+    for scale in ensemble_of(estimator(field, noise_variance=variance)).tested.scales:
+        alms = random_alm(tt(16)[None, : scale.top + 1], np.random.default_rng(0), 3)[:, 0]
+        found = dense_functionals(scale, DenseDerivatives(scale.grid, scale.window), alms, 1)
+        assert_close(found, functionals(scale, alms, 1), 1e-3)
 
 
 @pytest.mark.slow
