@@ -2,12 +2,14 @@
 
 import functools
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import record
 import record_fits
+import stored_fine
 import stored_release
 from helpers import assert_close
 
@@ -96,3 +98,13 @@ def test_results(released):
         if name.endswith("functional z"):
             allowed[0, 2] = 0.6  # H_4 of a dozen modes, which moves this much from seed to seed
         assert (change <= allowed).all(), name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["estimator", "bispectrum"])
+def test_a_large_maps_checkpoint_is_resumed(name, tmp_path):
+    path, steps = shutil.copy(stored_fine.FOLDER / f"fine_{name}_checkpoint.txt", tmp_path), []
+    stored_fine.built(name).calibrate(
+        41, checkpoint=path, progress=lambda *step: steps.append(step)
+    )
+    assert [step[1] for step in steps if step[0] == "simulations"] == [40, 41]

@@ -17,7 +17,6 @@ from .grids import Grid, defect_grid
 
 _DEFECT_NSIDE = 256
 _SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
-_ERRING_MMAX = 16
 _MIXING_RINGS = 100  # further from a pole, no ring of HEALPix aliases in longitude
 _THREADED_WORK = 2**24  # points times multipoles
 _SKIPPING_NSIDE = 128  # from here on, it pays to look for rings that a mask has emptied
@@ -158,11 +157,10 @@ def analysis(
 
 def low_analysis(maps: Array, grid: Grid, lmax: int, low: int, nthreads: int, spin: int) -> Array:
     """`adjoint`, less the quadrature's error on the multipoles up to `low`, where a steep spectrum
-    has its power. On large maps that is done for the lowest orders alone, which hold the error
-    from the poles. It may overwrite the maps."""
+    has its power. It may overwrite the maps."""
     if grid.nside >= _DEFECT_NSIDE and low + lmax <= 4 * grid.nside:
-        alm, mmax = adjoint(maps, grid, lmax, nthreads, spin), min(low, _ERRING_MMAX)
-        step = _defect(truncate_alm(alm, low), grid.nside, (low, lmax), mmax, nthreads, spin)
+        alm = adjoint(maps, grid, lmax, nthreads, spin)
+        step = _defect(truncate_alm(alm, low), grid.nside, (low, lmax), low, nthreads, spin)
         alm[..., : step.shape[-1]] += step
         return alm
     first = adjoint(maps, grid, low, nthreads, spin)

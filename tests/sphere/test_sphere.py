@@ -2,7 +2,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import assert_close, run_python, sky
+from helpers import assert_close, run_python
 from scipy.special import eval_jacobi, factorial
 from skies import vectors
 
@@ -99,24 +99,13 @@ def test_import_leaves_the_heavy_libraries_for_later():
 def test_the_low_multipoles_are_iterated_as_healpy_would(spin):
     nside, low, lmax = 256, 200, 600
     maps = np.random.default_rng(1).normal(size=(3, 12 * nside**2))
-    first = hp.map2alm(maps, lmax=low, iter=0) * (hp.Alm.getlm(low)[1] <= 16)
+    first = hp.map2alm(maps, lmax=low, iter=0)
     rest = hp.map2alm(maps - hp.alm2map(first, nside), lmax=lmax, iter=0)
     expected = rest + [hp.resize_alm(one, low, low, lmax, lmax) for one in first]
-    higher = hp.Alm.getlm(lmax)[1] > 16  # orders that are left as they are
-    expected[:, higher] = hp.map2alm(maps, lmax=lmax, iter=0)[:, higher]
     rows, grid = np.s_[spin // 2 : spin + 1], grids.healpix_grid(nside)
     assert_close(
         harmonics.low_analysis(maps[rows], grid, lmax, low, 2, spin), expected[rows], 1e-10
     )
-
-
-def test_the_orders_that_are_iterated_hold_nearly_all_the_error():
-    nside, grid = 256, grids.healpix_grid(256)
-    maps = sky(nside, lmax=nside)[None]
-    exact, plain = (hp.map2alm(maps[0], lmax=2 * nside, iter=n) for n in (5, 0))
-    found = harmonics.low_analysis(maps, grid, 2 * nside, nside, 2, 0)[0]
-    left, whole = (np.square(np.abs(alm - exact)).sum() for alm in (found, plain))
-    assert left < 0.03 * whole
 
 
 @pytest.mark.parametrize("nside", [1, 2, 64])
