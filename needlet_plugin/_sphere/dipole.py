@@ -4,7 +4,6 @@ A harmonic transform to l = 1 still takes the whole Fourier transform of every r
 sums are enough.
 """
 
-import itertools
 import math
 
 import numpy as np
@@ -59,8 +58,8 @@ class RingDipoles:
 
     def __init__(self, grid: Grid) -> None:
         self._blocks, waves = [], {}
-        firsts = np.flatnonzero(np.diff(grid.nphi, prepend=0)).tolist()
-        for first, end in itertools.pairwise([*firsts, len(grid.nphi)]):
+        for run, _ in grid.runs:
+            first, end = run.start, run.stop
             if (size := int(grid.nphi[first])) not in waves:
                 phi = (2 * np.pi / size * np.arange(size)).astype(np.float32)
                 waves[size] = np.array([np.ones_like(phi), np.cos(phi), np.sin(phi)])
@@ -72,7 +71,7 @@ class RingDipoles:
         self._factors, self._area = np.zeros((len(grid.nphi), 4, 3)), grid.area
         self._factors[:, 0, 0], self._factors[:, 1, 0] = 1, np.cos(grid.theta)
         x, y = np.sin(grid.theta) * [np.cos(grid.phi0), np.sin(grid.phi0)]
-        self._factors[:, 2:, 1:] = np.moveaxis([[x, -y], [y, x]], -1, 0)
+        self._factors[:, 2:, 1:] = np.array([[x, -y], [y, x]]).transpose(2, 0, 1)
         self._factors *= _NORMS[:, None]
 
     def parts(self, values: Array) -> Array:

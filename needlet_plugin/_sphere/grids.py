@@ -50,6 +50,16 @@ class Grid:
         return np.lexsort((self.phi0, self.nphi))
 
     @functools.cached_property
+    def runs(self) -> list[tuple[slice, slice]]:
+        """The rings, and the points, of each run of rings of one length."""
+        edges = [*np.flatnonzero(np.diff(self.nphi, prepend=0)).tolist(), len(self.nphi)]
+        starts = np.r_[self.ringstart, self.size][edges].tolist()
+        return [
+            (slice(*rings), slice(*points))
+            for rings, points in zip(*map(itertools.pairwise, (edges, starts)), strict=True)
+        ]
+
+    @functools.cached_property
     def own(self) -> tuple[Grid, slice]:
         """The rings that the user's maps have, and their points."""
         if self.own_rings is None:

@@ -25,6 +25,7 @@ _INTERPOLATED_RINGS = 5000
 # Large sums over l go to an array of NumPy's, whose huge pages fill far sooner than ducc0's.
 _OWN_SUMS = 2**21
 _SUMS_IN_CACHE = 2**15
+_RUN_POINTS, _RUN_PIECE = 2**16, 2**15
 
 
 def _plan(maps: Array, grid: Grid, lmax: int, spin: int, nthreads: int) -> dict[str, Any]:
@@ -46,6 +47,30 @@ def _room_for_sums(maps: Array, n_rings: int, lmax: int) -> Array | None:
     return np.empty((maps.shape[-2], n_rings, (lmax + 8) | 7), kind)[..., : lmax + 1]
 
 
+def _has_long_runs(grid: Grid, lmax: int) -> bool:
+    """Whether many rings are alike, start at longitude 0, and hold every order that has power."""
+    if grid.size < _RUN_POINTS or len(grid.runs) > 8 or grid.phi0.any():
+        return False
+    return bool(
+        (grid.nphi > 2 * np.minimum(lmax * np.sin(grid.theta) + 5 * np.cbrt(lmax), lmax)).all()
+    )
+
+
+def _synthesis_by_runs(alm: Array, grid: Grid, plan: dict[str, Any], out: Array) -> None:
+    """In single precision, Fourier transforms of many rings at once take under half the time."""
+    room = _room_for_sums(out, len(grid.theta), plan["lmax"])
+    sums = ducc0.sht.alm2leg(alm=alm, leg=room, theta=grid.theta, **plan)
+    for rings, points in grid.runs:
+        size, orders = int(grid.nphi[rings.start]), sums[:, rings]
+        maps = out[:, points].reshape(len(out), -1, size)
+        for start in range(0, maps.shape[1], step := 8 * (1 + _RUN_PIECE // size)):
+            part = orders[:, start : start + step, : size // 2 + 1]
+            padded = np.zeros((*part.shape[:2], size // 2 + 1), part.dtype)
+            padded[..., : part.shape[2]] = part
+            target = maps[:, start : start + step]
+            ducc0.fft.c2r(padded, (2,), size, False, 0, target, plan["nthreads"], True)
+
+
 def synthesis(
     alm: Array,
     grid: Grid,
@@ -60,6 +85,10 @@ def synthesis(
         out = make((*alm.shape[:-1], grid.size), alm.real.dtype)
     chosen = np.s_[:] if rings is None else rings[grid.ring_order]
     plan = _plan(out, grid, lmax := alm_lmax(alm), spin, nthreads)
+    if rings is None and out.dtype == np.float32 and _has_long_runs(grid, lmax):
+        for sky in np.ndindex(alm.shape[:-2]):
+            _synthesis_by_runs(alm[sky], grid, plan, out[sky])
+        return out
     layout = {name: values[chosen] for name, values in grid.ducc_arguments.items()}
     if (sums := _room_for_sums(out, len(layout["theta"]), lmax)) is None:
         return ducc0.sht.synthesis(alm=alm, map=out, **plan, **layout)

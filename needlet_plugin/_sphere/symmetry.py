@@ -1,7 +1,6 @@
 """Turned and mirrored copies of a sky, on a grid that `is_symmetric`."""
 
 import functools
-import itertools
 
 import numpy as np
 
@@ -14,11 +13,8 @@ def map_image(maps: Array, grid: Grid, which: int) -> Array:
     """One of eight copies of a sky: turned about the pole by `which` quarters,
     and from 4 on also mirrored in the equator."""
     out, mirrored = np.empty_like(maps), which >= 4
-    firsts = np.flatnonzero(np.diff(grid.nphi, prepend=0))  # of the runs of equal rings
-    edges = [*grid.ringstart[firsts].tolist(), grid.size]
-    for (start, end), size in zip(
-        itertools.pairwise(edges), grid.nphi[firsts].tolist(), strict=True
-    ):
+    for rings, points in grid.runs:
+        start, end, size = points.start, points.stop, int(grid.nphi[rings.start])
         source = maps[:, grid.size - end : grid.size - start] if mirrored else maps[:, start:end]
         source = source.reshape(len(maps), -1, size)[:, :: -1 if mirrored else 1]
         target, shift = out[:, start:end].reshape(source.shape), which % 4 * size // 4

@@ -127,3 +127,12 @@ def test_transforms_in_two_steps_match_healpy(monkeypatch, spin):
     assert_close(harmonics.adjoint(skies[:, rows], grid, 20, 2, spin), alms[:, rows], 1e-12)
     maps = np.array([hp.alm2map(one, 8) for one in alms])
     assert_close(harmonics.synthesis(alms[:, rows], grid, 2, spin), maps[:, rows], 1e-12)
+
+
+@pytest.mark.parametrize(("lmax", "spin"), [(5, 0), (150, 0), (200, 2), (290, 0)])
+def test_single_precision_on_runs_of_rings_is_double_precision(lmax, spin):
+    grid = grids.gauss_grid(600)
+    grid = grid.subset(np.abs(np.cos(grid.theta)) > 0.1)
+    alms = alm.random_alm(np.ones((1 + spin // 2, lmax + 1)), np.random.default_rng(0), 2)
+    found, expected = (harmonics.synthesis(a, grid, 2, spin) for a in (alms, alms.astype(complex)))
+    assert_close(found, expected, 1e-6)
