@@ -58,13 +58,20 @@ def measured(analysis: Analysis, products: Array, alm: Array, nthreads: int) -> 
     }
 
 
-def _pair(analysis: Analysis, rng: np.random.Generator, nthreads: int) -> tuple[list[Sums], Array]:
+def _pair(analysis: Analysis, rng: np.random.Generator, nthreads: int) -> list[Array]:
+    """The alms of a sky as it is analysed, of its control, and of its probe."""
     model, view, top = analysis.model, analysis.view, analysis.top
     maps, control = model.draw_isotropic(rng, nthreads, top, observed=True)
     probe = filter_alm(control[0], analysis.filters.sum(axis=0))
     model.add_pixel_noise(maps, control, rng, nthreads, even=True)
-    seen = view.simulated(maps, top, nthreads)
-    return analysis.integrator.compared(seen[0], control[0], probe, nthreads)
+    return [view.simulated(maps, top, nthreads)[0], control[0], probe]
+
+
+def _pairs(
+    analysis: Analysis, rngs: list[np.random.Generator], nthreads: int
+) -> tuple[list[tuple[Sums, Sums]], Array]:
+    seen, controls, probes = zip(*(_pair(analysis, rng, nthreads) for rng in rngs), strict=True)
+    return analysis.integrator.compared(seen, controls, probes, nthreads)
 
 
 def _noise_factor(analysis: Analysis) -> Array:
@@ -90,11 +97,12 @@ def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
             even.astype(np.float32, "C"), np.ones(n), ones, ones, nothing, nothing, np.zeros((0, n))
         )
     count, excess, skies = sky_counts(analysis)[0], np.zeros(even.shape[::-1], np.float32), []
-    keys = engine.streams(Stream.BISPECTRUM, range(count))
-    task = functools.partial(_pair, analysis)
-    for pair, gap in run_skies(analysis, engine, task, keys, "skies for the linear term"):
+    rngs, size = engine.streams(Stream.BISPECTRUM, range(count)), integrator.batch
+    keys = [rngs[start : start + size] for start in range(0, count, size)]
+    task = functools.partial(_pairs, analysis)
+    for pairs, gap in run_skies(analysis, engine, task, keys, "skies for the linear term"):
         excess += gap
-        skies.append(pair)
+        skies += pairs
     products = integrator.by_pair(excess)
     products /= count * np.maximum(integrator.cell_areas, 1e-30)
     products += even
@@ -108,12 +116,7 @@ def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
     clear = probes[1].mean(axis=0) > 5 * probes[1].std(axis=0) / math.sqrt(count)
     gains = np.divide(probes[0].sum(axis=0), probes[1].sum(axis=0), out=powers**0.5, where=clear)
     seen = np.array([s.cubes - integrator.linear_term(s.cells, products) for s in sides[0]])
-    control = np.array(
-        [
-            s.cubes - integrator.linear_term(s.cells.sum(axis=1)[:, None], even[:, :1])
-            for s in sides[1]
-        ]
-    )
+    control = np.array([s.cubes - integrator.linear_term(s.cells, even[:, :1]) for s in sides[1]])
     scatter = np.sqrt(powers[triples].prod(axis=1) * _noise_factor(analysis))
     seen_powers = squares[0] / (integrator.area * np.diag(analysis.zero_lag))
     return Null(products, powers, gains[triples].prod(axis=1), scatter, seen, control, seen_powers)

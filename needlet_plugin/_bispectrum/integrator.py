@@ -26,7 +26,7 @@ class Sums:
 
     cubes: Array  # of x_a x_b x_c, for each triple
     squares: Array  # of x_a**2
-    cells: Array  # of x_a over each cell: (n_scales, n_cells)
+    cells: Array  # of x_a over each cell: (n_scales, n_cells); of a control, over all as one
     with_probe: Array  # of x_a times one other map
 
 
@@ -47,7 +47,7 @@ def _tiles(measure: Array, cells: Array) -> list[_Tile]:
         own = cells[points := slice(start, start + _TILE)]
         first, end, columns = own.min(), own.max() + 1, np.arange(len(own) + 1, dtype=np.int32)
         binner = sparse.csc_matrix((measure[points], own - first, columns), (end - first, len(own)))
-        tiles.append(_Tile(points, slice(first, end), binner))
+        tiles.append(_Tile(points, slice(first, end), binner.tocsr()))
     return tiles
 
 
@@ -115,31 +115,46 @@ class Integrator:
         return cross_spectrum(alm, alm)
 
     def __call__(self, alm: Array, nthreads: int) -> Sums:
-        return self._integrate([alm], None, nthreads)[0][0]
+        return self._integrate([alm], (), (), nthreads)[0][0]
+
+    @property
+    def batch(self) -> int:
+        """How many skies `compared` should take at once. They share the sums over the cells."""
+        size = max(part.size for part, _, _ in self._parts)
+        return int(np.clip(_MAP_BYTES / 3 // (8 * len(self.filters) * size), 1, 4))
 
     def compared(
-        self, alm: Array, control: Array, probe: Array, nthreads: int
-    ) -> tuple[list[Sums], Array]:
-        """The sums of two skies; and the first's integrals of x_a x_b over each cell, less the
-        second's, for `by_pair`."""
-        return self._integrate([alm, control], probe, nthreads)
+        self,
+        skies: Sequence[Array],
+        controls: Sequence[Array],
+        probes: Sequence[Array],
+        nthreads: int,
+    ) -> tuple[list[tuple[Sums, Sums]], Array]:
+        """The sums of each sky and of its control; and the skies' integrals of x_a x_b over each
+        cell, less the controls', for `by_pair`."""
+        sums, excess = self._integrate(skies, controls, probes, nthreads)
+        return list(zip(sums[: len(skies)], sums[len(skies) :], strict=True)), excess
 
     def by_pair(self, excess: Array) -> Array:
         """From the layout in which `compared` sums, to the shape (n_pairs, n_cells)."""
         return np.ascontiguousarray(excess.T[self._rows.of_pairs])
 
     def _integrate(
-        self, skies: Sequence[Array], probe: Array | None, nthreads: int
+        self,
+        skies: Sequence[Array],
+        controls: Sequence[Array],
+        probes: Sequence[Array],
+        nthreads: int,
     ) -> tuple[list[Sums], Array]:
         n, count = len(self.filters), len(skies)
         alms = [
             filter_alm(alm.astype(np.complex64, copy=False), row[: top + 1])
-            for alm in skies
+            for alm in (*skies, *controls)
             for row, top in zip(self.filters, self._tops, strict=True)
         ]
-        alms += [] if probe is None else [probe.astype(np.complex64, copy=False)]
-        sums = np.zeros((count, self._rows.count + 2, n))
-        width = count * n + (count - 1) * len(self.pairs)
+        alms += [probe.astype(np.complex64, copy=False) for probe in probes]
+        sums = np.zeros((count + len(controls), self._rows.count + 3, n))
+        width = count * n + bool(controls) * len(self.pairs)
         binned = np.zeros((len(self.cell_areas), width), np.float32)
         room = np.empty((len(alms), max(part.size for part, _, _ in self._parts)), np.float32)
         for part, measure, tiles in self._parts:
@@ -155,38 +170,36 @@ class Integrator:
                     for cells, values in in_cells:
                         binned[cells] += values
         cubes = sums[:, self._rows.of_triples, self.triples[:, 0]]
-        return [
-            Sums(cubes[k], sums[k, -2], binned[:, k * n : (k + 1) * n].T.copy(), sums[k, -1])
-            for k in range(count)
-        ], binned[:, count * n :]
+        by_cell = [binned[:, k * n : (k + 1) * n].copy().T for k in range(count)]
+        by_cell += list(sums[count:, -3, :, None])
+        return list(map(Sums, cubes, sums[:, -2], by_cell, sums[:, -1])), binned[:, count * n :]
 
     def _tile_sums(
         self, maps: Array, measure: Array, count: int, tiles: Sequence[_Tile], _: int
     ) -> tuple[Array, list[tuple[slice, Array]]]:
-        """For each sky and scale, the integrals of x_a times each product, itself and the probe.
-        And by cell, those of each x_a and of the two skies' difference in the pairs."""
-        n, n_pairs, rows = len(self.filters), (count - 1) * len(self.pairs), self._rows
-        sums, in_cells = np.zeros((count, rows.count + 2, n)), []
+        """For each sky, control and scale, the integrals of x_a times each product, 1, itself and
+        the probe. And by cell, those of the skies' x_a and of their excess in the pairs."""
+        n, rows, compares = len(self.filters), self._rows, len(maps) > count * len(self.filters)
+        n_pairs, total = compares * len(self.pairs), count * (1 + compares)
+        sums, in_cells = np.zeros((total, rows.count + 3, n)), []
         # A stride that is no power of two keeps the rows apart in the cache.
-        products = np.empty((rows.count, _TILE + 16), np.float32)
+        products = np.ones((rows.count + 1, _TILE + 16), np.float32)
         columns = np.empty((count * n + n_pairs, _TILE + 16), np.float32)
         padded = np.zeros((n + -n % 8, _TILE + 16), np.float32)  # which matrix kernels prefer
         for tile in tiles:
             size = tile.binner.shape[1]
             values, own, weighted = columns[:, :size], products[:, :size], padded[:n, :size]
-            values[: count * n] = maps[: count * n, tile.points]
-            for k in range(count):
-                x = values[k * n : (k + 1) * n]
+            values[: count * n], excess = maps[: count * n, tile.points], values[count * n :]
+            excess[:] = 0
+            for k in range(total):
+                x = maps[k * n : (k + 1) * n, tile.points]
                 np.multiply(x, measure[tile.points], out=weighted)
                 rows.multiply(x, own)
                 sums[k, :-2] += (own @ padded[:, :size].T)[:, :n]
-                if k:
-                    values[count * n :] -= own[:n_pairs]
-                else:
-                    values[count * n :] = own[:n_pairs]
                 sums[k, -2] += np.einsum("ap,ap->a", weighted, x)
-                if len(maps) > count * n:
-                    sums[k, -1] += weighted @ maps[-1, tile.points]
+                if compares:
+                    (np.add if k < count else np.subtract)(excess, own[:n_pairs], out=excess)
+                    sums[k, -1] += weighted @ maps[total * n + k % count, tile.points]
             in_cells.append((tile.cells, tile.binner @ values.T))
         return sums, in_cells
 

@@ -75,7 +75,12 @@ def test_two_skies_in_one_pass_give_each_ones_sums_and_the_gap_in_their_products
     field = ndl.NeedletField(galactic_cut(32, 15, 10, 4.0), None, spin=0, lmax=64)
     analysis = analysis_for(observation_of(field), tt(32), None, None, None, None, 0)
     integrator, alms = analysis.integrator, [hp.map2alm(sky(32, k), lmax=64) for k in range(2)]
-    both, excess = integrator.compared(*alms, hp.almxfl(alms[1], analysis.filters[-1]), 2)
+    probe = hp.almxfl(alms[1], analysis.filters[-1])
+    (both, swapped, _), excess = integrator.compared(
+        [alms[0], alms[1], alms[0]], [alms[1], alms[0], alms[1]], [probe] * 3, 2
+    )
+    assert_close(swapped[0].cubes, both[1].cubes, 1e-6)
+    assert_close(swapped[0].cells.sum(axis=1), both[1].cells[:, 0], 1e-4)
     for alm, sums in zip(alms, both, strict=True):
         assert_close(sums.cubes, integrator(alm, 1).cubes, 1e-5)
     assert both[1].with_probe[-1] == pytest.approx(both[1].squares[-1], rel=1e-5)
