@@ -101,9 +101,9 @@ def test_results(released):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["estimator", "bispectrum"])
+@pytest.mark.parametrize("name", stored_fine.FILES)
 def test_a_large_maps_checkpoint_is_resumed(name, tmp_path):
-    path, steps = shutil.copy(stored_fine.FOLDER / f"fine_{name}_checkpoint.txt", tmp_path), []
+    path, steps = shutil.copy(stored_fine.FILES[name], tmp_path), []
     stored_fine.built(name).calibrate(
         41, checkpoint=path, progress=lambda *step: steps.append(step)
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._sphere.alm import alm_size
 from .._sphere.arrays import plain_pixels
+from .._sphere.grids import Grid
 from .._sphere.harmonics import masked_analysis
 from .._sphere.pixelisation import Pixelisation
 from .._sphere.weighting import Weighting
@@ -97,6 +98,13 @@ class Mask:
             return None
         rings = self.grid.rings_with(self.weights)
         return None if rings.all() else rings
+
+    def rings_near(self, grid: Grid, reach: float) -> Array:
+        """Which rings of another grid lie within `reach` radians of a ring that has weight."""
+        theta = self.grid.theta[np.s_[:] if self.observed_rings is None else self.observed_rings]
+        reach += self.pixels.spacing
+        first, end = (np.searchsorted(theta, grid.theta + step) for step in (-reach, reach))
+        return np.asarray(end > first)
 
     @property
     def is_sharp(self) -> bool:

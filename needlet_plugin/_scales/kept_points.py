@@ -89,10 +89,10 @@ def keep_clean_points(
         # A point counts by the observed share of the pixels around it.
         if (coarse := pixels.coarser(2 * max(scale.top, 16))).grid.size < len(observed):
             pixels, observed = coarse, pixels.resample(observed, coarse)
-        kept = pixels.sample(observed, scale.grid).astype(np.float32)
-        kept *= discrepancy_on(discrepancy[scale.j], scale.grid, mask.nthreads) < (
-            null.max_discrepancy
-        )
+        rings = mask.rings_near(scale.grid, 2 * pixels.spacing)
+        near, kept = scale.grid.subset(rings), np.zeros(scale.grid.size, np.float32)
+        clean = discrepancy_on(discrepancy[scale.j], near, mask.nthreads) < null.max_discrepancy
+        kept[scale.grid.per_point(rings)] = clean * pixels.sample(observed, near)
         if scale.j in floors and mask.weights is not None:
             kept *= mask.pixels.sample(mask.weights, scale.grid) >= floors[scale.j]
         fraction = float((kept * scale.weights).sum(dtype=np.float64)) / share

@@ -17,12 +17,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._core.mask import Mask
 from .._model.sky import Sky
 from .._simulation.engine import Engine
 from .._sphere.alm import alm_size, filter_alm, gaussian_beam, truncate_alm
-from .._sphere.grids import gauss_grid
+from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
-from .._sphere.pixelisation import Pixelisation
 from .._sphere.symmetry import image, is_symmetric, reflected
 from .._sphere.weighting import Weighting
 from .._support.streams import Stream
@@ -46,6 +46,7 @@ _BIAS_ROUNDS = 4
 _IMAGES = 8
 _COSTLY_TOP = 256  # above this multipole, D is measured on no more points than it needs
 _COSTLY_LMAX = 1024  # for pixels exact to here, the pairs for the bias reuse the sky of D
+_DEEP = 40  # over a top multipole, the angle from the observed rings beyond which D is 1
 _CEILING = 4.0  # larger D is cut to this before smoothing, so that it does not spread
 
 #: For each scale served, by position, the alms of the masked sky and of its reference.
@@ -58,7 +59,7 @@ class PairSimulator:
     """Draws pairs for some scales, level by level."""
 
     def __init__(self, null: NullHypothesis, scales: Sequence[Scale], engine: Engine) -> None:
-        self._null, self.engine, self.pixels = null, engine, null.field.pixels
+        self._null, self.engine, self.mask = null, engine, null.mask
         self._shared: dict[tuple[int, ...], Sky] = {}  # only the last that was asked for
         self.serve(scales)
 
@@ -271,28 +272,45 @@ class PairSimulator:
         )
 
 
-def _discrepancy_plan(scale: Scale, pixels: Pixelisation) -> tuple[Scale, Array]:
-    """The scale on the grid where its D_jk is measured, and the beam that smooths that."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Plan:
+    """How one scale's D_jk is measured."""
+
+    grid: Grid
+    rings: Array  # of those, the ones that are simulated. Deep in the mask, D_jk is 1
+    scale: Scale  # on those rings
+    beam: Array  # that smooths it
+
+
+def is_costly(scale: Scale) -> bool:
+    return scale.top > _COSTLY_TOP
+
+
+def _discrepancy_plan(scale: Scale, mask: Mask, all_rings: bool) -> _Plan:
     weights = scale.window**2 * np.arange(scale.top + 1)
     ell = max(weights @ np.arange(scale.top + 1) / weights.sum(), scale.top / 2)
-    costly = scale.top > _COSTLY_TOP
+    costly = is_costly(scale)
     lmax = min(round((2.2 if costly else 2.7) * ell), 2 * scale.top)  # the beam is 1% or 0.1%
     # A squared coefficient map has little power above twice its mean multipole.
-    degree = lmax + round(2 * ell)
+    degree, grid = lmax + round(2 * ell), scale.grid
     if costly and scale.gain is None and degree < 3 * scale.top:
-        scale = dataclasses.replace(scale, grid=scale_grid(pixels, degree, scale.top))
-    return scale, gaussian_beam(3.3 / ell, lmax)
+        grid = scale_grid(mask.pixels, degree, scale.top)
+    rings = mask.rings_near(grid, _DEEP / scale.top if costly and not all_rings else np.pi)
+    gain = None if scale.gain is None else scale.gain[grid.per_point(rings)]
+    scale = dataclasses.replace(scale, grid=grid.subset(rings), gain=gain)
+    return _Plan(grid, rings, scale, gaussian_beam(3.3 / ell, lmax))
 
 
-def _squared_gap(plans: Mapping[int, Any], scale: Scale, alms: Array, threads: int) -> Array:
-    gap = plans[scale.j][0].standardised(alms[:1] - alms[1:], threads)[0]
+def _squared_gap(plans: Mapping[int, _Plan], scale: Scale, alms: Array, threads: int) -> Array:
+    gap = plans[scale.j].scale.standardised(alms[:1] - alms[1:], threads)[0]
     return np.square(gap, out=gap)
 
 
-def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
+def measure_discrepancy(
+    simulator: PairSimulator, nthreads: int, all_rings: bool = False
+) -> list[Array]:
     """The alms of each scale's D_jk (equation 17), smoothed over a needlet's width."""
-
-    plans = {scale.j: _discrepancy_plan(scale, simulator.pixels) for scale in simulator.scales}
+    plans = {s.j: _discrepancy_plan(s, simulator.mask, all_rings) for s in simulator.scales}
     squared_gap = functools.partial(_squared_gap, plans)
     totals: dict[int, Array] = {}
     for level, count in simulator.counts(4096, _IMAGES).items():
@@ -302,10 +320,12 @@ def measure_discrepancy(simulator: PairSimulator, nthreads: int) -> list[Array]:
                 gap /= count
                 totals[i] = np.add(totals[i], gap, out=gap) if i in totals else gap
     smoothed = []
-    for i, (scale, beam) in enumerate(plans.values()):
-        total = totals.pop(i)[None]
-        alm = adjoint(np.minimum(total, _CEILING, out=total), scale.grid, len(beam) - 1, nthreads)
-        smoothed.append(filter_alm(alm[0], beam))
+    for i, plan in enumerate(plans.values()):
+        total = np.ones(plan.grid.size, totals[i].dtype)
+        total[plan.grid.per_point(plan.rings)] = totals.pop(i)
+        np.minimum(total, _CEILING, out=total)
+        alm = adjoint(total[None], plan.grid, len(plan.beam) - 1, nthreads)
+        smoothed.append(filter_alm(alm[0], plan.beam))
     return smoothed
 
 

@@ -1,5 +1,6 @@
 """How a statistic declares itself, so that an `Ensemble` can give it its laws."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -12,10 +13,11 @@ from .._core.observation import Observation
 from .._laws.distributions import Law
 from .._model.stored import earlier_model
 from .._simulation.campaign import Campaign
-from .._simulation.checkpoint import Measured
+from .._simulation.checkpoint import AnotherSky, Measured
 from .._simulation.engine import Engine
 from .._support.types import Array
 from .calibration import BASE_ORDER, calibrate_on_simulations
+from .mask_effects import is_costly
 from .stored import hypothesis_parts
 from .tested import TestedScales, build
 
@@ -60,13 +62,22 @@ def calibrated_on(
     campaign: Campaign, engine: Engine, tested: TestedScales, measures: Mapping[str, Measure]
 ) -> TestedScales:
     """The same scales, with null laws from the campaign's moments and other `measures`."""
-    model = tested.null.model
-    if (
-        campaign.resumes_earlier_release
-        and (model := earlier_model(model, goes_on=False)) is not tested.null.model
-    ):
-        null = dataclasses.replace(tested.null, model=model)
-        tested = build(null, None, dataclasses.replace(engine, seed=null.seed))
+    if not campaign.resumes_earlier_release:
+        return _calibrated_on(campaign, engine, tested, measures)
+    null = dataclasses.replace(tested.null, model=earlier_model(tested.null.model, goes_on=False))
+    own = dataclasses.replace(engine, seed=null.seed)
+    if null.model is not tested.null.model:
+        tested = build(null, None, own)
+    if any(map(is_costly, tested.scales)):
+        with contextlib.suppress(AnotherSky):
+            return _calibrated_on(campaign, engine, tested, measures)
+        tested = build(null, None, own, like=tested)
+    return _calibrated_on(campaign, engine, tested, measures)
+
+
+def _calibrated_on(
+    campaign: Campaign, engine: Engine, tested: TestedScales, measures: Mapping[str, Measure]
+) -> TestedScales:
     null, (values, arrays) = tested.null, hypothesis_parts(tested.null)
     del values["n_draws"]
     values["scales"], arrays["BANK"] = [scale.j for scale in tested.scales], null.bank.windows
@@ -76,7 +87,7 @@ def calibrated_on(
     )
     bare = dataclasses.replace(tested, calibration=light, discrepancy={})
     measure = functools.partial(_measure_all, bare, measures)
-    measured = campaign.run(engine, model, measure, values, arrays)
+    measured = campaign.run(engine, null.model, measure, values, arrays)
     calibration = calibrate_on_simulations(tested.calibration.cov, measured.pop("moments"))
     return tested.with_calibration(
         dataclasses.replace(calibration, simulated=measured, split_bias=light.split_bias)

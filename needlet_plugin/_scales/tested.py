@@ -79,15 +79,28 @@ def measure(scales: tuple[Scale, ...], alm: Array, order: int, nthreads: int) ->
     return moments
 
 
-def build(null: NullHypothesis, masked_spectrum: Array | None, engine: Engine) -> TestedScales:
+def build(
+    null: NullHypothesis,
+    masked_spectrum: Array | None,
+    engine: Engine,
+    *,
+    like: TestedScales | None = None,
+) -> TestedScales:
+    """Given scales to be `like`, it tries no others, and simulates the rings deep in the mask too.
+    Those move a few kept points, on which the checkpoints of release 0.2.0 rest."""
     threads = null.field.nthreads
     windows, left_out = usable_windows(null, masked_spectrum)
+    if like is not None:
+        windows = {j: window for j, window in windows.items() if j in like.discrepancy}
+        left_out = {j: reason for j, reason in like.left_out.items() if j not in windows}
     require_some(windows, left_out)
     scales = [whole_sky_scale(null, j, window) for j, window in windows.items()]
     discrepancy = {j: np.zeros(1, np.complex64) for j in windows}
     floors = least_weights(null, scales)
     if (simulator := PairSimulator(null, scales, engine)).is_needed:
-        discrepancy = dict(zip(windows, measure_discrepancy(simulator, threads), strict=True))
+        discrepancy = dict(
+            zip(windows, measure_discrepancy(simulator, threads, like is not None), strict=True)
+        )
         scales = keep_clean_points(null, scales, discrepancy, floors, left_out)
     require_some(scales, left_out)
 

@@ -49,6 +49,10 @@ def is_earlier(path: PathLike) -> bool:
     return _header(Path(path).expanduser()).get("version") in (1, 2)
 
 
+class AnotherSky(ValueError):
+    """A checkpoint's settings agree, but its first simulation no longer gives what it holds."""
+
+
 class Checkpoint:
     """A line of settings, then a line for each finished simulation, appended as they come."""
 
@@ -65,8 +69,8 @@ class Checkpoint:
         }
         self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
 
-    def _refuse(self, difference: str) -> ValueError:
-        return ValueError(
+    def _refuse(self, difference: str, kind: type[ValueError] = ValueError) -> ValueError:
+        return kind(
             f"the checkpoint {self._path} was made with other settings ({difference}): "
             "go back to those, or give another checkpoint file"
         )
@@ -104,7 +108,7 @@ class Checkpoint:
             if not np.allclose(
                 measure(key)[name], known, rtol=1e-4, atol=1e-4 * np.abs(known).mean()
             ):
-                raise self._refuse(f"simulation {key} now gives another sky")
+                raise self._refuse(f"simulation {key} now gives another sky", AnotherSky)
         return done
 
     def add(self, key: Label, measured: Measured) -> None:

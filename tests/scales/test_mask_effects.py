@@ -100,18 +100,21 @@ def test_pairs_that_reuse_the_discrepancys_sky_hold_their_own_alms(
 
 
 @pytest.mark.slow
-def test_a_fine_scales_discrepancy_on_fewer_points_keeps_the_same_sky(monkeypatch):
-    mask = galactic_cut(64, 10, 30, 2)
+@pytest.mark.parametrize("cut", [10, 45])  # the second has rings deep in the mask
+def test_a_fine_scales_discrepancy_on_fewer_points_keeps_the_same_sky(cut, monkeypatch):
+    mask = galactic_cut(64, cut, 30, 2)
     field, bank = ndl.NeedletField(mask, None, spin=0, lmax=128), ndl.NeedletBank(128)
 
     def finest_discrepancy():
         tested = ndl.NeedletEstimator.from_field(field, bank, tt(64), n_draws=100)._scales
         alm = tested.discrepancy[tested.scales[-1].j]
-        return len(alm), hp.alm2map(alm.astype(complex), 64)[mask > 0]
+        return len(alm), hp.alm2map(alm.astype(complex), 64)
 
     size, long_way = finest_discrepancy()
     monkeypatch.setattr(pairs, "_COSTLY_TOP", 64)
     fewer, short_way = finest_discrepancy()
+    assert short_way[mask == 0].mean() == pytest.approx(long_way[mask == 0].mean(), rel=0.1)
+    long_way, short_way = long_way[mask > 0], short_way[mask > 0]
     assert fewer < 0.7 * size and 0.02 < np.mean(long_way > 0.1) < 0.9
     assert np.mean((long_way > 0.1) != (short_way > 0.1)) < 0.005
     assert np.abs(short_way - long_way)[long_way < 0.2].max() < 0.01
