@@ -62,6 +62,19 @@ def add_alm(total: Array, part: Array) -> None:
         total[..., _row(m, lmax, top)] += part[..., _row(m, top, top)]
 
 
+def southward_alm(alm: Array) -> Array:
+    """The alms of sin(theta) du/dtheta, which end one multipole higher."""
+    lmax = alm_lmax(alm)
+    out = np.zeros((*alm.shape[:-1], alm_size(lmax + 1)), alm.dtype)
+    for m in range(lmax + 1):
+        ell = np.arange(m + 1.0, lmax + 2)
+        link = np.sqrt((ell**2 - m**2) / (4 * ell**2 - 1))  # between l - 1 and l
+        row, target = alm[..., _row(m, lmax, lmax)], out[..., _row(m, lmax + 1, lmax + 1)]
+        target[..., 1:] = row * ((ell - 1) * link).astype(alm.real.dtype)
+        target[..., :-2] -= row[..., 1:] * ((ell + 1) * link)[:-1].astype(alm.real.dtype)
+    return out
+
+
 def cross_spectrum(a: Array, b: Array, lmax: int | None = None) -> Array:
     """The mean over m of Re(a b*), up to `lmax` or the end of the shorter array."""
     lmax_a, lmax_b = alm_lmax(a), alm_lmax(b)

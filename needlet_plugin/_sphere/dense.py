@@ -16,8 +16,8 @@ import numpy as np
 
 from .._support.types import Array
 from .alm import alm_lmax
+from .derivatives import Derivatives
 from .grids import Grid
-from .harmonics import derivative_sums
 
 _BLOCK = 16
 _TILE_POINTS = 512
@@ -151,14 +151,14 @@ class DenseTransform:
 
 
 class DenseDerivatives:
-    """A field and its five `derivatives`, at the grid's `points` in turn: (6, point, n_skies)."""
+    """The rows of `Derivatives`, at the grid's `points` in turn: (6, point, n_skies)."""
 
     def __init__(self, grid: Grid, window: Array) -> None:
         units = np.arange(len(window))[:, None] == np.triu_indices(len(window))[1]
-        sums = derivative_sums(units.astype(complex), grid.theta).transpose(0, 3, 2, 1)
+        sums = Derivatives(units.astype(complex)).sums(grid.theta, 1).transpose(0, 3, 2, 1)
         # Each is real, or imaginary after an odd number of steps east.
         tables = _flushed((sums.real + sums.imag).astype(np.float32, "C"))
-        self._transforms = [DenseTransform(grid, window, one) for one in (None, *tables)]
+        self._transforms = [DenseTransform(grid, window, one) for one in tables]
         tiles = self._transforms[0].per_point(np.arange(grid.size))
         self.points = np.concatenate([tile.ravel() for tile in tiles])
 

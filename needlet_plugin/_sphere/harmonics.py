@@ -11,8 +11,7 @@ import ducc0
 import numpy as np
 
 from .._support.types import Array
-from .alm import add_alm, alm_lmax, alm_size, filter_alm, truncate_alm
-from .coupling import spin_factor
+from .alm import add_alm, alm_lmax, alm_size, truncate_alm
 from .grids import Grid, defect_grid
 
 _DEFECT_NSIDE = 256
@@ -24,16 +23,19 @@ _SKIPPING_NSIDE = 128  # from here on, it pays to look for rings that a mask has
 _INTERPOLATED_RINGS = 5000
 # Large sums over l go to an array of NumPy's, whose huge pages fill far sooner than ducc0's.
 _OWN_SUMS = 2**21
-_SUMS_IN_CACHE = 2**15
 _RUN_POINTS, _RUN_PIECE = 2**16, 2**15
 
 
-def _plan(maps: Array, grid: Grid, lmax: int, spin: int, nthreads: int) -> dict[str, Any]:
+def threads_for(maps: Array, lmax: int, nthreads: int) -> int:
     """Small transforms gain nothing from threads, whose timing can change ducc0's last digit."""
+    return nthreads if maps.size * max(lmax, 128) >= _THREADED_WORK else 1
+
+
+def _plan(maps: Array, grid: Grid, lmax: int, spin: int, nthreads: int) -> dict[str, Any]:
     return {
         "lmax": lmax,
         "spin": spin,
-        "nthreads": nthreads if maps.size * max(lmax, 128) >= _THREADED_WORK else 1,
+        "nthreads": threads_for(maps, lmax, nthreads),
         "theta_interpol": len(grid.theta) >= _INTERPOLATED_RINGS,
     }
 
@@ -205,40 +207,6 @@ def masked_analysis(
     """`analysis` of masked maps, which like NaMaster's knows only the rings that the user gave."""
     own, points = grid.own
     return analysis(maps[..., points], own, lmax, n_iter, nthreads, spin)
-
-
-def derivative_sums(alms: Array, theta: Array, **plan: Any) -> Array:
-    """The sums over l behind `derivatives`: shape (5, n, ring, m)."""
-    lmax = alm_lmax(alms)
-    plan, factor = plan | {"lmax": lmax, "spin": 1}, spin_factor(lmax, 1)
-    sums = np.empty((5, len(alms), len(theta), lmax + 1), alms.dtype)
-    slopes, bends = (filter_alm(alms, f)[:, None] for f in (factor, -(factor**2)))
-    for k in range(len(alms)):
-        ducc0.sht.alm2leg(alm=slopes[k], leg=sums[:2, k], theta=theta, mode="GRAD_ONLY", **plan)
-        ducc0.sht.alm2leg(alm=bends[k], leg=sums[2:3, k], theta=theta, **plan | {"spin": 0})
-    # A step east multiplies each order by i m / sin(theta), so the rest needs no further sums.
-    count = 1 + _SUMS_IN_CACHE // sums[0, :, 0].size
-    for start in range(0, len(theta), count):
-        rings = np.s_[start : start + count]
-        (south, east, laplacian, plus, cross), angle = sums[:, :, rings], theta[rings, None]
-        step = (2j * np.arange(lmax + 1)).astype(alms.dtype) * (1 / np.sin(angle)).astype(
-            sums.real.dtype
-        )
-        turn = (2 / np.tan(angle)).astype(alms.dtype)
-        plus[:], cross[:] = laplacian - step * east - turn * south, step * south - turn * east
-    return sums
-
-
-def derivatives(alms: Array, grid: Grid, nthreads: int) -> tuple[Array, Array, Array]:
-    """Of scalar fields with alms of shape (n, n_alm), along the directions south and east: the
-    gradient; the Laplacian; and the Hessian's other parts, u_ss - u_ee and 2 u_se."""
-    layout = dict(grid.ducc_arguments)
-    theta, out = layout.pop("theta"), np.empty((5, len(alms), grid.size), alms.real.dtype)
-    plan = _plan(out[0], grid, alm_lmax(alms), 1, nthreads)
-    sums = derivative_sums(alms, theta, **plan)
-    flat = sums.reshape(-1, *sums.shape[2:]), out.reshape(-1, grid.size)
-    ducc0.sht.leg2map(leg=flat[0], map=flat[1], nthreads=plan["nthreads"], **layout)
-    return out[:2].swapaxes(0, 1), out[2], out[3:].swapaxes(0, 1)
 
 
 def synthesis_into(

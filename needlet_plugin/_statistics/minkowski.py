@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -29,8 +29,8 @@ from .._scales.tested import TestedScales
 from .._simulation.engine import Engine
 from .._sphere.alm import filter_alm, mode_density, random_alm
 from .._sphere.dense import DenseDerivatives, to_dense
+from .._sphere.derivatives import Derivatives
 from .._sphere.grids import Grid, gauss_grid, gauss_nodes
-from .._sphere.harmonics import derivatives
 from .._sphere.legendre import to_angle
 from .._sphere.threads import matrix_threads
 from .._support.matrices import correlation_of
@@ -50,12 +50,9 @@ _KERNEL = np.exp(-(_OFFSETS**2) / 2) / (_WIDTH * math.sqrt(2 * np.pi))
 _KERNEL *= 1 + (1 - _OFFSETS**2) / 2 * (1 + (_STEP / _WIDTH) ** 2 / 6)
 _PARITY = np.array([-1, 1, -1])[:, None]  # of each departure, when the sky changes sign
 _POINTS, _PIECE = 2**23, 2**16  # whose derivatives are held, and that are summed, at a time
-_MOST_DRAWS, _BATCH = 1000, 25
+_MOST_DRAWS, _BATCH = 1000, 50
 _STAND_IN_TOP, _DENSE_TOP = 32, 64
 _COMPONENTS = 10  # that are tested. The lesser ones hold mostly the noise of sampling at points
-
-#: Some points; and there, with the skies on the last axis, the five `derivatives`.
-Piece = tuple[Any, Any]
 
 
 def _from_histograms(plain: Array, length: Array, curvature: Array) -> Array:
@@ -74,38 +71,52 @@ def _gaussian(slope: Array, offset: Array, bend: Array, variance: float = 1.0) -
     )
 
 
-def _pieces(scale: Scale, alms: Array, nthreads: int) -> Iterator[Piece]:
-    order = scale.grid.mirror_order()
+class _Piece(NamedTuple):
+    """Some points, with the skies on the last axis."""
+
+    weights: Array
+    u: Array  # standardised by the model
+    gained: Array  # the weights, for derivatives that are not
+    slope: Array  # the gradient's length
+    laplacian: Array
+    along: Array  # the second derivative along the contour
+
+    @classmethod
+    def of(cls, scale: Scale, points: Array, rows: Array) -> _Piece:
+        """From the rows of `Derivatives`, of shape (6, point, sky)."""
+        (u, x, y, laplacian, plus, cross), weights = rows, scale.weights[points]
+        gain = np.float32(1) if scale.gain is None else scale.gain[points, None]
+        xx, yy = x * x, y * y
+        square = xx + yy + 1e-30
+        along = (laplacian - ((xx - yy) * plus + 2 * x * y * cross) / square) / 2
+        gained = weights[:, None] if scale.gain is None else weights[:, None] * gain
+        return cls(weights, u * gain, gained, np.sqrt(square), laplacian.copy(), along)
+
+
+def _pieces(scale: Scale, alms: Array, nthreads: int) -> Iterator[_Piece]:
+    order, fields = scale.grid.mirror_order(), Derivatives(filter_alm(alms, scale.window))
     for some in np.array_split(order, 1 + scale.grid.size // _POINTS):
         rings = np.isin(np.arange(len(order)), some)
         points = np.flatnonzero(scale.grid.per_point(rings))
-        gradient, laplacian, shear = derivatives(alms, scale.grid.subset(rings), nthreads)
-        rows = *gradient.swapaxes(0, 1), laplacian, *shear.swapaxes(0, 1)
+        rows = fields.on(scale.grid.subset(rings), nthreads).swapaxes(1, 2)
         for start in range(0, len(points), _PIECE):
             part = np.s_[start : start + _PIECE]
-            yield points[part], [row.T[part] for row in rows]
+            yield _Piece.of(scale, points[part], rows[:, part])
 
 
-def _summed(u: Array, weights: Array, gain: Array | None, pieces: Iterable[Piece]) -> Array:
-    """`functionals`, from standardised coefficients of shape (point, sky), which it overwrites."""
-    parts = [np.s_[start : start + _PIECE] for start in range(0, len(u), _PIECE)]
-    u -= summed((weights[p] @ u[p]).astype(float) for p in parts).astype(np.float32)
-    rms = np.sqrt(summed((weights[p] @ np.square(u[p])).astype(float) for p in parts))
-    u /= rms.astype(np.float32)
+def _summed(pieces: list[_Piece]) -> Array:
+    mean = summed((one.weights @ one.u).astype(float) for one in pieces).astype(np.float32)
+    rms = np.sqrt(summed((one.weights @ np.square(one.u - mean)).astype(float) for one in pieces))
     count = len(rms)
     sums, moments = np.zeros((3, count * len(_LEVELS))), np.zeros((2, count))
-    for points, (x, y, laplacian, plus, cross) in pieces:
-        values, plain = u[points], weights[points, None]
-        gained = plain if gain is None else plain * gain[points, None]
-        xx, yy = x * x, y * y
-        square = xx + yy + 1e-30
-        across = ((xx - yy) * plus + 2 * x * y * cross) / square  # the contour
+    for weights, u, gained, slope, laplacian, along in pieces:
+        values = (u - mean) / rms.astype(np.float32)
         steps = np.clip(values / _STEP + len(_LEVELS) // 2, 0, len(_LEVELS) - 1).astype(np.intp)
         steps += len(_LEVELS) * np.arange(count)
-        terms = plain.repeat(count), np.sqrt(square) * gained, (across - laplacian) * (gained / 2)
+        terms = weights.repeat(count), slope * gained, along * -gained
         for row, term in zip(sums, terms, strict=True):
             row += np.bincount(steps.ravel(), term.ravel(), len(row))
-        moments += gained[:, 0] @ laplacian, -gained[:, 0] @ (laplacian * values)
+        moments += gained[:, 0] @ np.array([laplacian, -laplacian * values])
     area, length, curvature = sums.reshape(3, count, -1)
     length, curvature = length / rms[:, None], curvature / rms[:, None]
     expected = _gaussian(length.sum(axis=1), *(moments / rms))
@@ -115,19 +126,14 @@ def _summed(u: Array, weights: Array, gain: Array | None, pieces: Iterable[Piece
 def functionals(scale: Scale, alms: Array, nthreads: int) -> Array:
     """For each sky: the three functionals per steradian, without the sphere's own curvature; and
     their means on a Gaussian sky with the same first and second moments. Shape (n, 2, 3, n_u)."""
-    alms = alms.astype(np.complex64, copy=False)
-    pieces = _pieces(scale, filter_alm(alms, scale.window), nthreads)
-    return _summed(scale.standardised(alms, nthreads).T, scale.weights, scale.gain, pieces)
+    return _summed(list(_pieces(scale, alms.astype(np.complex64, copy=False), nthreads)))
 
 
 def dense_functionals(scale: Scale, transform: DenseDerivatives, alms: Array, _: int) -> Array:
     """The same for many coarse skies."""
-    maps, order = transform(to_dense(alms)), transform.points
-    if (gain := None if scale.gain is None else scale.gain[order]) is not None:
-        maps[0] *= gain[:, None]
-    step = 1 + _PIECE // 2 // len(alms)
-    parts = (np.s_[start : start + step] for start in range(0, len(order), step))
-    return _summed(maps[0], scale.weights[order], gain, ((p, maps[1:, p]) for p in parts))
+    rows, step = transform(to_dense(alms)), 1 + _PIECE // 2 // len(alms)
+    parts = (np.s_[start : start + step] for start in range(0, rows.shape[1], step))
+    return _summed([_Piece.of(scale, transform.points[p], rows[:, p]) for p in parts])
 
 
 def _departures(found: Array) -> Array:

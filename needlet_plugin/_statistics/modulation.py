@@ -145,6 +145,7 @@ class Modulation:
         self._axes = self._view.grid.vectors().astype(np.float32)
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
         self._rows = self._grid.vectors() * weights * self._grid.per_point(self._grid.area)
+        self._view.lanes()
         stage, keys = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
         self.skies = np.array(list(engine.run(self._null, keys, stage, small=True)))
         keys = engine.streams(Stream.MODULATION, range(_MODULATED), 1)

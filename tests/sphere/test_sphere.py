@@ -8,6 +8,7 @@ from skies import vectors
 
 import needlet_plugin as ndl
 from needlet_plugin._sphere import alm, grids, harmonics, healpix, legendre, threads
+from needlet_plugin._sphere.derivatives import Derivatives
 
 
 @pytest.mark.parametrize(("nside", "lmax"), [(256, 512), (300, 400)])
@@ -136,3 +137,13 @@ def test_single_precision_on_runs_of_rings_is_double_precision(lmax, spin):
     alms = alm.random_alm(np.ones((1 + spin // 2, lmax + 1)), np.random.default_rng(0), 2)
     found, expected = (harmonics.synthesis(a, grid, 2, spin) for a in (alms, alms.astype(complex)))
     assert_close(found, expected, 1e-6)
+
+
+def test_derivatives_are_healpys():
+    alms = alm.random_alm(np.ones((1, 21)), np.random.default_rng(0), 1)[0].astype(complex)
+    found = Derivatives(alms).on(grids.healpix_grid(16), 1)[:, 0]
+    ell = np.arange(21.0)
+    assert_close(found[:3], hp.alm2map_der1(alms[0], 16), 1e-10)
+    assert_close(found[3], hp.alm2map(hp.almxfl(alms[0], -ell * (ell + 1)), 16), 1e-10)
+    shear = hp.almxfl(alms[0], -np.sqrt(np.abs((ell - 1) * ell * (ell + 1) * (ell + 2))))
+    assert_close(found[4:], hp.alm2map_spin([shear, 0 * shear], 16, 2, 20), 1e-10)
