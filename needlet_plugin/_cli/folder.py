@@ -83,7 +83,7 @@ class Folder:
             ):
                 draw(ax)
             canvas: Any = FigureCanvasAgg(figure)
-            canvas.print_png(image)  # savefig would draw it twice
+            canvas.print_png(image, pil_kwargs={"compress_level": 3})  # savefig draws it twice
             self.write(name, image.getvalue())
             self._body.append(figure_html(name, caption, image.getvalue()))
 

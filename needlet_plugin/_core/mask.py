@@ -133,7 +133,7 @@ class Mask:
         """Replace the pixels of unweighted maps that have no weight by a smooth guess, in place."""
         if self.weights is None:
             return maps
-        return self.cache(self._filler, 2 * (len(maps) - 1))(maps)
+        return self.cache(self._filler, 2 * (maps.shape[-2] - 1))(maps)
 
     def _filler(self, spin: int) -> Callable[[Array], Array]:
         return self.pixels.filler(self.values > 0, spin)

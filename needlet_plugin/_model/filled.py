@@ -53,7 +53,12 @@ class FilledView:
         spin = self.field.spin
         if not spin:
             weighting = self.cut.cache(_ones_where_seen, self.cut)
-            maps = weighting.without_dipole(weighting.apply(maps), threads, overwrite=True)
+            if maps.ndim == 2:
+                maps = weighting.without_dipole(weighting.apply(maps), threads, overwrite=True)
+            else:
+                maps = np.array(
+                    [weighting.without_dipole(m, threads) for m in weighting.apply(maps)]
+                )
         maps = self.cut.fill(maps.astype(np.float32, copy=False))
         low = min(lmax, self.field.pixels.exact_lmax // 2)
         return low_analysis(maps, self.grid, lmax, low, threads, spin)
@@ -101,9 +106,10 @@ class FilledView:
         return map_end(self.alms(seen, lmax, purpose), self.cut.cache(_share, self.cut))
 
     def simulated(self, maps: Array, lmax: int, nthreads: int) -> Array:
-        """The same for an unmasked sky, which is overwritten."""
+        """The same for an unmasked sky, or a row of them, which is overwritten."""
         if self.field.templates is not None:
-            maps = self.field.observe(maps).unweighted_maps("deprojection")
+            for sky in np.ndindex(maps.shape[:-2]):
+                maps[sky] = self.field.observe(maps[sky]).unweighted_maps("deprojection")
         return self._analyse(maps, lmax, nthreads)
 
 

@@ -58,6 +58,9 @@ def truncate_alm(alm: Array, lmax: int) -> Array:
 def add_alm(total: Array, part: Array) -> None:
     """Add `part`, which may end at a lower multipole, to `total` in place."""
     lmax, top = alm_lmax(total), alm_lmax(part)
+    if lmax == top:
+        total += part
+        return
     for m in range(top + 1):
         total[..., _row(m, lmax, top)] += part[..., _row(m, top, top)]
 

@@ -281,7 +281,7 @@ class Car(Pixelisation):
 
 
 def _faded(fill: Filler, fade: Array, maps: Array) -> Array:
-    for values in fill(maps):
+    for values in fill(maps).reshape(-1, maps.shape[-1]):
         values.reshape(len(fade), -1)[fade < 1] *= fade[fade < 1, None]
     return maps
 

@@ -147,13 +147,13 @@ class Filler:
         return total
 
     def complete(self, values: Array) -> None:
-        """Fill one map in place: a real one, or Q + iU."""
+        """Fill a real map or Q + iU in place; or several, along the last axis."""
         if self._coarse is None:
             values[self._hidden] = 0
             if len(self._hidden):
                 values[self._hidden] = self._solver.solve(self._mean @ values)
             return
-        coarse = np.zeros(self._up.shape[1], values.dtype)
+        coarse = np.zeros((self._up.shape[1], *values.shape[1:]), values.dtype)
         coarse[self._rows] = self._down @ values
         self._coarse.complete(coarse)
         values[self._hidden] = self._up @ coarse
@@ -161,9 +161,13 @@ class Filler:
         values[self._band] += solve(self._mean @ values - values[self._band])
 
     def __call__(self, maps: Array) -> Array:
-        """Fill maps of shape (1 or 2, npix), in place."""
-        values = maps[0] + 1j * maps[1] if self._spin else maps[0]
+        """Fill maps of shape (1 or 2, npix), or a row of such skies, in place."""
+        rows = maps.T
+        values = np.ascontiguousarray(rows[:, 0] + 1j * rows[:, 1] if self._spin else rows[:, 0])
         self.complete(values)
-        if self._spin:
-            maps[:, self._hidden] = values.real[self._hidden], values.imag[self._hidden]
+        if not np.may_share_memory(values, maps):
+            filled = values[self._hidden]
+            rows[self._hidden, 0] = filled.real
+            if self._spin:
+                rows[self._hidden, 1] = filled.imag
         return maps

@@ -38,6 +38,7 @@ from .._support.types import Array, Axes, Progress
 
 _SKIES, _MODULATED = 400, 24
 _MOST_LIMITS = 64
+_BATCH_POINTS = 2**19  # small skies are filled and transformed together
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -145,9 +146,11 @@ class Modulation:
         self._axes = self._view.grid.vectors().astype(np.float32)
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
         self._rows = self._grid.vectors() * weights * self._grid.per_point(self._grid.area)
-        self._view.lanes()
-        stage, keys = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
-        self.skies = np.array(list(engine.run(self._null, keys, stage, small=True)))
+        self._view.lanes()  # which prepares the filling
+        stage, rngs = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
+        size = int(np.clip(_BATCH_POINTS // cells.grid.size, 1, 20))
+        batches = [rngs[start : start + size] for start in range(0, _SKIES, size)]
+        self.skies = np.concatenate(list(engine.run(self._null, batches, stage, small=True)))
         keys = engine.streams(Stream.MODULATION, range(_MODULATED), 1)
         self.response = np.mean(list(engine.run(self._response, keys, stage, small=True)), axis=0)
 
@@ -173,24 +176,18 @@ class Modulation:
         alm = model.draw_alms(self._cells.exact_lmax, rng, 1, nthreads)[0]
         return synthesis(alm, self._cells.grid, nthreads, model.field.spin)
 
-    def _null(self, rng: np.random.Generator, nthreads: int) -> Array:
+    def _null(self, rngs: Sequence[np.random.Generator], nthreads: int) -> Array:
         model, form = self._model, self._form(self._model.field)
         parts = [model, *[model.without_signal()] * (len(form) - 1)]
-        return self._dipoles(
-            [
-                self._view.simulated(self._sky(one, rng, nthreads), self._top, nthreads)
-                for one in parts
-            ],
-            form,
-        )
+        skies = (np.array([self._sky(one, rng, nthreads) for rng in rngs]) for one in parts)
+        alms = np.stack([self._view.simulated(one, self._top, nthreads) for one in skies], axis=1)
+        return np.array([self._dipoles(list(sky), form) for sky in alms])
 
     def _response(self, rng: np.random.Generator, nthreads: int) -> Array:
         """Shape (n_lmax, 3, 3), with the direction of the modulation last."""
         sky = self._sky(self._model.without_noise(), rng, nthreads)
-        *changes, plain = (
-            self._view.simulated(one, self._top, nthreads)
-            for one in (*(sky * self._axes[:, None]), sky)
-        )
+        skies = np.array([*(sky * self._axes[:, None]), sky])
+        *changes, plain = self._view.simulated(skies, self._top, nthreads)
         both_ways = 1 - np.eye(2)  # the derivative of a quadratic statistic
         return np.stack([self._dipoles([plain, one], both_ways) for one in changes], axis=-1)
 

@@ -8,6 +8,7 @@ from skies import galactic_cut, planck_spectra, scan_variance, vectors
 from validation.scans import ScanNoise
 
 import needlet_plugin as ndl
+from needlet_plugin._core.field import observation_of
 from needlet_plugin._laws.distributions import (
     chi_square_pvalue,
     heavy_chi_square_pvalue,
@@ -122,3 +123,12 @@ def test_the_law_follows_the_heavy_tails_that_few_modes_give(tail):
     at_5, at_1, by_hotelling = np.mean(rates, axis=0)
     assert at_5 == pytest.approx(0.05, 0.1) and at_1 == pytest.approx(0.01, 0.2)
     assert (by_hotelling > 0.02) == (tail == 12)
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_skies_that_are_filled_together_are_as_each_alone(spin):
+    skies = np.random.default_rng(0).normal(size=(4, 1 + spin // 2, 12 * 64**2)).astype("f4")
+    field = ndl.NeedletField(galactic_cut(64, 15, 10, 3.0), None, spin=spin, templates=skies[:1])
+    view = FilledView(observation_of(field))
+    alone = np.array([view.simulated(one.copy(), 64, 1) for one in skies[1:]])
+    np.testing.assert_allclose(view.simulated(skies[1:], 64, 1), alone, atol=1e-6)
