@@ -44,7 +44,7 @@ class Budget(Result):
 
     def _footer(self) -> list[str]:
         rough = (
-            "The mask's coupling is not undone, and the residual is good to a factor of about 2."
+            "The mask's coupling is not undone, and the residual can be off by a factor of several."
         )
         return [rough, *(f"Warning: {doubt}." for doubt in self.doubts)]
 
