@@ -362,6 +362,7 @@ ROWS = {
     "help": "`needlet --help`",
 }
 FLOORS = ("bare_ducc0", "bare_pair")
+BROOM_NSIDE = 512  # above it, broom alone takes several minutes
 LONG = 20  # seconds. A job that takes more is run in one round only
 JOBS = [name for name in ROWS if hasattr(Jobs, name) or name == "analyze"]
 
@@ -469,7 +470,8 @@ def main():
         run_job(args.run[0], Path(args.run[1]))
     else:
         plans = {nside: ["bare_pair", "analyze"] for nside in args.command_nside}
-        plans |= dict.fromkeys(args.nside, args.jobs)
+        for nside in args.nside:
+            plans[nside] = [job for job in args.jobs if job != "broom" or nside <= BROOM_NSIDE]
         report({n: benchmark(n, plans[n], args) for n in sorted(plans)}, max(args.nside))
 
 
