@@ -97,8 +97,8 @@ def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
             even.astype(np.float32, "C"), np.ones(n), ones, ones, nothing, nothing, np.zeros((0, n))
         )
     count, excess, skies = sky_counts(analysis)[0], np.zeros(even.shape[::-1], np.float32), []
-    rngs, size = engine.streams(Stream.BISPECTRUM, range(count)), integrator.batch
-    keys = [rngs[start : start + size] for start in range(0, count, size)]
+    batches = np.array_split(range(count), math.ceil(count / integrator.batch))
+    keys = [engine.streams(Stream.BISPECTRUM, batch.tolist()) for batch in batches]
     task = functools.partial(_pairs, analysis)
     for pairs, gap in run_skies(analysis, engine, task, keys, "skies for the linear term"):
         excess += gap
