@@ -44,9 +44,7 @@ class FilledView:
         return weights
 
     def lanes(self) -> dict[str, Any]:
-        """The options of `Engine.run` for skies on these pixels. The filling is prepared here, so
-        that threads do not each do it."""
-        self.cut.fill(np.zeros((len(self.field.polarisation.modes), self.grid.size), np.float32))
+        """The options of `Engine.run` for skies on these pixels."""
         return lanes(self.grid.size, self.nthreads)
 
     def _analyse(self, maps: Array, lmax: int, threads: int) -> Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -50,15 +51,22 @@ class Fingerprinted:
         return fingerprint(*_parts(self))
 
 
+class _Entry:
+    def __init__(self) -> None:
+        self.lock, self.value = threading.Lock(), None
+
+
 class Cache:
     """``cache(function, *arguments)`` keeps the last `size` results of each function.
 
     The key is the fingerprint of every argument but the object that owns the cache. So nothing
-    can be left out of a key, and no result depends on what was asked for before.
+    can be left out of a key, and no result depends on what was asked for before. Threads that
+    ask for one result at once wait for the first.
     """
 
     def __init__(self, size: int) -> None:
         self._size, self._kept = size, dict[str, dict[bytes, Any]]()
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, (self._size,)
@@ -68,10 +76,17 @@ class Cache:
         assert "<" not in name, "what a closure holds would not be in the key"
         given = getattr(function, "__self__", None), *arguments
         key = fingerprint(*(one for one in given if getattr(one, "cache", None) is not self))
-        kept = self._kept.setdefault(name, {})
-        if (value := kept.pop(key, None)) is None:
-            value = function(*arguments)
-        kept[key] = value
-        for old in list(kept)[: -self._size]:
-            kept.pop(old, None)
-        return value
+        entry = self._newest(name, key, _Entry())
+        with entry.lock:
+            if entry.value is None:
+                entry.value = function(*arguments)
+        self._newest(name, key, entry)  # the function may itself have asked for others
+        return entry.value
+
+    def _newest(self, name: str, key: bytes, default: _Entry) -> Any:
+        with self._lock:
+            kept = self._kept.setdefault(name, {})
+            kept[key] = entry = kept.pop(key, default)
+            for old in list(kept)[: -self._size]:
+                del kept[old]
+            return entry
