@@ -60,9 +60,11 @@ def add_alm(total: Array, part: Array) -> None:
     lmax, top = alm_lmax(total), alm_lmax(part)
     if lmax == top:
         total += part
-        return
-    for m in range(top + 1):
-        total[..., _row(m, lmax, top)] += part[..., _row(m, top, top)]
+    elif total.ndim == 1 and top <= _INDEXED_LMAX:
+        total[_indices(lmax, top)[1]] += part
+    else:
+        for m in range(top + 1):
+            total[..., _row(m, lmax, top)] += part[..., _row(m, top, top)]
 
 
 def southward_alm(alm: Array) -> Array:

@@ -11,8 +11,10 @@ import ducc0
 import numpy as np
 
 from .._support.types import Array
+from .aliasing import ring_aliasing
 from .alm import add_alm, alm_lmax, alm_size, truncate_alm
 from .grids import Grid, defect_grid
+from .rings import Rings, rings_of
 
 _DEFECT_NSIDE = 256
 _SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
@@ -21,9 +23,7 @@ _THREADED_WORK = 2**24  # points times multipoles
 _SKIPPING_NSIDE = 128  # from here on, it pays to look for rings that a mask has emptied
 # From this many rings on, it pays to sum over l on fewer, and interpolate to round-off.
 _INTERPOLATED_RINGS = 5000
-# Large sums over l go to an array of NumPy's, whose huge pages fill far sooner than ducc0's.
-_OWN_SUMS = 2**21
-_RUN_POINTS, _RUN_PIECE = 2**16, 2**15
+_STEPPED_POINTS = 2**16, 2**20  # on rings of few lengths, and of many
 
 
 def threads_for(maps: Array, lmax: int, nthreads: int) -> int:
@@ -40,37 +40,16 @@ def _plan(maps: Array, grid: Grid, lmax: int, spin: int, nthreads: int) -> dict[
     }
 
 
-def _room_for_sums(maps: Array, n_rings: int, lmax: int) -> Array | None:
-    """For one sky's sums over l, by ring and order m; None if it is left to ducc0."""
-    if n_rings * lmax < _OWN_SUMS:
-        return None
-    kind = np.result_type(maps.dtype, np.complex64)
-    # A stride that is no power of two keeps the rings apart in the cache.
-    return np.empty((maps.shape[-2], n_rings, (lmax + 8) | 7), kind)[..., : lmax + 1]
+def _has_own_steps(grid: Grid) -> bool:
+    """Whether it pays to take the Fourier step with `Rings`."""
+    return grid.size >= _STEPPED_POINTS[len(grid.runs) > 8]
 
 
-def _has_long_runs(grid: Grid, lmax: int) -> bool:
-    """Whether many rings are alike, start at longitude 0, and hold every order that has power."""
-    if grid.size < _RUN_POINTS or len(grid.runs) > 8 or grid.phi0.any():
-        return False
-    return bool(
-        (grid.nphi > 2 * np.minimum(lmax * np.sin(grid.theta) + 5 * np.cbrt(lmax), lmax)).all()
-    )
-
-
-def _synthesis_by_runs(alm: Array, grid: Grid, plan: dict[str, Any], out: Array) -> None:
-    """In single precision, Fourier transforms of many rings at once take under half the time."""
-    room = _room_for_sums(out, len(grid.theta), plan["lmax"])
-    sums = ducc0.sht.alm2leg(alm=alm, leg=room, theta=grid.theta, **plan)
-    for rings, points in grid.runs:
-        size, orders = int(grid.nphi[rings.start]), sums[:, rings]
-        maps = out[:, points].reshape(len(out), -1, size)
-        for start in range(0, maps.shape[1], step := 8 * (1 + _RUN_PIECE // size)):
-            part = orders[:, start : start + step, : size // 2 + 1]
-            padded = np.zeros((*part.shape[:2], size // 2 + 1), part.dtype)
-            padded[..., : part.shape[2]] = part
-            target = maps[:, start : start + step]
-            ducc0.fft.c2r(padded, (2,), size, False, 0, target, plan["nthreads"], True)
+def _room_for_sums(alm: Array, rings: Rings) -> Array:
+    """For one sky's sums over l, by ring and order m. NumPy's huge pages fill far sooner than
+    ducc0's memory, and a stride that is no power of two keeps the rings apart in the cache."""
+    lmax = alm_lmax(alm)
+    return np.empty((alm.shape[-2], len(rings.theta), (lmax + 8) | 7), alm.dtype)[..., : lmax + 1]
 
 
 def synthesis(
@@ -85,19 +64,15 @@ def synthesis(
     if out is None:
         make = np.empty if rings is None else np.zeros
         out = make((*alm.shape[:-1], grid.size), alm.real.dtype)
-    chosen = np.s_[:] if rings is None else rings[grid.ring_order]
-    plan = _plan(out, grid, lmax := alm_lmax(alm), spin, nthreads)
-    if rings is None and out.dtype == np.float32 and _has_long_runs(grid, lmax):
-        for sky in np.ndindex(alm.shape[:-2]):
-            _synthesis_by_runs(alm[sky], grid, plan, out[sky])
-        return out
-    layout = {name: values[chosen] for name, values in grid.ducc_arguments.items()}
-    if (sums := _room_for_sums(out, len(layout["theta"]), lmax)) is None:
+    plan = _plan(out, grid, alm_lmax(alm), spin, nthreads)
+    if not _has_own_steps(grid):
+        chosen = np.s_[:] if rings is None else rings[grid.ring_order]
+        layout = {name: values[chosen] for name, values in grid.ducc_arguments.items()}
         return ducc0.sht.synthesis(alm=alm, map=out, **plan, **layout)
-    theta = layout.pop("theta")
+    sums = _room_for_sums(alm, own := rings_of(grid, rings))
     for sky in np.ndindex(alm.shape[:-2]):
-        ducc0.sht.alm2leg(alm=alm[sky], leg=sums, theta=theta, **plan)
-        ducc0.sht.leg2map(leg=sums, map=out[sky], nthreads=plan["nthreads"], **layout)
+        ducc0.sht.alm2leg(alm=alm[sky], leg=sums, theta=own.theta, **plan)
+        own.to_points(sums, out[sky], plan["nthreads"])
     return out
 
 
@@ -105,17 +80,19 @@ def adjoint(
     maps: Array, grid: Grid, lmax: int, nthreads: int, spin: int = 0, *, weighted: bool = True
 ) -> Array:
     """The sum over points of map * conj(Y_lm): with the quadrature weights, or without."""
-    rings = grid.ducc_arguments | ({"ringfactor": grid.area[grid.ring_order]} if weighted else {})
-    if grid.nside >= _SKIPPING_NSIDE and maps.ndim == 2:
-        occupied = _occupied_rings(maps, grid)[grid.ring_order]
-        rings = {name: values[occupied] for name, values in rings.items()}
+    skips = grid.nside >= _SKIPPING_NSIDE and maps.ndim == 2
+    rings, factors = _occupied_rings(maps, grid) if skips else None, grid.area**weighted
     plan = _plan(maps, grid, lmax, spin, nthreads)
-    if (sums := _room_for_sums(maps, len(rings["theta"]), lmax)) is None:
-        return ducc0.sht.adjoint_synthesis(map=maps, **plan, **rings)
-    theta, alm = rings.pop("theta"), np.empty((*maps.shape[:-1], alm_size(lmax)), sums.dtype)
+    if not _has_own_steps(grid):
+        chosen = np.s_[:] if rings is None else rings[grid.ring_order]
+        layout = grid.ducc_arguments | {"ringfactor": factors[grid.ring_order]}
+        layout = {name: values[chosen] for name, values in layout.items()}
+        return ducc0.sht.adjoint_synthesis(map=maps, **plan, **layout)
+    alm = np.empty((*maps.shape[:-1], alm_size(lmax)), np.result_type(maps.dtype, np.complex64))
+    sums = _room_for_sums(alm, own := rings_of(grid, rings))
     for sky in np.ndindex(maps.shape[:-2]):
-        ducc0.sht.map2leg(map=maps[sky], leg=sums, mmax=lmax, nthreads=plan["nthreads"], **rings)
-        ducc0.sht.leg2alm(leg=sums, alm=alm[sky], theta=theta, **plan)
+        own.to_orders(maps[sky], sums, factors, plan["nthreads"])
+        ducc0.sht.leg2alm(leg=sums, alm=alm[sky], theta=own.theta, **plan)
     return alm
 
 
@@ -167,6 +144,23 @@ def _defect(
     return ducc0.sht.leg2alm(leg=legs, **target)
 
 
+def _round_trip(alm: Array, grid: Grid, nthreads: int, spin: int) -> Array:
+    """`adjoint` of `synthesis`. On a small HEALPix grid it needs no Fourier transform."""
+    lmax = alm_lmax(alm)
+    if not 0 < grid.nside < _DEFECT_NSIDE:
+        return adjoint(synthesis(alm, grid, nthreads, spin), grid, lmax, nthreads, spin)
+    mixing, out = ring_aliasing(grid.nside, lmax, alm.real.dtype), np.empty_like(alm)
+    threads = threads_for(np.broadcast_to(0, (alm.shape[-2], grid.size)), lmax, nthreads)
+    plan = {"lmax": lmax, "spin": spin, "theta": grid.theta, "nthreads": threads}
+    sums = np.empty((alm.shape[-2], len(grid.theta), lmax + 1), alm.dtype)
+    for sky in np.ndindex(alm.shape[:-2]):
+        ducc0.sht.alm2leg(alm=alm[sky], leg=sums, **plan)
+        for row in sums.reshape(len(sums), -1).view(mixing.dtype):
+            row[:] = mixing @ row
+        ducc0.sht.leg2alm(leg=sums, alm=out[sky], **plan)
+    return out
+
+
 def analysis(
     maps: Array, grid: Grid, lmax: int, n_iter: int, nthreads: int, spin: int = 0
 ) -> Array:
@@ -181,7 +175,7 @@ def analysis(
             mmax = lmax if done < 2 else min(lmax, _SLOW_MMAX)
             step = _defect(step, grid.nside, (lmax, lmax), mmax, nthreads, spin)
         else:
-            step = step - adjoint(synthesis(step, grid, nthreads, spin), grid, lmax, nthreads, spin)
+            step = step - _round_trip(step, grid, nthreads, spin)
         alm[..., : step.shape[-1]] += step
     return alm
 

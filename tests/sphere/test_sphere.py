@@ -27,6 +27,16 @@ def test_iterating_on_a_few_rings_matches_healpy_for_spin_2():
     assert_close(found, hp.map2alm(maps, lmax=512, iter=3)[1:], 1e-10)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_iterating_without_fourier_transforms_matches_healpy(seed):
+    rng = np.random.default_rng(seed)
+    nside = int(rng.choice([1, 2, 5, 16, 48]))
+    lmax, maps = int(rng.integers(2, 4 * nside + 1)), rng.normal(size=(3, 12 * nside**2))
+    grid, expected = grids.healpix_grid(nside), hp.map2alm(maps, lmax=lmax, iter=2)
+    assert_close(harmonics.analysis(maps[:1], grid, lmax, 2, 1), expected[:1], 1e-11)
+    assert_close(harmonics.analysis(maps[1:], grid, lmax, 2, 1, spin=2), expected[1:], 1e-11)
+
+
 def wigner_d(ell, m, n, theta):
     """By Jacobi polynomials."""
     a, b, k = abs(m - n), abs(m + n), ell - max(abs(m), abs(n))
@@ -115,28 +125,6 @@ def test_a_pixels_children_are_healpys(nside):
     nested = 4 * hp.ring2nest(nside, np.arange(12 * nside**2)) + np.arange(4)[:, None]
     expected = hp.nest2ring(2 * nside, nested)
     np.testing.assert_array_equal(np.sort(found, axis=0), np.sort(expected, axis=0))
-
-
-@pytest.mark.parametrize("spin", [0, 2])
-def test_transforms_in_two_steps_match_healpy(monkeypatch, spin):
-    monkeypatch.setattr(harmonics, "_OWN_SUMS", 0)
-    skies, grid = np.random.default_rng(2).normal(size=(2, 3, 12 * 8**2)), grids.healpix_grid(8)
-    alms, rows = (
-        np.array([hp.map2alm(one, 20, iter=0) for one in skies]),
-        np.s_[spin // 2 : spin + 1],
-    )
-    assert_close(harmonics.adjoint(skies[:, rows], grid, 20, 2, spin), alms[:, rows], 1e-12)
-    maps = np.array([hp.alm2map(one, 8) for one in alms])
-    assert_close(harmonics.synthesis(alms[:, rows], grid, 2, spin), maps[:, rows], 1e-12)
-
-
-@pytest.mark.parametrize(("lmax", "spin"), [(5, 0), (150, 0), (200, 2), (290, 0)])
-def test_single_precision_on_runs_of_rings_is_double_precision(lmax, spin):
-    grid = grids.gauss_grid(600)
-    grid = grid.subset(np.abs(np.cos(grid.theta)) > 0.1)
-    alms = alm.random_alm(np.ones((1 + spin // 2, lmax + 1)), np.random.default_rng(0), 2)
-    found, expected = (harmonics.synthesis(a, grid, 2, spin) for a in (alms, alms.astype(complex)))
-    assert_close(found, expected, 1e-6)
 
 
 def test_derivatives_are_healpys():
