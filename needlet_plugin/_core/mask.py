@@ -136,7 +136,7 @@ class Mask:
         return self.cache(self._filler, 2 * (maps.shape[-2] - 1))(maps)
 
     def _filler(self, spin: int) -> Callable[[Array], Array]:
-        return self.pixels.filler(self.values > 0, spin)
+        return self.pixels.filler(self.values > 0, spin, self.nthreads)
 
     def matches(self, other: Mask) -> bool:
         """Whether the two are one mask, but for a factor and single-precision round-off."""

@@ -243,7 +243,9 @@ class Car(Pixelisation):
             pixels, [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b]
         )
 
-    def near_edge(self, kept: Array, reach: float, nthreads: int) -> Iterator[tuple[Array, Array]]:
+    def near_edge(
+        self, kept: Array, reach: float, nthreads: int, among: Array | bool = True
+    ) -> Iterator[tuple[Array, Array]]:
         from scipy import ndimage
 
         if kept.all() or not kept.any():
@@ -254,7 +256,7 @@ class Car(Pixelisation):
         blocks = np.arange(0, count, _BLOCK)[:, None] * n_phi + np.arange(0, n_phi, _BLOCK)
         close = np.isfinite(chords(self._vectors(blocks), reach + 1.5 * _BLOCK * self.spacing))
         close = close.repeat(_BLOCK, 0)[:count].repeat(_BLOCK, 1)[:, :n_phi]
-        for pixels in in_parts(np.flatnonzero(image & close)):
+        for pixels in in_parts(np.flatnonzero(kept & close.ravel() & among)):
             found = chords(self._vectors(pixels), reach)
             yield pixels[np.isfinite(found)], found[np.isfinite(found)]
 
@@ -268,7 +270,7 @@ class Car(Pixelisation):
         ring, column = np.nonzero(cosine >= math.cos(radius))
         return rings[ring] * len(lattice.phi) + column
 
-    def filler(self, observed: Array, spin: int) -> Callable[[Array], Array]:
+    def filler(self, observed: Array, spin: int, nthreads: int) -> Callable[[Array], Array]:
         own, rows = self.geometry.rows, np.array(self._rows)
         beyond = np.maximum(
             (own.start - rows) / (own.start - rows[0] + 1) * (rows[0] > 0),
@@ -277,7 +279,7 @@ class Car(Pixelisation):
             * (rows[-1] + 1 < self.geometry.n_rings),
         ).clip(0)
         fade = 1 - beyond + np.sin(2 * np.pi * beyond) / (2 * np.pi)
-        return functools.partial(_faded, Filler(observed, spin, self._lattice), fade)
+        return functools.partial(_faded, Filler(observed, spin, self._lattice, nthreads), fade)
 
 
 def _faded(fill: Filler, fade: Array, maps: Array) -> Array:

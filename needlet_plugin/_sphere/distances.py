@@ -28,9 +28,13 @@ def _edge(kept: Array, base: Any) -> Array:
 
 def touched_by_discs(kept: Array, radius: float) -> Array:
     """The RING pixels whose stretch of their ring meets a disc about a pixel of the cut's edge."""
-    grid = healpix_grid(nside_of(len(kept), "the mask"))
-    base, steps = ducc0.healpix.Healpix_Base(grid.nside, "RING"), np.zeros(grid.size + 1, np.int32)
-    theta, phi = base.pix2ang(_edge(kept, base)).T
+    base = ducc0.healpix.Healpix_Base(nside_of(len(kept), "the mask"), "RING")
+    return _touched(base, _edge(kept, base), radius)
+
+
+def _touched(base: Any, centres: Array, radius: float) -> Array:
+    grid, steps = healpix_grid(base.nside()), np.zeros(base.npix() + 1, np.int32)
+    theta, phi = base.pix2ang(centres).T
     first, last = (np.searchsorted(grid.theta, theta + side * radius) for side in (-1, 1))
     for offset in range((last - first).max(initial=0)):
         meets = first + offset < last
@@ -48,10 +52,9 @@ def touched_by_discs(kept: Array, radius: float) -> Array:
         )
         end = low % size + np.minimum(high - low + 1, size)
         # Each stretch adds 1 from its first pixel to its last, in two parts if it wraps around.
-        np.add.at(steps, np.r_[start + low % size, start], 1)
-        np.add.at(
-            steps, np.r_[start + np.minimum(end, size), start + np.maximum(end - size, 0)], -1
-        )
+        ups, downs = [low % size, 0 * size], [np.minimum(end, size), np.maximum(end - size, 0)]
+        np.add.at(steps, (start + ups).ravel(), np.int32(1))
+        np.add.at(steps, (start + downs).ravel(), np.int32(-1))
     return np.cumsum(steps[:-1], dtype=np.int32) > 0
 
 
@@ -68,21 +71,24 @@ def chords_to(edge: Array, nthreads: int) -> Callable[[Array, float], Array]:
     return chords
 
 
-def near_edge(kept: Array, reach: float, nthreads: int) -> Iterator[tuple[Array, Array]]:
-    """In parts, the kept RING pixels within `reach` radians of a cut one, and the chords to it."""
+def near_edge(
+    kept: Array, reach: float, nthreads: int, among: Array | bool
+) -> Iterator[tuple[Array, Array]]:
+    """`Pixelisation.near_edge`, for RING pixels."""
     nside = nside_of(len(kept), "the mask")
     base = ducc0.healpix.Healpix_Base(nside, "RING")
     if kept.all() or not kept.any():
         return
-    chords = chords_to(base.pix2vec(_edge(kept, base)), nthreads)
-
-    # Large pixels first rule out most of the sky.
-    coarse = ducc0.healpix.Healpix_Base(max(1, nside // 8), "RING")
-    close = np.isfinite(
-        chords(coarse.pix2vec(np.arange(coarse.npix())), reach + coarse.max_pixrad())
-    )
-    for pixels in in_parts(np.flatnonzero(kept)):
-        points = base.pix2vec(pixels)
-        maybe = close[coarse.vec2pix(points)]
-        found = chords(points[maybe], reach)
-        yield pixels[maybe][np.isfinite(found)], found[np.isfinite(found)]
+    chords = chords_to(base.pix2vec(edge := _edge(kept, base)), nthreads)
+    kept = kept & among
+    # Most of the sky is first ruled out: ring by ring, or by large pixels if that is quicker.
+    if len(edge) * 3 * nside * reach < len(kept):
+        maybe = in_parts(np.flatnonzero(kept & _touched(base, edge, reach + 1e-9)))
+    else:
+        coarse = ducc0.healpix.Healpix_Base(max(1, nside // 8), "RING")
+        centres = coarse.pix2vec(np.arange(coarse.npix()))
+        close = np.isfinite(chords(centres, reach + coarse.max_pixrad()))
+        maybe = [p[close[coarse.vec2pix(base.pix2vec(p))]] for p in in_parts(np.flatnonzero(kept))]
+    for pixels in maybe:
+        found = chords(base.pix2vec(pixels), reach)
+        yield pixels[np.isfinite(found)], found[np.isfinite(found)]

@@ -8,6 +8,7 @@ at half the resolution, and only a band along its edges, where detail matters, i
 time and memory grow as the number of pixels.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 
 from .._support.types import Array
 from .lattices import Lattice
+from .threads import ordered_map
 
 _DIRECT = 3000  # hidden pixels that are solved for exactly
 _BAND = 6  # pixels from the edge that are solved for again
@@ -41,7 +43,12 @@ def _transport(source: Array, target: Array) -> Array:
 
 
 def _averaging(
-    source: Lattice, target: Lattice, rows: Array, spin: int, of: Callable[[Array], Neighbours]
+    source: Lattice,
+    target: Lattice,
+    rows: Array,
+    spin: int,
+    of: Callable[[Array], Neighbours],
+    nthreads: int,
 ) -> Any:
     """The sparse matrix that sets the pixels `rows` to weighted means of the pixels that `of`
     gives for them."""
@@ -50,14 +57,19 @@ def _averaging(
     width = of(rows[:1])[0].shape[1]
     columns = np.empty((len(rows), width), np.int32)
     values = np.empty(columns.shape, np.complex64 if spin else np.float32)
-    for start in range(0, len(rows), _CHUNK):
-        found, weights = of(rows[part := np.s_[start : start + _CHUNK]])
+    known = source.angles(np.arange(source.size)) if spin and source.size < len(rows) else None
+
+    def set_rows(part: slice, _: int) -> None:
+        found, weights = of(rows[part])
         np.maximum(found, 0, out=columns[part], casting="unsafe")
         weights = weights.astype(np.float32)
         values[part] = weights / np.einsum("rk->r", weights)[:, None]
         if spin:
-            angles = source.angles(columns[part]), target.angles(rows[part])[:, None]
-            values[part] *= _transport(*angles)
+            angles = source.angles(columns[part]) if known is None else known.take(columns[part], 0)
+            values[part] *= _transport(angles, target.angles(rows[part])[:, None])
+
+    parts = [slice(start, start + _CHUNK) for start in range(0, len(rows), _CHUNK)]
+    list(ordered_map(set_rows, parts, min(nthreads, 1 + len(parts) // 8), small=True))
     kind = np.int32 if columns.size < 2**31 else np.int64
     starts = np.arange(0, columns.size + 1, width, dtype=kind)
     matrix = sparse.csr_matrix((values.ravel(), columns.ravel(), starts), (len(rows), source.size))
@@ -89,29 +101,30 @@ def _near_edge(lattice: Lattice, observed: Array, candidates: Array) -> Array:
 class Filler:
     """Fills the pixels of maps that are not `observed`. Spin 2 takes Q and U."""
 
-    def __init__(self, observed: Array, spin: int, lattice: Lattice) -> None:
+    def __init__(self, observed: Array, spin: int, lattice: Lattice, nthreads: int) -> None:
         self._spin, self._iterates = spin, lattice.is_even
         self._hidden = self._band = np.flatnonzero(~observed).astype(np.int32)
         self._coarse: Filler | None = None
         self.reads = np.zeros(len(observed), bool)  # the observed pixels that the result needs
         if len(self._hidden) > _DIRECT:
-            self._add_coarser_level(lattice, observed)
-        self._mean = _averaging(lattice, lattice, self._band, spin, lattice.around)
+            self._add_coarser_level(lattice, observed, nthreads)
+        self._mean = _averaging(lattice, lattice, self._band, spin, lattice.around, nthreads)
         self._within = self._mean[:, self._band]
         self.reads[self._mean.indices] = True
         self.reads &= observed
 
-    def _add_coarser_level(self, lattice: Lattice, observed: Array) -> None:
+    def _add_coarser_level(self, lattice: Lattice, observed: Array, nthreads: int) -> None:
         half, children = lattice.halved()
         seen, hidden, spin = observed[children.T].T, self._hidden, self._spin
         kept = np.asarray(seen.any(axis=1))
-        self._coarse = Filler(kept, spin, half)
-        self._up = _averaging(half, lattice, hidden, spin, functools.partial(lattice.between, half))
+        between = functools.partial(lattice.between, half)
+        self._coarse = Filler(kept, spin, half, nthreads)
+        self._up = _averaging(half, lattice, hidden, spin, between, nthreads)
         needed = self._coarse.reads.copy()
         needed[self._up.indices] = True
         self._rows = rows = np.flatnonzero(needed & kept)
         self._down = _averaging(
-            lattice, half, rows, spin, lambda some: (children[some], seen[some])
+            lattice, half, rows, spin, lambda some: (children[some], seen[some]), nthreads
         )
         self.reads[self._down.indices] = True
         # A hidden pixel on the edge is interpolated from a larger pixel that is partly observed.
@@ -138,11 +151,13 @@ class Filler:
         """Chebyshev's iteration, with a fixed number of steps so that it stays linear."""
         centre, radius = sum(_SPECTRUM) / 2, (_SPECTRUM[1] - _SPECTRUM[0]) / 2
         rho, step = radius / centre, residual / centre
-        total = step.copy()
+        total, within = step.copy(), copy.copy(self._within)
+        within.data = within.data.astype(step.dtype, copy=False)  # or each product would do it
         for _ in range(_STEPS - 1):
-            residual += self._within @ step - step
+            residual += within @ step - step
             previous, rho = rho, 1 / (2 * centre / radius - rho)
-            step = rho * previous * step + 2 * rho / radius * residual
+            step *= rho * previous
+            step += 2 * rho / radius * residual
             total += step
         return total
 

@@ -112,15 +112,17 @@ class Healpix(Pixelisation):
     def neighbours(self, pixels: Array) -> Array:
         return self._base.neighbors(pixels)
 
-    def near_edge(self, kept: Array, reach: float, nthreads: int) -> Iterator[tuple[Array, Array]]:
-        return near_edge(kept, reach, nthreads)
+    def near_edge(
+        self, kept: Array, reach: float, nthreads: int, among: Array | bool = True
+    ) -> Iterator[tuple[Array, Array]]:
+        return near_edge(kept, reach, nthreads, among)
 
     def disc(self, vector: Array, radius: float) -> Array:
         runs = self._base.query_disc(np.array(angles_of(vector)), radius)
         return np.concatenate([np.arange(0), *(np.arange(*run) for run in runs)])
 
-    def filler(self, observed: Array, spin: int) -> Filler:
-        return Filler(observed, spin, HealpixLattice(self.nside))
+    def filler(self, observed: Array, spin: int, nthreads: int) -> Filler:
+        return Filler(observed, spin, HealpixLattice(self.nside), nthreads)
 
     @property
     def can_nest(self) -> bool:

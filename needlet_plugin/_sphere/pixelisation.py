@@ -94,13 +94,16 @@ class Pixelisation(Protocol):
     def neighbours(self, pixels: Array) -> Array:
         """A row for each pixel, with -1 where a neighbour is lacking."""
 
-    def near_edge(self, kept: Array, reach: float, nthreads: int) -> Iterator[tuple[Array, Array]]:
-        """In parts, the kept pixels within `reach` radians of a cut one, and the chords to it."""
+    def near_edge(
+        self, kept: Array, reach: float, nthreads: int, among: Array | bool = True
+    ) -> Iterator[tuple[Array, Array]]:
+        """In parts, the kept pixels within `reach` radians of a cut one, and the chords to it.
+        Only those `among` some are looked at."""
 
     def disc(self, vector: Array, radius: float) -> Array:
         """The pixels whose centres lie in a disc."""
 
-    def filler(self, observed: Array, spin: int) -> Callable[[Array], Array]:
+    def filler(self, observed: Array, spin: int, nthreads: int) -> Callable[[Array], Array]:
         """What replaces the other pixels of maps by a smooth guess, in place."""
 
     def mean(self, values: Array, weights: Array | None = None) -> float:
