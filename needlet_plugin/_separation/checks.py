@@ -91,7 +91,9 @@ def cells_of(
     areas, ell, rows = grid.per_point(grid.area), np.arange(top + 1), []
     for first, end in itertools.pairwise(edges):
         window = (ell >= first) * (ell < end) * np.sqrt(ell)
-        maps = synthesis(filter_alm(low, window)[:, None], grid, trusted.nthreads)[:, 0]
+        maps = synthesis(
+            filter_alm(low, window[: math.ceil(end)])[:, None], grid, trusted.nthreads
+        )[:, 0]
         differences = np.linalg.svd(responses[:, :1].T)[2][1:] @ maps
         size = adjoint(np.log(np.square(differences).sum(axis=0) + 1e-300)[None], grid, 8, 1)
         brightness, modes = synthesis(size, grid, 1)[0], (2 * ell + 1) @ (window > 0)

@@ -91,7 +91,7 @@ def blended_weights(
     mask: Mask,
     tolerance: float,
     regions: Sequence[Region],
-) -> ScaleWeights:
+) -> list[ScaleWeights]:
     """As `scale_weights`, for channels that see different regions."""
     parts, kept, inner, top = [], [], [], len(window) - 1
     sigma = _WIDTH / top
@@ -112,7 +112,7 @@ def blended_weights(
             clear = whole * cells.resample(inner[-1], mask.pixels)
             inside = mask.with_weights(clear if clear.sum() > 0.02 * whole.sum() else whole)
             parts.append(
-                scale_weights(alms[own], own, tapered(window), responses[own], inside, tolerance)
+                scale_weights(alms[:, own], own, tapered(window), responses[own], inside, tolerance)
             )
             kept.append(region)
     if not np.any([region.seen for region in kept], axis=0).all(where=mask.values > 0):
@@ -120,13 +120,17 @@ def blended_weights(
             f"on part of the sky too few channels resolve l = {top}: use a wider beam or a "
             "lower lmax, or mask that part"
         )
-    lmax = len(beam) - 1 + max(alm_lmax(part.alms) for part in parts)
+    lmax = len(beam) - 1 + max(alm_lmax(part[0].alms) for part in parts)
     grid, threads = gauss_grid(2 * lmax + 2, exact=True), mask.nthreads
     seen = [mask.pixels.resample(region.seen, cells) for region in kept]
-    shares, total = (
-        _shares(seen, inner, cells, beam, grid, threads),
-        np.zeros((len(used) + 2, grid.size)),
-    )
+    shares = _shares(seen, inner, cells, beam, grid, threads)
+    return [_blend(mode, shares, used, grid, lmax, threads) for mode in zip(*parts, strict=True)]
+
+
+def _blend(
+    parts: Sequence[ScaleWeights], shares: Array, used: Array, grid: Grid, lmax: int, threads: int
+) -> ScaleWeights:
+    total = np.zeros((len(used) + 2, grid.size))
     for part, share in zip(parts, shares, strict=True):
         assert part.leverage is not None
         for rows, own in ((part.used, part.alms), ([-2, -1], part.leverage)):

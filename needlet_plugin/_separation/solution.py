@@ -179,9 +179,6 @@ def channel_alms(channels: Channels, fields: Sequence[Observation], engine: Engi
     def alms(k: int) -> Array:
         return fields[k].cache(channels.alms, k, fields[k])
 
-    # The first prepares the mask's filling, which the others may share.
-    with matrix_threads(1):
-        alms(0)
     return _each(channels, engine, alms, range(len(fields)), "channels")
 
 
@@ -241,18 +238,17 @@ def solve(
 
     alms, mask = channel_alms(channels, fields, engine), channels.common_mask(engine.nthreads)
     check_channels(channels, alms)
-    find: Callable[..., ScaleWeights] = scale_weights
+    find: Callable[..., list[ScaleWeights]] = scale_weights
     if channels.covers is not None:
         find = functools.partial(blended_weights, regions=regions_of(channels.covers, 1))
 
-    def weights_of(place: tuple[int, ...]) -> ScaleWeights:
-        m, i = place
-        low = np.array([truncate_alm(alms[k][m], len(windows[i]) - 1) for k in used[i]])
+    def weights_of(i: int) -> list[ScaleWeights]:
+        low = np.stack([truncate_alm(alms[k], len(windows[i]) - 1) for k in used[i]], axis=1)
         return find(low, used[i], windows[i], constraints[i], mask, tolerance)
 
-    places = np.ndindex(len(alms[0]), len(windows))
-    found = _each(channels, engine, weights_of, places, "weights")
-    weights = [found[k : k + len(windows)] for k in range(0, len(found), len(windows))]
+    # The costliest scales come first, so that two lanes end together.
+    found = _each(channels, engine, weights_of, reversed(range(len(windows))), "weights")
+    weights = list(zip(*reversed(found), strict=True))
     solution = Solution(channels, bank, responses, names, tolerance, weights, signature_of(alms))
     everywhere = responses[:, sorted(set.intersection(*map(set, columns)))]
     with matrix_threads(1):

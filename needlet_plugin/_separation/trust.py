@@ -46,9 +46,8 @@ def trusted_sky(
             * (ell[: top + 1] >= 2)
             * whitening(np.ones(top + 1), 2 * top // 3, top)
         )
-        return np.square(
-            synthesis(filter_alm(alm, window).astype(np.complex64), mask.grid, threads, spin)
-        ).sum(axis=0)
+        alm = filter_alm(alm, window).astype(np.complex64)
+        return np.square(synthesis(alm, mask.grid, threads, spin, mask.observed_rings)).sum(axis=0)
 
     # The weights may all but select the cleanest channel, so the second cleanest is the gauge.
     ends = np.where(
@@ -71,9 +70,8 @@ def trusted_sky(
     fwhm = max(math.radians(_WIDTH), 10 / top)
     beam = gaussian_beam(fwhm, min(pixels.lmax, int(10 / fwhm)))
     parts = np.array([squares(left, 10, top) * observed, observed], np.float32)[:, None]
-    total, cover = synthesis(
-        filter_alm(adjoint(parts, mask.grid, len(beam) - 1, threads), beam), mask.grid, threads
-    )[:, 0]
+    smooth = filter_alm(adjoint(parts, mask.grid, len(beam) - 1, threads), beam)
+    total, cover = synthesis(smooth, mask.grid, threads, 0, mask.observed_rings)[:, 0]
     broad, signal = (
         total / np.maximum(cover, 0.1),
         np.median(squares(cleaned, 10)[sample]) / (0.693 if spin else 0.455),
@@ -85,6 +83,6 @@ def trusted_sky(
     compact = fine < max(_COMPACT**2 * noise, _FAINT**2 * signal)
     kept &= _grown(pixels, compact | ~observed, 2.5 / top, threads) | ~observed
     weights = 1.0 * (kept | ~observed)
-    for near, chords in pixels.near_edge(weights > 0, 2 * fwhm, threads) if spin else ():
+    for near, chords in pixels.near_edge(weights > 0, 2 * fwhm, threads, observed) if spin else ():
         weights[near] = (1 - np.cos(np.pi * chords / (2 * math.sin(fwhm)))) / 2
     return weights

@@ -18,10 +18,11 @@ from .._sphere.alm import (
     to_length,
     truncate_alm,
 )
-from .._sphere.grids import Grid, gauss_grid
+from .._sphere.grids import Grid, gauss_grid, gauss_nodes
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix_pixels import even_cells
-from .._sphere.legendre import power_spectra
+from .._sphere.legendre import to_angle, to_spectrum
+from .._sphere.threads import batches
 from .._support.matrices import correlation_of, matrix_power
 from .._support.types import Array, summed
 
@@ -83,9 +84,9 @@ def blind_to(responses: Array, sizes: Array) -> Array:
 def _sizes(maps: Array, measure: Array, responses: Array) -> Array:
     """Each point's square of the whitened combinations of channels that hold none of these
     components. The preserved one is among them, so what is judged by this adds no bias."""
-    step = 1 + len(measure) // 200_000
-    differences = blind_to(responses, maps[:, ::step].std(axis=1))
-    sample = differences @ maps[:, ::step]
+    some = maps[:, :: (step := 1 + len(measure) // 200_000)]
+    differences = blind_to(responses, np.sqrt(np.einsum("kp,kp->k", some, some)))
+    sample = differences @ some
     cov = (sample * measure[::step]) @ sample.T
     sigma = np.sqrt(np.diag(cov))
     whiten = matrix_power(correlation_of(cov), -0.5, 1e-12) / sigma @ differences
@@ -111,6 +112,8 @@ def _kernel_width(free: int, n_modes: float, mask: Mask, tolerance: float) -> tu
     """
     grid = (cells := even_cells(64)).grid
     kept = np.ones(grid.size) if mask.weights is None else mask.pixels.resample(mask.weights, cells)
+    rings = grid.rings_with(kept)
+    grid, kept = grid.subset(rings), kept[grid.per_point(rings)]
     alm = adjoint(kept[None], grid, 64, 1)
     sigma = (
         max(math.sqrt(4 * free / (tolerance * n_modes)), _NARROWEST)
@@ -121,7 +124,7 @@ def _kernel_width(free: int, n_modes: float, mask: Mask, tolerance: float) -> tu
         sigma = sigma if sigma < 1.5 else math.inf
         kernel = _kernel(sigma)
         cover = synthesis(filter_alm(alm, kernel[:65]), grid, 1)[0]
-        crowding = np.average(kept / np.maximum(cover, 1e-3), weights=kept)
+        crowding = kept / np.maximum(cover, 1e-3) @ kept / kept.sum()
         loss = float(2 * free * kernel @ (2 * np.arange(len(kernel)) + 1) / n_modes * crowding)
         if loss <= tolerance or sigma == math.inf:
             return sigma, loss
@@ -149,7 +152,8 @@ def _leverage(
     """
     kernel, top = _kernel(sigma), len(window) - 1
     shape = window**2 / (window**2 @ mode_density(top))
-    shape = to_length(power_spectra(shape, 2)[1], len(kernel) - 1)
+    theta, weights = gauss_nodes(2 * top + len(kernel))
+    shape = to_spectrum(weights * to_angle(shape, theta) ** 2, theta, len(kernel) - 1)
     h, v = (free * (kernel**power * shape) @ mode_density(len(kernel) - 1) for power in (1, 2))
     near = max(min(sigma / 2, _LOCAL), 1.5 / top)
     lmax = max(len(kernel) - 1, min(math.ceil(3.5 / near), top))
@@ -168,42 +172,56 @@ def _leverage(
     return adjoint(maps[:, None], coarse, lmax, nthreads)[:, 0]
 
 
+def _local_covariance(
+    maps: Array, measure: Array, grid: Grid, kernel: Array, coarse: Grid, nthreads: int
+) -> Array:
+    """Of the maps on `grid`, at each point of `coarse`."""
+    cov, pairs = np.empty((coarse.size, len(maps), len(maps))), np.tril_indices(len(maps))
+    for some in batches(len(pairs[0]), grid.size):
+        a, b = (index[some] for index in pairs)
+        products = np.empty((len(a), 1, grid.size))
+        for first, second, out in zip(a, b, products[:, 0], strict=True):
+            np.multiply(maps[first], measure, out=out)
+            out *= maps[second]
+        alms = adjoint(products, grid, len(kernel) - 1, nthreads)
+        smooth = synthesis(filter_alm(alms, kernel), coarse, nthreads) + _FLOOR * alms[..., :1].real
+        cov[:, a, b] = cov[:, b, a] = smooth[:, 0].T
+    return cov
+
+
 def scale_weights(
     alms: Array, used: Array, window: Array, responses: Array, mask: Mask, tolerance: float
-) -> ScaleWeights:
-    """`alms` and `responses` are those of the channels `used`. The first response is preserved."""
-    top, n, nthreads = len(window) - 1, len(alms), mask.nthreads
+) -> list[ScaleWeights]:
+    """For each mode. `alms`, by mode, and `responses` are those of the channels `used`. The first
+    response is preserved."""
+    top, nthreads = len(window) - 1, mask.nthreads
     window = window * (np.arange(top + 1) >= 2)
     modes = 2 * np.arange(top + 1) + 1
     n_modes = (modes @ window**2) ** 2 / (modes @ window**4)
-    free = n - responses.shape[1]
+    free = len(used) - responses.shape[1]
     sigma, loss = _kernel_width(free, n_modes, mask, tolerance)
     lmax = len(kernel := _kernel(sigma)) - 1
+    grid, coarse = (gauss_grid(degree, exact=True) for degree in (2 * top + lmax, 2 * lmax + 2))
+    grid = grid.subset(mask.rings_near(grid, mask.pixels.coarser(2 * top).spacing))
+    plain = _measure(mask, top, grid)
 
-    grid = gauss_grid(2 * top + lmax, exact=True)
-    flat = _whitening(alms, window, responses) if lmax else window
-    maps = synthesis(filter_alm(alms, flat)[:, None], grid, nthreads)[:, 0]
-    measure = plain = _measure(mask, top, grid)
-    sizes = _sizes(maps, plain, responses[:, :1]) if free else plain
-    if lmax:
-        measure = _tempered(sizes, plain)
-    if free and responses.shape[1] > 1:
-        sizes = _sizes(maps, measure, responses)
-    coarse = gauss_grid(2 * lmax + 2, exact=True)
-    cov = np.empty((coarse.size, n, n))
-    for a in range(n):
-        weighted = maps[a] * measure
-        for b in range(a + 1):
-            alm = adjoint((weighted * maps[b])[None], grid, lmax, nthreads)
-            smooth = synthesis(filter_alm(alm, kernel), coarse, nthreads)[0]
-            cov[:, a, b] = cov[:, b, a] = smooth + _FLOOR * alm[0, 0].real
-    weights = np.ascontiguousarray(_solve(cov, responses).T)
-    del maps
-    parts = np.array([plain, measure, measure**2, measure * sizes])
-    leverage = _leverage(window, sigma, free, parts, grid, nthreads)
-    return ScaleWeights(
-        used, adjoint(weights[:, None], coarse, lmax, nthreads)[:, 0], sigma, float(loss), leverage
-    )
+    def of_mode(alms: Array) -> ScaleWeights:
+        flat = _whitening(alms, window, responses) if lmax else window
+        maps = synthesis(filter_alm(alms, flat)[:, None], grid, nthreads)[:, 0]
+        sizes = _sizes(maps, plain, responses[:, :1]) if free else plain
+        measure = _tempered(sizes, plain) if lmax else plain
+        if free and responses.shape[1] > 1:
+            sizes = _sizes(maps, measure, responses)
+        cov = _local_covariance(maps, measure, grid, kernel, coarse, nthreads)
+        del maps
+        weights = np.ascontiguousarray(_solve(cov, responses).T)[:, None]
+        parts = np.array([plain, measure, measure**2, measure * sizes])
+        leverage = _leverage(window, sigma, free, parts, grid, nthreads)
+        return ScaleWeights(
+            used, adjoint(weights, coarse, lmax, nthreads)[:, 0], sigma, loss, leverage
+        )
+
+    return [of_mode(one) for one in alms]
 
 
 def combine(
@@ -222,12 +240,12 @@ def combine(
     top, nthreads = len(window) - 1, mask.nthreads
     grid, above = gauss_grid(2 * top + alm_lmax(weights.alms), exact=True), np.arange(top + 1) >= 2
     total = np.zeros((1, grid.size))
-    for weight, alm in zip(weights.alms, alms, strict=True):
-        coefficients = synthesis(
-            filter_alm(alm[None].astype(complex), window * above), grid, nthreads
-        )
-        coefficients *= synthesis(weight[None], grid, nthreads)
-        total += coefficients
+    for some in batches(len(alms), grid.size):
+        filtered = filter_alm(np.array(alms[some], complex)[:, None], window * above)
+        coefficients = synthesis(filtered, grid, nthreads)
+        coefficients *= synthesis(weights.alms[some, None], grid, nthreads)
+        for channel in coefficients:
+            total += channel
     if put_back is None:
         return adjoint(total, grid, top, nthreads)[0]
     assert weights.leverage is not None

@@ -15,6 +15,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _HELD_PIXELS = 2 * 12 * 1024**2  # in the maps of the tasks that run at one time
+_BATCH_POINTS = 2**17
 
 
 def thread_count(nthreads: int | None) -> int:
@@ -60,6 +61,12 @@ def ordered_map(
 def lanes(n_pixels: int, nthreads: int) -> dict[str, bool]:
     """The options of `ordered_map` for tasks that each hold a few maps of this size."""
     return {"small": nthreads * n_pixels <= _HELD_PIXELS, "overlap": 2 * n_pixels <= _HELD_PIXELS}
+
+
+def batches(count: int, n_points: int, most: int = 64) -> list[slice]:
+    """Of maps of this size. Small ones are best worked on together, which saves overheads."""
+    size = max(1, min(_BATCH_POINTS // n_points, most))
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 @functools.cache

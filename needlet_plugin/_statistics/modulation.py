@@ -31,6 +31,7 @@ from .._sphere.alm import filter_alm
 from .._sphere.directions import lonlat_of
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import synthesis
+from .._sphere.threads import batches
 from .._support.limits import whole_number
 from .._support.result import Result, state_p
 from .._support.streams import Stream
@@ -38,7 +39,6 @@ from .._support.types import Array, Axes, Progress
 
 _SKIES, _MODULATED = 400, 24
 _MOST_LIMITS = 64
-_BATCH_POINTS = 2**19  # small skies are filled and transformed together
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -146,11 +146,9 @@ class Modulation:
         self._axes = self._view.grid.vectors().astype(np.float32)
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
         self._rows = self._grid.vectors() * weights * self._grid.per_point(self._grid.area)
-        self._view.lanes()  # which prepares the filling
         stage, rngs = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
-        size = int(np.clip(_BATCH_POINTS // cells.grid.size, 1, 20))
-        batches = [rngs[start : start + size] for start in range(0, _SKIES, size)]
-        self.skies = np.concatenate(list(engine.run(self._null, batches, stage, small=True)))
+        groups = [rngs[some] for some in batches(_SKIES, cells.grid.size, 20)]
+        self.skies = np.concatenate(list(engine.run(self._null, groups, stage, small=True)))
         keys = engine.streams(Stream.MODULATION, range(_MODULATED), 1)
         self.response = np.mean(list(engine.run(self._response, keys, stage, small=True)), axis=0)
 

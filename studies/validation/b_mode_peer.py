@@ -59,4 +59,4 @@ def main(args):
     for name, power, seconds in zip(
         ("`NeedletILC`", "broom"), np.mean(rows, axis=0)[0], np.min(rows, axis=0)[1], strict=True
     ):
-        print(f"| {name} | {power:.1f} | {seconds:.2f} |")
+        print(f"| {name} | {power:.1f} | {seconds:.3f} |")
