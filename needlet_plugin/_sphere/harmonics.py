@@ -144,20 +144,26 @@ def _defect(
     return ducc0.sht.leg2alm(leg=legs, **target)
 
 
-def _round_trip(alm: Array, grid: Grid, nthreads: int, spin: int) -> Array:
-    """`adjoint` of `synthesis`. On a small HEALPix grid it needs no Fourier transform."""
-    lmax = alm_lmax(alm)
-    if not 0 < grid.nside < _DEFECT_NSIDE:
+def _is_small_healpix(grid: Grid) -> bool:
+    return 0 < grid.nside < _DEFECT_NSIDE
+
+
+def _round_trip(alm: Array, grid: Grid, lmax: int, nthreads: int, spin: int) -> Array:
+    """`adjoint` of `synthesis`, to an `lmax` at or past the alms' end. On a small HEALPix grid it
+    needs no Fourier transform."""
+    if not _is_small_healpix(grid):
         return adjoint(synthesis(alm, grid, nthreads, spin), grid, lmax, nthreads, spin)
-    mixing, out = ring_aliasing(grid.nside, lmax, alm.real.dtype), np.empty_like(alm)
+    mixing, own = ring_aliasing(grid.nside, lmax, alm.real.dtype), alm_lmax(alm)
+    out = np.empty((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
     threads = threads_for(np.broadcast_to(0, (alm.shape[-2], grid.size)), lmax, nthreads)
-    plan = {"lmax": lmax, "spin": spin, "theta": grid.theta, "nthreads": threads}
+    plan = {"spin": spin, "theta": grid.theta, "nthreads": threads}
     sums = np.empty((alm.shape[-2], len(grid.theta), lmax + 1), alm.dtype)
     for sky in np.ndindex(alm.shape[:-2]):
-        ducc0.sht.alm2leg(alm=alm[sky], leg=sums, **plan)
+        sums[..., own + 1 :] = 0
+        ducc0.sht.alm2leg(alm=alm[sky], leg=sums[..., : own + 1], lmax=own, **plan)
         for row in sums.reshape(len(sums), -1).view(mixing.dtype):
             row[:] = mixing @ row
-        ducc0.sht.leg2alm(leg=sums, alm=out[sky], **plan)
+        ducc0.sht.leg2alm(leg=sums, alm=out[sky], lmax=lmax, **plan)
     return out
 
 
@@ -175,7 +181,7 @@ def analysis(
             mmax = lmax if done < 2 else min(lmax, _SLOW_MMAX)
             step = _defect(step, grid.nside, (lmax, lmax), mmax, nthreads, spin)
         else:
-            step = step - _round_trip(step, grid, nthreads, spin)
+            step = step - _round_trip(step, grid, lmax, nthreads, spin)
         alm[..., : step.shape[-1]] += step
     return alm
 
@@ -188,9 +194,14 @@ def low_analysis(maps: Array, grid: Grid, lmax: int, low: int, nthreads: int, sp
         step = _defect(truncate_alm(alm, low), grid.nside, (low, lmax), low, nthreads, spin)
         alm[..., : step.shape[-1]] += step
         return alm
-    first = adjoint(maps, grid, low, nthreads, spin)
-    maps -= synthesis(first, grid, nthreads, spin)
-    alm = adjoint(maps, grid, lmax, nthreads, spin)
+    if _is_small_healpix(grid):
+        alm = adjoint(maps, grid, lmax, nthreads, spin)
+        first = truncate_alm(alm, low)
+        alm = alm - _round_trip(first, grid, lmax, nthreads, spin)
+    else:
+        first = adjoint(maps, grid, low, nthreads, spin)
+        maps -= synthesis(first, grid, nthreads, spin)
+        alm = adjoint(maps, grid, lmax, nthreads, spin)
     add_alm(alm, first)
     return alm
 

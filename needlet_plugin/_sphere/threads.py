@@ -63,9 +63,9 @@ def lanes(n_pixels: int, nthreads: int) -> dict[str, bool]:
     return {"small": nthreads * n_pixels <= _HELD_PIXELS, "overlap": 2 * n_pixels <= _HELD_PIXELS}
 
 
-def batches(count: int, n_points: int, most: int = 64) -> list[slice]:
+def batches(count: int, n_points: int, room: int = _BATCH_POINTS) -> list[slice]:
     """Of maps of this size. Small ones are best worked on together, which saves overheads."""
-    size = max(1, min(_BATCH_POINTS // n_points, most))
+    size = max(1, min(room // n_points, 20))
     return [slice(start, start + size) for start in range(0, count, size)]
 
 

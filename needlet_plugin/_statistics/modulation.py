@@ -147,7 +147,7 @@ class Modulation:
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
         self._rows = self._grid.vectors() * weights * self._grid.per_point(self._grid.area)
         stage, rngs = "skies for the modulation", engine.streams(Stream.MODULATION, range(_SKIES))
-        groups = [rngs[some] for some in batches(_SKIES, cells.grid.size, 20)]
+        groups = [rngs[some] for some in batches(_SKIES, cells.grid.size, 2**19)]
         self.skies = np.concatenate(list(engine.run(self._null, groups, stage, small=True)))
         keys = engine.streams(Stream.MODULATION, range(_MODULATED), 1)
         self.response = np.mean(list(engine.run(self._response, keys, stage, small=True)), axis=0)
