@@ -77,7 +77,7 @@ class Folder:
             from matplotlib.figure import Figure
 
             width = 7.0 if len(panels) == 1 else 5.2 * len(panels)
-            figure, image = Figure((width, 4.6), 110, layout="constrained"), io.BytesIO()
+            figure, image = Figure((width, 4.6), 110, layout="tight"), io.BytesIO()
             for draw, ax in zip(
                 panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
             ):

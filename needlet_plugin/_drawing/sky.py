@@ -10,22 +10,12 @@ from .._sphere.healpix_pixels import even_cells
 from .._sphere.pixelisation import Pixelisation
 from .._support.result import axes_or_new
 from .._support.types import Array, Axes
-
-
-def _project(values: Array, nest: bool) -> Array:
-    """An image of the map, NaN outside the sphere."""
-    import healpy as hp
-
-    nside = hp.npix2nside(len(values))
-    image = hp.projector.MollweideProj(xsize=1000).projmap(
-        values, lambda x, y, z: hp.vec2pix(nside, x, y, z, nest=nest)
-    )
-    return np.where(np.isfinite(image), image, np.nan)
+from .mollweide import project, to_plane
 
 
 def _image(values: Array, pixels: Pixelisation) -> Array:
     if not isinstance(pixels, Car):
-        return _project(values, pixels.settings()["nest"])
+        return project(values, pixels.settings()["nest"])
     rows, columns = (1 + size // 2000 for size in pixels.shape)
     return np.array(values[::rows, ::columns], float)
 
@@ -68,28 +58,24 @@ def draw_sky(
 
 def mark_places(ax: Axes, lon_deg: Array, lat_deg: Array, **style: Any) -> None:
     """Open markers on a sky that `draw_sky` has drawn."""
-    import healpy as hp
-
     if len(lon_deg):
-        x, y = hp.projector.MollweideProj().ang2xy(lon_deg, lat_deg, lonlat=True)
+        x, y = to_plane(lon_deg, lat_deg)
         ax.scatter(x, y, facecolors="none", linewidths=1.2, **style)
 
 
 def draw_footprint(ax: Axes | None, kept: Array) -> Axes:
     """An empty sky for markers, with its masked RING pixels grey and a grid every 30 degrees."""
-    import healpy as hp
-
-    ax, image = axes_or_new(ax), _project(kept > 0, False)
+    ax, image = axes_or_new(ax), project(kept > 0, False)
     ax.imshow(
         0.7 + 0.27 * image, cmap="gray", vmin=0, vmax=1, origin="lower", extent=(-2, 2, -1, 1)
     )
-    sweep, to_plane = np.linspace(-1, 1, 91), hp.projector.MollweideProj().ang2xy
+    sweep = np.linspace(-1, 1, 91)
     style: dict[str, Any] = {"color": "0.55", "linewidth": 0.4}
     for lat in range(-60, 90, 30):
-        ax.plot(*to_plane(179.99 * sweep, lat + 0 * sweep, lonlat=True), **style)
+        ax.plot(*to_plane(179.99 * sweep, lat + 0 * sweep), **style)
         ax.annotate(
             f"{lat}°",
-            to_plane(179.99, lat, lonlat=True),
+            to_plane(179.99, lat),
             (-4, 0),
             textcoords="offset points",
             ha="right",
@@ -97,9 +83,9 @@ def draw_footprint(ax: Axes | None, kept: Array) -> Axes:
             fontsize="x-small",
         )
     for lon in (-179.99, -120, -60, 0, 60, 120, 179.99):
-        ax.plot(*to_plane(lon + 0 * sweep, 90 * sweep, lonlat=True), **style)
+        ax.plot(*to_plane(lon + 0 * sweep, 90 * sweep), **style)
         if abs(lon) < 150:
-            ax.annotate(f"{lon % 360}°", to_plane(lon, 0, lonlat=True), fontsize="x-small")
+            ax.annotate(f"{lon % 360}°", to_plane(lon, 0), fontsize="x-small")
     ax.set(xlim=(-2.02, 2.02), ylim=(-1.02, 1.02))
     if (image > 0).any() and np.mean(kept > 0) < 0.1:  # a patch fills the figure
         rows, columns = (np.flatnonzero((image > 0).any(axis=k))[[0, -1]] / 250 for k in (1, 0))
@@ -117,11 +103,9 @@ def footprint_of(weights: Array | None, pixels: Pixelisation) -> Array:
 
 def label_places(ax: Axes, labels: Sequence[tuple[float, float, str]]) -> None:
     """Text beside places, given by longitude and latitude in degrees. Neighbours share one."""
-    import healpy as hp
-
     groups: dict[tuple[float, float], set[str]] = {}
     for lon, lat, text in labels:
-        x, y = hp.projector.MollweideProj().ang2xy(lon, lat, lonlat=True)
+        x, y = to_plane(lon, lat)
         near = (other for other in groups if np.hypot(x - other[0], y - other[1]) < 0.15)
         groups.setdefault(next(near, (float(x), float(y))), set()).add(text)
     for place, texts in groups.items():

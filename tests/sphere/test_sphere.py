@@ -7,6 +7,7 @@ from scipy.special import eval_jacobi, factorial
 from skies import vectors
 
 import needlet_plugin as ndl
+from needlet_plugin._drawing import mollweide
 from needlet_plugin._sphere import alm, grids, harmonics, healpix, legendre, threads
 from needlet_plugin._sphere.derivatives import Derivatives
 
@@ -135,3 +136,24 @@ def test_derivatives_are_healpys():
     assert_close(found[3], hp.alm2map(hp.almxfl(alms[0], -ell * (ell + 1)), 16), 1e-10)
     shear = hp.almxfl(alms[0], -np.sqrt(np.abs((ell - 1) * ell * (ell + 1) * (ell + 2))))
     assert_close(found[4:], hp.alm2map_spin([shear, 0 * shear], 16, 2, 20), 1e-10)
+
+
+@pytest.mark.parametrize("nest", [False, True])
+def test_the_mollweide_projection_is_healpys(nest):
+    rng, theirs = np.random.default_rng(0), hp.projector.MollweideProj(xsize=1000)
+    values = rng.normal(size=12 * 4**2)
+    image = theirs.projmap(values, lambda x, y, z: hp.vec2pix(4, x, y, z, nest=nest))
+    expected = np.where(np.isfinite(image), image, np.nan)
+    assert np.isclose(mollweide.project(values, nest), expected, equal_nan=True).mean() > 0.999
+    lon, lat = rng.uniform(-360, 360, 200), rng.uniform(-90, 90, 200)
+    back = theirs.xy2vec(*mollweide.to_plane(lon, lat))
+    assert_close(np.array(back), hp.ang2vec(lon, lat, lonlat=True).T, 1e-4)
+
+
+@pytest.mark.parametrize(("low", "spin"), [(8, 0), (16, 2), (32, 0)])
+def test_a_low_analysis_is_one_iteration_on_the_low_multipoles(low, spin):
+    maps, rows = np.random.default_rng(0).normal(size=(3, 12 * 16**2)), np.s_[spin // 2 : spin + 1]
+    first = hp.map2alm(maps, low, iter=0)
+    expected = hp.map2alm(maps - hp.alm2map(first, 16), 32, iter=0) + alm.resized_alm(first, 32)
+    found = harmonics.low_analysis(maps[rows], grids.healpix_grid(16), 32, low, 1, spin)
+    assert_close(found, expected[rows], 1e-11)
