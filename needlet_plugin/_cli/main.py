@@ -1,6 +1,8 @@
 """The entry point: subcommands, and one line for whatever goes wrong."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -46,8 +48,17 @@ def _parser(loaded: Sequence[str] = tuple(_COMMANDS)) -> argparse.ArgumentParser
     return parser
 
 
+def _collect_less() -> None:
+    """Searching the libraries' objects for garbage takes a tenth of a short run, most of it on the
+    way out. The process is the command's own, so no one else's setting is changed."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 whatever the tests find, and 2 for bad input."""
+    if argv is None:
+        _collect_less()
     arguments = sys.argv[1:] if argv is None else list(argv)
     args = _parser([word for word in arguments if word in _COMMANDS][:1]).parse_args(arguments)
     from .._simulation.engine import SimulationError
