@@ -6,20 +6,25 @@ which the theory is exact. Only the small difference has to be measured, so few 
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._model.sky import Sky
 from .._simulation.checkpoint import Measured
 from .._simulation.engine import Engine
-from .._sphere.alm import filter_alm
+from .._sphere.alm import filter_alm, resized_alm
+from .._sphere.symmetry import is_symmetric
 from .._sphere.threads import matrix_threads
 from .._support.streams import Stream
 from .._support.types import Array
 from .filters import Analysis
 from .integrator import Sums
+
+_OWN_LMAX = 256  # lower multipoles have too few modes to be shared
+_IMAGES = (5, 2, 7)  # of the first sky of each group
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +63,42 @@ def measured(analysis: Analysis, products: Array, alm: Array, nthreads: int) -> 
     }
 
 
-def _pair(analysis: Analysis, rng: np.random.Generator, nthreads: int) -> list[Array]:
+def _pair(analysis: Analysis, sky: Sky, rng: np.random.Generator, nthreads: int) -> list[Array]:
     """The alms of a sky as it is analysed, of its control, and of its probe."""
     model, view, top = analysis.model, analysis.view, analysis.top
-    maps, control = model.draw_isotropic(rng, nthreads, top, observed=True)
+    maps, control = sky[0], resized_alm(sky[1], top).copy()
     probe = filter_alm(control[0], analysis.filters.sum(axis=0))
     model.add_pixel_noise(maps, control, rng, nthreads, even=True)
     return [view.simulated(maps, top, nthreads)[0], control[0], probe]
 
 
+def _skies(
+    analysis: Analysis, shares: bool, rngs: Sequence[np.random.Generator], nthreads: int
+) -> Iterator[Sky]:
+    """The multipoles above all that are used only leak in through the mask, and cost the most. So
+    the other skies take the first one's, turned and mirrored."""
+    model, own = analysis.model, max(analysis.top, _OWN_LMAX)
+    if not (shares and model.lmax > 1.2 * own and is_symmetric(analysis.view.grid)):
+        yield from (model.draw_isotropic(r, nthreads, analysis.top, observed=True) for r in rngs)
+        return
+    first = model.draw_isotropic(rngs[0], nthreads, own, observed=True)
+    yield first[0].copy(), first[1]
+    for which, rng in zip(_IMAGES, rngs[1:], strict=False):
+        yield model.redrawn(first, which, rng, nthreads)
+
+
 def _pairs(
-    analysis: Analysis, rngs: list[np.random.Generator], nthreads: int
+    analysis: Analysis, shares: bool, rngs: Sequence[np.random.Generator], nthreads: int
 ) -> tuple[list[tuple[Sums, Sums]], Array]:
-    seen, controls, probes = zip(*(_pair(analysis, rng, nthreads) for rng in rngs), strict=True)
-    return analysis.integrator.compared(seen, controls, probes, nthreads)
+    skies, step = _skies(analysis, shares, rngs, nthreads), analysis.integrator.batch
+    alms = [_pair(analysis, sky, rng, nthreads) for sky, rng in zip(skies, rngs, strict=True)]
+    pairs, excess = [], None
+    for start in range(0, len(alms), step):
+        seen, controls, probes = zip(*alms[start : start + step], strict=True)
+        more, gap = analysis.integrator.compared(seen, controls, probes, nthreads)
+        pairs, excess = pairs + more, gap if excess is None else np.add(excess, gap, out=excess)
+    assert excess is not None
+    return pairs, excess
 
 
 def _noise_factor(analysis: Analysis) -> Array:
@@ -87,7 +114,8 @@ def _noise_factor(analysis: Analysis) -> Array:
     ).prod(axis=0)
 
 
-def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
+def calibrate_null(analysis: Analysis, engine: Engine, *, shares: bool = True) -> Null:
+    """Releases up to 0.2 drew every sky whole, as it does without `shares`."""
     integrator, triples, n = analysis.integrator, analysis.triples, len(analysis.j)
     even = analysis.zero_lag[tuple(integrator.pairs.T)][:, None]
     even = np.broadcast_to(even, (len(even), len(integrator.cell_areas)))
@@ -97,9 +125,9 @@ def calibrate_null(analysis: Analysis, engine: Engine) -> Null:
             even.astype(np.float32, "C"), np.ones(n), ones, ones, nothing, nothing, np.zeros((0, n))
         )
     count, excess, skies = sky_counts(analysis)[0], np.zeros(even.shape[::-1], np.float32), []
-    batches = np.array_split(range(count), math.ceil(count / integrator.batch))
+    batches = np.array_split(range(count), math.ceil(count / (1 + len(_IMAGES))))
     keys = [engine.streams(Stream.BISPECTRUM, batch.tolist()) for batch in batches]
-    task = functools.partial(_pairs, analysis)
+    task = functools.partial(_pairs, analysis, shares)
     for pairs, gap in run_skies(analysis, engine, task, keys, "skies for the linear term"):
         excess += gap
         skies += pairs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -19,14 +20,15 @@ from .._laws.distributions import two_sided
 from .._model.galaxy import explained
 from .._model.stored import earlier_model
 from .._simulation.campaign import Campaign
+from .._simulation.checkpoint import AnotherSky
 from .._simulation.engine import Engine
 from .._sphere.alm import mode_density
 from .._sphere.pixelisation import named
 from .._support.matrices import correlation_of
 from .._support.types import Array, PathLike, Progress, frozen
 from .amplitudes import response, solver_for
-from .calibration import calibrate_null
-from .filters import analysis_for
+from .calibration import Null, calibrate_null
+from .filters import Analysis, analysis_for
 from .null_law import NullLaw, measure_sky
 from .overall_test import overall_pvalue
 from .results import BispectrumFit, BispectrumResult
@@ -249,22 +251,14 @@ class NeedletBispectrum:
         """
         analysis, null, engine = self._analysis, self._law.null, self._engine(progress, executor)
         campaign = Campaign(n_sims, simulator, files, checkpoint, unit, column, hdu, ordering)
-        model = analysis.model
-        if (
-            campaign.resumes_earlier_release
-            and (model := earlier_model(model, goes_on=True)) is not analysis.model
-        ):
-            analysis = dataclasses.replace(analysis, model=model)
-            null = calibrate_null(analysis, engine)
-        values, arrays = analysis_parts(analysis)
-        skies = campaign.run(
-            dataclasses.replace(engine, seed=seed),
-            model,
-            functools.partial(measure_sky, analysis, null.products),
-            values | {"statistic": "bispectrum"},
-            arrays | {"BANK": analysis.bank.windows},
-        )
-        return NeedletBispectrum(NullLaw(analysis, null, skies))
+        run = functools.partial(_simulated_law, campaign, dataclasses.replace(engine, seed=seed))
+        if not campaign.resumes_earlier_release:
+            return NeedletBispectrum(run(analysis, null))
+        if (model := earlier_model(analysis.model, goes_on=True)) is analysis.model:
+            with contextlib.suppress(AnotherSky):
+                return NeedletBispectrum(run(analysis, null))
+        analysis = dataclasses.replace(analysis, model=model)
+        return NeedletBispectrum(run(analysis, calibrate_null(analysis, engine, shares=False)))
 
     def write_to(
         self, path: PathLike, *, overwrite: bool = False, progress: Progress | None = None
@@ -280,3 +274,15 @@ class NeedletBispectrum:
     def __repr__(self) -> str:
         pixels, count = named(self._analysis.field.pixels), len(self.triples)
         return f"NeedletBispectrum({pixels}, lmax={self.lmax}, {count} triples)"
+
+
+def _simulated_law(campaign: Campaign, engine: Engine, analysis: Analysis, null: Null) -> NullLaw:
+    values, arrays = analysis_parts(analysis)
+    skies = campaign.run(
+        engine,
+        analysis.model,
+        functools.partial(measure_sky, analysis, null.products),
+        values | {"statistic": "bispectrum"},
+        arrays | {"BANK": analysis.bank.windows},
+    )
+    return NullLaw(analysis, null, skies)

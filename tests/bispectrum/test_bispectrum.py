@@ -1,5 +1,6 @@
 """The bispectrum against 3j symbols, Fisher bounds and simulated skies."""
 
+import dataclasses
 import itertools
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -12,9 +13,11 @@ from scipy import stats
 from skies import galactic_cut, scan_variance
 
 import needlet_plugin as ndl
+from needlet_plugin._bispectrum.calibration import calibrate_null
 from needlet_plugin._bispectrum.filters import analysis_for
 from needlet_plugin._core.field import observation_of
 from needlet_plugin._model.primordial import planck_tables
+from needlet_plugin._simulation.engine import Engine
 
 
 def gaunt(lmax):
@@ -227,3 +230,17 @@ def test_misuse(masked):
     for words, attempt in attempts.items():
         with pytest.raises(ValueError, match=words):
             attempt()
+
+
+@pytest.mark.slow
+def test_skies_that_share_their_finest_multipoles_give_the_same_linear_term():
+    field = ndl.NeedletField(galactic_cut(128, 25, 300, 1.0), None, spin=0, lmax=128)
+    analysis = analysis_for(observation_of(field), tt(128), None, None, None, None, 0)
+    shared, whole, other = (
+        calibrate_null(dataclasses.replace(analysis, seed=seed), Engine(seed, 2), shares=shares)
+        for seed, shares in ((0, True), (0, False), (1, False))
+    )
+    np.testing.assert_allclose(shared.powers, whole.powers, atol=0.02)
+    gaps = [np.std(one.products - other.products, axis=1) for one in (shared, whole)]
+    assert np.abs(shared.products - whole.products).any()
+    assert 0.9 < np.median(gaps[0] / gaps[1]) < 1.1
