@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._support.spline import spline_matrix
 from .._support.types import Array
 
 
@@ -34,12 +35,10 @@ class PrimordialTables:
             )
 
     def _spline(self, values: Array, power: float, lmax: int) -> Array:
-        from scipy.interpolate import CubicSpline
-
         self._require(lmax)
         ell, out = np.arange(2, lmax + 1), np.zeros((*values.shape[:-1], lmax + 1))
-        spline = CubicSpline(self.ell, values * (self.ell * (self.ell + 1)) ** power, axis=-1)
-        out[..., 2:] = spline(ell) / (ell * (ell + 1.0)) ** power
+        flat = values * (self.ell * (self.ell + 1)) ** power
+        out[..., 2:] = flat @ spline_matrix(self.ell, ell).T / (ell * (ell + 1.0)) ** power
         return out
 
     def radial(self, lmax: int) -> list[Array]:
