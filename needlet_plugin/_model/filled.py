@@ -51,12 +51,7 @@ class FilledView:
         spin = self.field.spin
         if not spin:
             weighting = self.cut.cache(_ones_where_seen, self.cut)
-            if maps.ndim == 2:
-                maps = weighting.without_dipole(weighting.apply(maps), threads, overwrite=True)
-            else:
-                maps = np.array(
-                    [weighting.without_dipole(m, threads) for m in weighting.apply(maps)]
-                )
+            maps = weighting.without_dipole(weighting.apply(maps), threads, overwrite=True)
         maps = self.cut.fill(maps.astype(np.float32, copy=False))
         low = min(lmax, self.field.pixels.exact_lmax // 2)
         return low_analysis(maps, self.grid, lmax, low, threads, spin)

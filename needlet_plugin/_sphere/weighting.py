@@ -38,7 +38,7 @@ class Weighting:
 
     def _weighted_dipole(self, parts: Array, dtype: np.dtype[np.generic], nthreads: int) -> Array:
         alm = (parts @ DIPOLE_BASIS).astype(np.result_type(dtype, np.complex64))
-        return self.apply(synthesis(alm[None], self.grid, nthreads))
+        return self.apply(synthesis(alm[..., None, :], self.grid, nthreads))
 
     @functools.cached_property
     def _dipole_solver(self) -> Array:
@@ -56,7 +56,7 @@ class Weighting:
 
     def fitted_dipole(self, alm: Array, dtype: np.dtype[np.generic], nthreads: int) -> Array:
         """The weighted map of the monopole and dipole that explain a weighted map's alms."""
-        parts = self._dipole_solver @ _real_parts(alm)
+        parts = _real_parts(alm) @ self._dipole_solver.T
         return self._weighted_dipole(parts, dtype, nthreads)
 
     def dipole_alm(self, weighted: Array) -> Array:
@@ -81,11 +81,12 @@ class Weighting:
         return dipoles_on(self.grid)
 
     def without_dipole(self, weighted: Array, nthreads: int, overwrite: bool = False) -> Array:
-        """A weighted map, less the monopole and dipole fitted with these weights."""
+        """Weighted maps, each less the monopole and dipole fitted with these weights."""
         if weighted.dtype == np.float32:
             weighted = weighted if overwrite else weighted.copy()
-            parts = self._dipole_solver @ self._dipoles.parts(weighted[0])
-            self._dipoles.subtract(weighted[0], parts, self.weights)
+            for row in map(weighted.__getitem__, np.ndindex(weighted.shape[:-1])):
+                parts = self._dipole_solver @ self._dipoles.parts(row)
+                self._dipoles.subtract(row, parts, self.weights)
             return weighted
         low = adjoint(weighted, self.grid, 1, nthreads)
         fit = self.fitted_dipole(low, weighted.dtype, nthreads)

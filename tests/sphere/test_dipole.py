@@ -23,3 +23,7 @@ def test_the_fit_is_that_of_weighted_least_squares(monkeypatch, nside, masked, h
     found = under.without_dipole((weights * sky)[None].astype(np.float32), 1)
     assert found.dtype == np.float32 and "_dipoles" in vars(under)
     assert_close(found[0], weights * (sky - fit), 1e-5)
+    if masked:
+        for kind in (np.float32, float):
+            skies = (weights * np.array([[sky], [-2 * sky]])).astype(kind)
+            assert_close(under.without_dipole(skies, 1), [found, -2 * found], 1e-5)
