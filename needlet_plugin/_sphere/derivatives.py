@@ -7,6 +7,7 @@ from .._support.types import Array
 from .alm import alm_lmax, filter_alm, southward_alm
 from .grids import Grid
 from .harmonics import threads_for
+from .rings import Rings
 
 _SUMS_IN_CACHE = 2**15
 
@@ -43,10 +44,9 @@ class Derivatives:
 
     def on(self, grid: Grid, nthreads: int) -> Array:
         """Shape (6, n, point)."""
-        layout, alms = dict(grid.ducc_arguments), self._alms[0]
+        rings, alms = Rings(grid), self._alms[0]
         out = np.empty((6, len(alms), grid.size), alms.real.dtype)
         nthreads = threads_for(out[0], alm_lmax(alms), nthreads)
-        sums = self.sums(layout.pop("theta"), nthreads)
-        flat = sums.reshape(-1, *sums.shape[2:]), out.reshape(-1, grid.size)
-        ducc0.sht.leg2map(leg=flat[0], map=flat[1], nthreads=nthreads, **layout)
+        sums = self.sums(rings.theta, nthreads)
+        rings.to_points(sums.reshape(-1, *sums.shape[2:]), out.reshape(-1, grid.size), nthreads)
         return out
