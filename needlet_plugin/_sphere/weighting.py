@@ -13,6 +13,7 @@ from .harmonics import adjoint, masked_analysis, synthesis
 
 # The alms (l, m) = (0, 0), (1, 0), (1, 1) of four real fields that span l <= 1.
 DIPOLE_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1j]])
+_HELD_POINTS = 2**21  # of a fitted dipole, at a time
 
 
 def _real_parts(alm: Array) -> Array:
@@ -38,7 +39,7 @@ class Weighting:
 
     def _weighted_dipole(self, parts: Array, dtype: np.dtype[np.generic], nthreads: int) -> Array:
         alm = (parts @ DIPOLE_BASIS).astype(np.result_type(dtype, np.complex64))
-        return self.apply(synthesis(alm[..., None, :], self.grid, nthreads))
+        return self.apply(synthesis(alm[None], self.grid, nthreads))
 
     @functools.cached_property
     def _dipole_solver(self) -> Array:
@@ -56,7 +57,7 @@ class Weighting:
 
     def fitted_dipole(self, alm: Array, dtype: np.dtype[np.generic], nthreads: int) -> Array:
         """The weighted map of the monopole and dipole that explain a weighted map's alms."""
-        parts = _real_parts(alm) @ self._dipole_solver.T
+        parts = self._dipole_solver @ _real_parts(alm)
         return self._weighted_dipole(parts, dtype, nthreads)
 
     def dipole_alm(self, weighted: Array) -> Array:
@@ -82,15 +83,25 @@ class Weighting:
 
     def without_dipole(self, weighted: Array, nthreads: int, overwrite: bool = False) -> Array:
         """Weighted maps, each less the monopole and dipole fitted with these weights."""
+        weighted = weighted if overwrite else weighted.copy()
         if weighted.dtype == np.float32:
-            weighted = weighted if overwrite else weighted.copy()
             for row in map(weighted.__getitem__, np.ndindex(weighted.shape[:-1])):
                 parts = self._dipole_solver @ self._dipoles.parts(row)
                 self._dipoles.subtract(row, parts, self.weights)
             return weighted
         low = adjoint(weighted, self.grid, 1, nthreads)
-        fit = self.fitted_dipole(low, weighted.dtype, nthreads)
-        return np.subtract(weighted, fit, out=fit)
+        alm = _real_parts(low) @ self._dipole_solver.T @ DIPOLE_BASIS
+        count = len(self.grid.theta)
+        for rings in np.array_split(range(count), 1 + self.grid.size // _HELD_POINTS):
+            band, start = self.grid.subset(rings), self.grid.ringstart[rings[0]]
+            fit, points = (
+                synthesis(alm[..., None, :], band, nthreads),
+                np.s_[start : start + band.size],
+            )
+            if self.weights is not None:
+                fit *= self.weights[points]
+            weighted[..., points] -= fit
+        return weighted
 
     @functools.cached_property
     def derivatives(self) -> list[Array]:

@@ -14,6 +14,7 @@ from needlet_plugin._sphere.grids import healpix_grid
 @pytest.mark.parametrize("nside", [4, 16])
 def test_the_fit_is_that_of_weighted_least_squares(monkeypatch, nside, masked, held):
     monkeypatch.setattr(dipole, "_HELD_POINTS", held)
+    monkeypatch.setattr(weighting, "_HELD_POINTS", held + 100)
     rng, npix = np.random.default_rng(nside), 12 * nside**2
     basis = np.array([np.ones(npix), *hp.pix2vec(nside, np.arange(npix))])
     weights = rng.random(npix) * (basis[1:].sum(axis=0) > 0) if masked else np.ones(npix)

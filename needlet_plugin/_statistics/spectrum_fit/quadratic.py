@@ -35,7 +35,7 @@ from ..._sphere.harmonics import synthesis
 from ..._support.cache import Cache
 from ..._support.matrices import correlation_of, matrix_power
 from ..._support.streams import Stream, generator
-from ..._support.types import Array
+from ..._support.types import Array, summed
 from .pairs import BIAS_GOAL, calibrated_covariance, cumulants
 from .skies import Draw, Skies
 from .weighted import Weighted
@@ -137,9 +137,8 @@ class QuadraticFit:
         weighted = Weighted.of(view.field.pixels, weights, self._filter, self._top)
         trials = source.trials(count, view.nthreads)
         gaps = list(engine.run(functools.partial(self._gap, weighted), trials, _STAGE))
-        square = np.mean(np.square(gaps), axis=0) / (
-            self._filter**2 * self._total[: self._end + 1] @ mode_density(self._end)
-        )
+        square = summed(map(np.square, gaps))
+        square /= count * self._filter**2 * self._total[: self._end + 1] @ mode_density(self._end)
         weighted = weighted.lowered(square, view.nthreads)
         alms = (weighted.alms(gap, view.nthreads) for gap in gaps)
         leak = np.mean([cross_spectrum(alm, alm) for alm in alms], axis=0)
