@@ -16,7 +16,11 @@ from needlet_plugin._core.field import observation_of
 from needlet_plugin._model import arguments
 from needlet_plugin._sphere.healpix_pixels import Healpix
 from needlet_plugin._statistics.spectrum_fit import quadratic, skies
-from needlet_plugin._statistics.spectrum_fit.pairs import calibrated_covariance, cumulants
+from needlet_plugin._statistics.spectrum_fit.pairs import (
+    BIAS_GOAL,
+    calibrated_covariance,
+    cumulants,
+)
 from needlet_plugin._statistics.spectrum_fit.weighted import Weighted
 
 ELL = np.maximum(np.arange(96), 1)
@@ -68,7 +72,7 @@ def test_cumulants_from_pairs_of_skies_match_the_closed_form():
 
 
 @pytest.mark.parametrize(
-    "hidden, count, tolerance", [(4, 6, 0.012), (20, 24, 0.02), (200, 80, 0.02)]
+    "hidden, count, tolerance", [(4, 4, 0.012), (4, 6, 0.012), (20, 24, 0.02), (200, 80, 0.02)]
 )
 def test_errors_from_pairs_of_skies_match_the_closed_form(hidden, count, tolerance):
     """Two sums over 1,000 modes, of which the mask damps some and adds a leak to them."""
@@ -83,6 +87,18 @@ def test_errors_from_pairs_of_skies_match_the_closed_form(hidden, count, toleran
         cov = calibrated_covariance(*grams, 2 * rows @ rows.T, gain)[0]
         misses.append(np.sqrt(np.diag(cov) / np.diag(truth)) - 1)
     assert np.sqrt(np.mean(np.square(misses))) < tolerance
+
+
+def test_four_skies_know_the_error_of_their_mean():
+    """A sum over 4,000 modes, of which the mask replaces 20."""
+    rng, cut, stated = np.random.default_rng(0), np.arange(4000) < 20, []
+    for _ in range(300):
+        sky, leak = rng.normal(size=(2, 4, 4000))
+        grams = [(x @ x.T)[None] for x in (np.where(cut, leak, sky), sky)]
+        stated.append(calibrated_covariance(*grams, np.array([[8000.0]]), np.eye(1))[1])
+    ratios = np.array(stated) * BIAS_GOAL**2 / (2 * 2 * 20 / 8000 / 4)
+    assert ratios.mean() == pytest.approx(1, abs=0.1)
+    assert ratios.std() < 0.6  # the skies' own scatter would give 0.82
 
 
 def test_templates_of_b_modes_under_a_mask():

@@ -23,6 +23,17 @@ def cumulants(crossed: Array) -> tuple[float, float]:
     return 8**0.5 * (paths * x).sum() / math.perm(n, 3), 12 * cycles / math.perm(n, 4)
 
 
+def _variance(crossed: Array) -> Array:
+    """Of quadratic statistics, from their values for every two skies: shape (k, n, n).
+
+    Twice the square of a pair's value has that variance as its mean. So 4 skies measure it with
+    9 degrees of freedom, where their own scatter has 3.
+    """
+    n, own = crossed.shape[-1], np.einsum("kii->ki", crossed)
+    of_pairs = np.square(crossed).sum(axis=(1, 2), where=~np.eye(n, dtype=bool))
+    return (n * own.var(axis=1) + of_pairs) / (n - 1 + math.comb(n, 2))
+
+
 def _with_rest_added(
     seen: Array, control: Array, expected: Array, gain: Array
 ) -> tuple[Array, float]:
@@ -58,20 +69,21 @@ def calibrated_covariance(
     )
     cov = stretch @ found @ stretch.T
     formula, doubt = _with_rest_added(seen[:, off], control[:, off], expected, gain)
+    shifts = seen - control
     # Judged in the basis in which the statistics are uncorrelated.
     seen, control = (
         np.tensordot(matrix_power(c, -0.5, 1e-12 * c.max()), x, 1)
         for c, x in ((found, seen), (reference, control))
     )
-    scale = matrix_power(found, -0.5, 1e-12 * found.max()) @ matrix_power(reference, 0.5)
-    bias_error = (
-        np.einsum("kii->ki", seen - np.tensordot(scale, control, 1)).var(axis=1, ddof=1) / n
-    )
     by_sky = ((seen**2 - control**2) * off).sum(axis=2) / (n - 1)
     sigma_error = 4 * by_sky.var(axis=1, ddof=1).max() / n
-    share = doubt**2 / (doubt**2 + sigma_error + 1e-30)
+    # A few skies may agree by chance, but so many pairs cannot be more precise than this.
+    least = min(doubt, 1) / math.comb(n, 2)
+    share = doubt**2 / (doubt**2 + max(sigma_error, least) + 1e-30)
+    cov = share * cov + (1 - share) * formula
+    bias_error = _variance(np.tensordot(matrix_power(cov, -0.5, 1e-12 * cov.max()), shifts, 1)) / n
     return (
-        share * cov + (1 - share) * formula,
+        cov,
         float(bias_error.max() / BIAS_GOAL**2),
         float(share * sigma_error / _SIGMA_GOAL**2),
         float(share),

@@ -233,7 +233,9 @@ class QuadraticFit:
         )
         most = int(np.clip(_MEMORY / (16 * alm_size(self._top)), 8, _MOST_SKIES))
         skies: list[list[Array]] = []
-        wanted = int(np.clip(8e5 // self._view.grid.size, 6, 32))
+        # Four do only if they give the mean, for then the formula alone gives the error to 1%.
+        least = 6 if self._model.uses_splits or len(changes) > 4 else 4
+        wanted = int(np.clip(8e5 // self._view.grid.size, least, 32))
         response = None
         while True:
             more = range(len(skies), wanted)
