@@ -363,7 +363,7 @@ ROWS = {
 }
 FLOORS = ("bare_ducc0", "bare_pair")
 BROOM_NSIDE = 512  # above it, broom alone takes several minutes
-LONG = 20  # seconds. A job that takes more is run in one round only
+LONG = 60  # seconds. A job that takes more is run in one round only
 JOBS = [name for name in ROWS if hasattr(Jobs, name) or name == "analyze"]
 
 
