@@ -92,12 +92,15 @@ def _pairs(
 ) -> tuple[list[tuple[Sums, Sums]], Array]:
     skies, step = _skies(analysis, shares, rngs, nthreads), analysis.integrator.batch
     alms = [_pair(analysis, sky, rng, nthreads) for sky, rng in zip(skies, rngs, strict=True)]
-    pairs, excess = [], None
-    for start in range(0, len(alms), step):
+
+    def compared(start: int) -> tuple[list[tuple[Sums, Sums]], Array]:
         seen, controls, probes = zip(*alms[start : start + step], strict=True)
-        more, gap = analysis.integrator.compared(seen, controls, probes, nthreads)
-        pairs, excess = pairs + more, gap if excess is None else np.add(excess, gap, out=excess)
-    assert excess is not None
+        return analysis.integrator.compared(seen, controls, probes, nthreads)
+
+    pairs, excess = compared(0)
+    for more, gap in map(compared, range(step, len(alms), step)):
+        pairs += more
+        excess += gap
     return pairs, excess
 
 

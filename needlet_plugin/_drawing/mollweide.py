@@ -3,10 +3,9 @@
 
 import functools
 
-import ducc0
 import numpy as np
 
-from .._sphere.healpix import nside_of
+from .._sphere.healpix import nside_of, pixels_at_angles
 from .._support.types import Array
 
 _HEIGHT = 500  # of an image, in pixels
@@ -29,8 +28,7 @@ def _pixels(nside: int, nest: bool) -> tuple[Array, Array]:
     phi = -np.pi / 2 * x / np.sqrt(1 - y**2 + 1e-30)[:, None]
     inside = np.abs(phi) <= np.pi
     theta = np.arccos(_sine_of_latitude(y).clip(-1, 1)).repeat(inside.sum(axis=1))
-    base = ducc0.healpix.Healpix_Base(nside, "NEST" if nest else "RING")
-    return inside, base.ang2pix(np.c_[theta, phi[inside] % (2 * np.pi)])
+    return inside, pixels_at_angles(nside, nest, theta, phi[inside])
 
 
 def project(values: Array, nest: bool) -> Array:
