@@ -18,10 +18,10 @@ from .._sphere.alm import (
     to_length,
     truncate_alm,
 )
-from .._sphere.grids import Grid, gauss_grid, gauss_nodes
+from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.healpix_pixels import even_cells
-from .._sphere.legendre import to_angle, to_spectrum
+from .._sphere.legendre import power_spectra
 from .._sphere.threads import batches
 from .._support.matrices import correlation_of, matrix_power
 from .._support.types import Array, summed
@@ -152,8 +152,7 @@ def _leverage(
     """
     kernel, top = _kernel(sigma), len(window) - 1
     shape = window**2 / (window**2 @ mode_density(top))
-    theta, weights = gauss_nodes(2 * top + len(kernel))
-    shape = to_spectrum(weights * to_angle(shape, theta) ** 2, theta, len(kernel) - 1)
+    shape = to_length(power_spectra(shape, 2)[1], len(kernel) - 1)
     h, v = (free * (kernel**power * shape) @ mode_density(len(kernel) - 1) for power in (1, 2))
     near = max(min(sigma / 2, _LOCAL), 1.5 / top)
     lmax = max(len(kernel) - 1, min(math.ceil(3.5 / near), top))
