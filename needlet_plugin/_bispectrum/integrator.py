@@ -10,14 +10,14 @@ import numpy as np
 from .._core.observation import Observation
 from .._sphere.alm import cross_spectrum, filter_alm
 from .._sphere.grids import gauss_grid
-from .._sphere.harmonics import adjoint, synthesis
+from .._sphere.harmonics import adjoint, gauss_synthesis
 from .._sphere.healpix_pixels import even_cells
 from .._sphere.threads import matrix_threads, ordered_map
 from .._support.types import Array, summed
 
 _CELL_LMAX = 128  # the linear term follows the noise and the mask up to this multipole
 _MAP_BYTES = 3e8  # the filtered maps are made for a few rings at a time
-_TILE, _TILES_IN_TASK = 4096, 32
+_TILE, _TILES_IN_TASK = 4096, 4  # a task's results are still in cache when they are added up
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,11 +159,11 @@ class Integrator:
         room = np.empty((len(alms), max(part.size for part, _, _ in self._parts)), np.float32)
         for part, measure, tiles in self._parts:
             maps = room[:, : part.size]
-            for row, one in zip(maps, alms, strict=True):
-                synthesis(one[None], part, nthreads, out=row[None])
             task = functools.partial(self._tile_sums, maps, measure, count)
             batches = [tiles[k : k + _TILES_IN_TASK] for k in range(0, len(tiles), _TILES_IN_TASK)]
             with matrix_threads(1):
+                for row, one in zip(maps, alms, strict=True):
+                    gauss_synthesis(one, part, nthreads, row)
                 found = ordered_map(task, batches, min(nthreads, len(batches)), small=True)
                 for whole, in_cells in found:
                     sums += whole

@@ -34,13 +34,7 @@ def _crowds_the_plane(seen: Observation) -> bool:
         synthesis(filter_alm(alm, window), cells.grid, seen.nthreads, seen.spin)
     ).mean(axis=0)
     lon, lat = np.radians(_POLES.get(seen.coordinates or "", (0, 90)))
-    pole = vectors_of(np.pi / 2 - lat, lon)
-    height = np.concatenate(
-        [
-            (vectors_of(*np.broadcast_arrays(t.theta[:, None], t.phi)) @ pole).ravel()
-            for t in cells.grid.tiles
-        ]
-    )
+    height = np.einsum("a,ap->p", vectors_of(np.pi / 2 - lat, lon), cells.grid.vectors())
     observed = seen.pixels.resample(view.weights > 0.3, cells) > 0.99
     near, far = (
         squares[observed & side] for side in (np.abs(height) < _PLANE, np.abs(height) >= _PLANE)

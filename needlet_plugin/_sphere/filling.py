@@ -17,7 +17,7 @@ import numpy as np
 
 from .._support.types import Array
 from .lattices import Lattice
-from .threads import ordered_map
+from .threads import in_pieces
 
 _DIRECT = 3000  # hidden pixels that are solved for exactly
 _BAND = 6  # pixels from the edge that are solved for again
@@ -59,7 +59,7 @@ def _averaging(
     values = np.empty(columns.shape, np.complex64 if spin else np.float32)
     known = source.angles(np.arange(source.size)) if spin and source.size < len(rows) else None
 
-    def set_rows(part: slice, _: int) -> None:
+    def set_rows(part: slice) -> None:
         found, weights = of(rows[part])
         np.maximum(found, 0, out=columns[part], casting="unsafe")
         weights = weights.astype(np.float32)
@@ -69,7 +69,7 @@ def _averaging(
             values[part] *= _transport(angles, target.angles(rows[part])[:, None])
 
     parts = [slice(start, start + _CHUNK) for start in range(0, len(rows), _CHUNK)]
-    list(ordered_map(set_rows, parts, min(nthreads, 1 + len(parts) // 8), small=True))
+    in_pieces(set_rows, parts, nthreads)
     kind = np.int32 if columns.size < 2**31 else np.int64
     starts = np.arange(0, columns.size + 1, width, dtype=kind)
     matrix = sparse.csr_matrix((values.ravel(), columns.ravel(), starts), (len(rows), source.size))

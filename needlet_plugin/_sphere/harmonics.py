@@ -14,7 +14,7 @@ from .._support.types import Array
 from .aliasing import ring_aliasing
 from .alm import add_alm, alm_lmax, alm_size, truncate_alm
 from .grids import Grid, defect_grid
-from .rings import Rings, rings_of
+from .rings import FEW_ORDERS, Rings, few_orders_to_points, rings_of
 
 _DEFECT_NSIDE = 256
 _SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
@@ -74,6 +74,16 @@ def synthesis(
         ducc0.sht.alm2leg(alm=alm[sky], leg=sums, theta=own.theta, **plan)
         own.to_points(sums, out[sky], plan["nthreads"])
     return out
+
+
+def gauss_synthesis(alm: Array, grid: Grid, nthreads: int, out: Array) -> None:
+    """`synthesis` of one single-precision scalar field, on some rings of a `gauss_grid`. Call it
+    within ``matrix_threads(1)``."""
+    if (lmax := alm_lmax(alm)) < FEW_ORDERS:
+        sums = ducc0.sht.alm2leg(alm=alm[None], lmax=lmax, theta=grid.theta)
+        few_orders_to_points(np.ascontiguousarray(sums[0]), grid, out)
+    else:
+        synthesis(alm[None], grid, nthreads, out=out[None])
 
 
 def adjoint(

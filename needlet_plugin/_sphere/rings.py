@@ -5,7 +5,7 @@ HEALPix's equatorial belt, transforming them together takes a quarter of the tim
 """
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import ducc0
@@ -13,11 +13,11 @@ import numpy as np
 
 from .._support.types import Array
 from .grids import Grid
-from .threads import ordered_map
+from .threads import in_pieces
 
 _LEAST_RINGS = 16
 _PIECE = 2**17  # points, which stay in cache
-_THREADED_PIECES = 8
+FEW_ORDERS = 48
 
 
 class _Run(NamedTuple):
@@ -70,7 +70,7 @@ class Rings:
         if self._count:
             own = sums[:, : self._count]
             ducc0.sht.leg2map(leg=own, map=maps, nthreads=nthreads, **self._single)
-        _each(_to_points, self._pieces(maps, sums), nthreads)
+        in_pieces(_to_points, self._pieces(maps, sums), nthreads)
 
     def to_orders(self, maps: Array, sums: Array, factors: Array, nthreads: int) -> None:
         """The adjoint, of the maps times a factor for each of the grid's rings."""
@@ -80,7 +80,7 @@ class Rings:
             ducc0.sht.map2leg(map=maps, mmax=mmax, nthreads=nthreads, **own, **self._single)
         factors = factors.astype(maps.dtype)[:, None]
         pieces = ((a, b, factors[rings], turns) for a, b, rings, turns in self._pieces(maps, sums))
-        _each(_to_orders, pieces, nthreads)
+        in_pieces(_to_orders, pieces, nthreads)
 
 
 _all_rings = functools.lru_cache(maxsize=64)(Rings)
@@ -90,9 +90,22 @@ def rings_of(grid: Grid, chosen: Array | None) -> Rings:
     return _all_rings(grid) if chosen is None else Rings(grid, chosen)
 
 
-def _each(task: Callable[[Any, int], None], pieces: Iterable[Any], nthreads: int) -> None:
-    threads = min(nthreads, 1 + len(pieces := list(pieces)) // _THREADED_PIECES)
-    list(ordered_map(task, pieces, threads, small=True))
+@functools.lru_cache(maxsize=16)
+def _waves(size: int) -> Array:
+    """What the real and the imaginary part of each order add to the points of a ring."""
+    angles = np.outer(np.arange(FEW_ORDERS), 2 * np.pi / size * np.arange(size))
+    waves = np.stack([np.cos(angles), -np.sin(angles)], axis=1).astype(np.float32)
+    waves[1:] *= 2  # an order m > 0 also stands for -m
+    return waves.reshape(-1, size)
+
+
+def few_orders_to_points(sums: Array, grid: Grid, out: Array) -> None:
+    """`Rings.to_points` for one single-precision map of at most `FEW_ORDERS` orders, on rings that
+    start at longitude 0. For so few, a product of matrices is far quicker."""
+    parts = sums.view(np.float32)
+    for rings, points in grid.runs:
+        waves = _waves(size := int(grid.nphi[rings.start]))
+        np.matmul(parts[rings], waves[: parts.shape[1]], out=out[points].reshape(-1, size))
 
 
 def _aliases(sums: Array, waves: Array, size: int) -> Iterator[tuple[Array, Array, bool]]:
@@ -106,7 +119,7 @@ def _aliases(sums: Array, waves: Array, size: int) -> Iterator[tuple[Array, Arra
             yield mirrored[..., :count], waves[..., ::-1][..., :count], True
 
 
-def _to_points(piece: tuple[Array, Array, slice, Any], _: int) -> None:
+def _to_points(piece: tuple[Array, Array, slice, Any]) -> None:
     maps, sums, _rings, turns = piece
     if turns is not None:
         sums *= turns[0][turns[1]]
@@ -119,7 +132,7 @@ def _to_points(piece: tuple[Array, Array, slice, Any], _: int) -> None:
     ducc0.fft.c2r(waves, (2,), size, False, 0, maps, 1, True)
 
 
-def _to_orders(piece: tuple[Array, Array, Array, Any], _: int) -> None:
+def _to_orders(piece: tuple[Array, Array, Array, Any]) -> None:
     maps, sums, factors, turns = piece
     waves = ducc0.fft.r2c(maps, (2,))
     parts = waves.view(maps.dtype)

@@ -16,6 +16,7 @@ Value = TypeVar("Value")
 
 _HELD_PIXELS = 2 * 12 * 1024**2  # in the maps of the tasks that run at one time
 _BATCH_POINTS = 2**17
+_PIECES_FOR_A_THREAD = 8
 
 
 def thread_count(nthreads: int | None) -> int:
@@ -56,6 +57,12 @@ def ordered_map(
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def in_pieces(task: Callable[[Item], Value], pieces: Iterable[Item], nthreads: int) -> list[Value]:
+    """Do each piece of an array's work, on as many threads as are worth starting."""
+    threads = min(nthreads, 1 + len(pieces := list(pieces)) // _PIECES_FOR_A_THREAD)
+    return list(ordered_map(lambda piece, _: task(piece), pieces, threads, small=True))
 
 
 def lanes(n_pixels: int, nthreads: int) -> dict[str, bool]:

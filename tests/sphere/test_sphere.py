@@ -1,3 +1,4 @@
+import ducc0
 import healpy as hp
 import numpy as np
 import pytest
@@ -36,6 +37,17 @@ def test_iterating_without_fourier_transforms_matches_healpy(seed):
     grid, expected = grids.healpix_grid(nside), hp.map2alm(maps, lmax=lmax, iter=2)
     assert_close(harmonics.analysis(maps[:1], grid, lmax, 2, 1), expected[:1], 1e-11)
     assert_close(harmonics.analysis(maps[1:], grid, lmax, 2, 1, spin=2), expected[1:], 1e-11)
+
+
+@pytest.mark.parametrize("lmax", [0, 1, 12, 47, 48, 70])
+def test_a_map_on_gauss_rings_is_ducc0s(lmax):
+    rng = np.random.default_rng(lmax)
+    grid = grids.gauss_grid(int(rng.integers(2 * lmax + 8, 300)))
+    grid = grid.subset(rng.random(len(grid.theta)) < 0.7)
+    alms, found = alm.random_alm(np.ones((1, lmax + 1)), rng, 1)[0, 0], np.empty(grid.size, "f")
+    harmonics.gauss_synthesis(alms, grid, 1, found)
+    expected = ducc0.sht.synthesis(alm=alms[None], lmax=lmax, spin=0, **grid.ducc_arguments)
+    assert_close(found, expected[0], 1e-5)
 
 
 def wigner_d(ell, m, n, theta):
