@@ -9,14 +9,15 @@ from .grids import healpix_grid
 
 
 @functools.lru_cache(maxsize=8)
-def ring_aliasing(nside: int, lmax: int, dtype: np.dtype[Any]) -> Any:
+def ring_aliasing(nside: int, lmax: int, mmax: int, dtype: np.dtype[Any]) -> Any:
     """The sparse matrix that does what a Fourier transform to each ring's points, and their
-    quadrature, do. It acts on the real and imaginary parts of a field's sums by ring and order."""
+    quadrature, do. It acts on the real and imaginary parts of a field's sums by ring and order,
+    up to `mmax`."""
     from scipy import sparse
 
-    grid, orders, parts = healpix_grid(nside), np.arange(lmax + 1), []
+    grid, orders, parts = healpix_grid(nside), np.arange(mmax + 1), []
     # Higher orders than these are below round-off on their ring.
-    reach = np.minimum(lmax * np.sin(grid.theta) + 8 * np.cbrt(lmax) + 8, lmax).astype(int)
+    reach = np.minimum(lmax * np.sin(grid.theta) + 8 * np.cbrt(lmax) + 8, mmax).astype(int)
     most = int((2 * reach // grid.nphi).max())
     for turns in range(-most, most + 1):
         some = np.flatnonzero(abs(turns) * grid.nphi <= 2 * reach)[:, None]
@@ -24,10 +25,10 @@ def ring_aliasing(nside: int, lmax: int, dtype: np.dtype[Any]) -> Any:
             np.maximum(orders, abs(orders + turns * grid.nphi[some])) <= reach[some]
         )
         ring = some[ring, 0]
-        alias, first = m + turns * grid.nphi[ring], ring * (lmax + 1)
+        alias, first = m + turns * grid.nphi[ring], ring * (mmax + 1)
         weight = (grid.area * grid.nphi * np.cos(turns * grid.nphi * grid.phi0))[ring]
         rows, columns = 2 * (first + m), 2 * (first + abs(alias))
         parts += [(weight, rows, columns), (weight * np.sign(alias), rows + 1, columns + 1)]
     values, *places = map(np.concatenate, zip(*parts, strict=True))
-    size = 2 * len(grid.theta) * (lmax + 1)
+    size = 2 * len(grid.theta) * (mmax + 1)
     return sparse.csr_matrix((values.astype(dtype), tuple(places)), (size, size))

@@ -17,7 +17,8 @@ from .grids import Grid, defect_grid
 from .rings import FEW_ORDERS, Rings, few_orders_to_points, rings_of
 
 _DEFECT_NSIDE = 256
-_SLOW_MMAX = 64  # after two corrections, higher orders m have converged to round-off
+# From this NSIDE on, two corrections leave the orders above this m within 1e-10 of their limit.
+_SETTLING_NSIDE, _SLOW_MMAX = 64, 32
 _MIXING_RINGS = 100  # further from a pole, no ring of HEALPix aliases in longitude
 _THREADED_WORK = 2**24  # points times multipoles
 _SKIPPING_NSIDE = 128  # from here on, it pays to look for rings that a mask has emptied
@@ -42,7 +43,7 @@ def _plan(maps: Array, grid: Grid, lmax: int, spin: int, nthreads: int) -> dict[
 
 def _has_own_steps(grid: Grid) -> bool:
     """Whether it pays to take the Fourier step with `Rings`."""
-    return grid.size >= _STEPPED_POINTS[len(grid.runs) > 8]
+    return grid.size >= min(_STEPPED_POINTS) and grid.size >= _STEPPED_POINTS[len(grid.runs) > 8]
 
 
 def _room_for_sums(alm: Array, rings: Rings) -> Array:
@@ -129,6 +130,12 @@ def _order_type() -> Any:
     return np.uintp
 
 
+def _orders(lmax: int, mmax: int) -> dict[str, Any]:
+    """What tells ducc0 to take the orders up to `mmax` alone, of alms that end at `lmax`."""
+    orders = np.arange(mmax + 1, dtype=_order_type())
+    return {"lmax": lmax, "mval": orders, "mstart": orders * (2 * lmax + 1 - orders) // 2}
+
+
 def _defect(
     alm: Array, nside: int, ends: tuple[int, int], mmax: int, nthreads: int, spin: int
 ) -> Array:
@@ -139,11 +146,9 @@ def _defect(
     """
     if alm.ndim > 2:
         return np.array([_defect(one, nside, ends, mmax, nthreads, spin) for one in alm])
-    grid, orders = defect_grid(nside), np.arange(mmax + 1, dtype=_order_type())
-    plan = {"theta": grid.theta, "spin": spin, "nthreads": nthreads, "mval": orders}
-    source, target = (
-        plan | {"lmax": end, "mstart": orders * (2 * end + 1 - orders) // 2} for end in ends
-    )
+    grid = defect_grid(nside)
+    plan = {"theta": grid.theta, "spin": spin, "nthreads": nthreads}
+    source, target = (plan | _orders(end, mmax) for end in ends)
     legs = ducc0.sht.alm2leg(alm=alm, **source)
     short = (grid.area < 0) & (grid.nphi < 4 * _MIXING_RINGS)
     rings = grid.subset(short)
@@ -158,22 +163,24 @@ def _is_small_healpix(grid: Grid) -> bool:
     return 0 < grid.nside < _DEFECT_NSIDE
 
 
-def _round_trip(alm: Array, grid: Grid, lmax: int, nthreads: int, spin: int) -> Array:
-    """`adjoint` of `synthesis`, to an `lmax` at or past the alms' end. On a small HEALPix grid it
-    needs no Fourier transform."""
-    if not _is_small_healpix(grid):
-        return adjoint(synthesis(alm, grid, nthreads, spin), grid, lmax, nthreads, spin)
-    mixing, own = ring_aliasing(grid.nside, lmax, alm.real.dtype), alm_lmax(alm)
-    out = np.empty((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
+def _round_trip(
+    alm: Array, grid: Grid, ends: tuple[int, int], mmax: int, nthreads: int, spin: int
+) -> Array:
+    """`adjoint` of `synthesis` on a small HEALPix grid, with no Fourier transform, in the orders
+    up to `mmax`. The alms and the result end at the multipoles `ends`, which do not fall."""
+    own, lmax = ends
+    mixing = ring_aliasing(grid.nside, lmax, mmax, alm.real.dtype)
+    out = np.empty((*alm.shape[:-1], alm_size(lmax) - alm_size(lmax - mmax - 1)), alm.dtype)
     threads = threads_for(np.broadcast_to(0, (alm.shape[-2], grid.size)), lmax, nthreads)
     plan = {"spin": spin, "theta": grid.theta, "nthreads": threads}
-    sums = np.empty((alm.shape[-2], len(grid.theta), lmax + 1), alm.dtype)
+    source, target = plan | _orders(own, min(own, mmax)), plan | _orders(lmax, mmax)
+    sums = np.empty((alm.shape[-2], len(grid.theta), mmax + 1), alm.dtype)
     for sky in np.ndindex(alm.shape[:-2]):
         sums[..., own + 1 :] = 0
-        ducc0.sht.alm2leg(alm=alm[sky], leg=sums[..., : own + 1], lmax=own, **plan)
+        ducc0.sht.alm2leg(alm=alm[sky], leg=sums[..., : own + 1], **source)
         for row in sums.reshape(len(sums), -1).view(mixing.dtype):
             row[:] = mixing @ row
-        ducc0.sht.leg2alm(leg=sums, alm=out[sky], lmax=lmax, **plan)
+        ducc0.sht.leg2alm(leg=sums, alm=out[sky], **target)
     return out
 
 
@@ -186,12 +193,16 @@ def analysis(
     lmax <= 2 nside that error lives on a few rings, and the iterations visit only those.
     """
     alm = step = adjoint(maps, grid, lmax, nthreads, spin)
+    settles = grid.nside >= _SETTLING_NSIDE and lmax <= 2 * grid.nside
     for done in range(n_iter * (lmax > grid.exact_lmax)):
-        if grid.nside >= _DEFECT_NSIDE and lmax <= 2 * grid.nside:
-            mmax = lmax if done < 2 else min(lmax, _SLOW_MMAX)
+        mmax = min(lmax, _SLOW_MMAX) if settles and done >= 2 else lmax
+        if _is_small_healpix(grid):
+            back = _round_trip(step, grid, (lmax, lmax), mmax, nthreads, spin)
+            step = step[..., : back.shape[-1]] - back
+        elif settles:
             step = _defect(step, grid.nside, (lmax, lmax), mmax, nthreads, spin)
         else:
-            step = step - _round_trip(step, grid, lmax, nthreads, spin)
+            step = step - adjoint(synthesis(step, grid, nthreads, spin), grid, lmax, nthreads, spin)
         alm[..., : step.shape[-1]] += step
     return alm
 
@@ -207,7 +218,7 @@ def low_analysis(maps: Array, grid: Grid, lmax: int, low: int, nthreads: int, sp
     if _is_small_healpix(grid):
         alm = adjoint(maps, grid, lmax, nthreads, spin)
         first = truncate_alm(alm, low)
-        alm = alm - _round_trip(first, grid, lmax, nthreads, spin)
+        alm = alm - _round_trip(first, grid, (low, lmax), lmax, nthreads, spin)
     else:
         first = adjoint(maps, grid, low, nthreads, spin)
         maps -= synthesis(first, grid, nthreads, spin)

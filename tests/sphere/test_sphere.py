@@ -39,6 +39,15 @@ def test_iterating_without_fourier_transforms_matches_healpy(seed):
     assert_close(harmonics.analysis(maps[1:], grid, lmax, 2, 1, spin=2), expected[1:], 1e-11)
 
 
+@pytest.mark.parametrize(("nside", "lmax", "n_iter"), [(64, 128, 3), (80, 100, 5), (64, 20, 3)])
+def test_later_iterations_on_the_low_orders_alone_match_healpy(nside, lmax, n_iter):
+    maps = np.random.default_rng(nside).normal(size=(3, 12 * nside**2))
+    grid, expected = grids.healpix_grid(nside), hp.map2alm(maps, lmax=lmax, iter=n_iter)
+    for modes, spin in ((np.s_[:1], 0), (np.s_[1:], 2)):
+        found = harmonics.analysis(maps[modes], grid, lmax, n_iter, 1, spin)
+        assert np.linalg.norm(found - expected[modes]) < 1e-10 * np.linalg.norm(found)
+
+
 @pytest.mark.parametrize("lmax", [0, 1, 12, 47, 48, 70])
 def test_a_map_on_gauss_rings_is_ducc0s(lmax):
     rng = np.random.default_rng(lmax)
