@@ -88,6 +88,8 @@ def cells_of(
         to_length(planck_spectra()["EE" if channels.spin else "TT"], top)
         * channels.beam[: top + 1] ** 2
     )
+    rings = grid.rings_with(kept)
+    grid, kept = grid.subset(rings), kept[grid.per_point(rings)]
     areas, ell, rows = grid.per_point(grid.area), np.arange(top + 1), []
     for first, end in itertools.pairwise(edges):
         window = (ell >= first) * (ell < end) * np.sqrt(ell)
@@ -95,7 +97,8 @@ def cells_of(
             filter_alm(low, window[: math.ceil(end)])[:, None], grid, trusted.nthreads
         )[:, 0]
         differences = np.linalg.svd(responses[:, :1].T)[2][1:] @ maps
-        size = adjoint(np.log(np.square(differences).sum(axis=0) + 1e-300)[None], grid, 8, 1)
+        size = np.log(np.square(differences).sum(axis=0) + 1e-300)
+        size = adjoint(size[None] - size[kept].mean(), grid, 8, 1)
         brightness, modes = synthesis(size, grid, 1)[0], (2 * ell + 1) @ (window > 0)
         for part in np.array_split(
             np.flatnonzero(kept)[np.argsort(brightness[kept])], int(np.clip(modes / least, 1, 3))

@@ -104,17 +104,22 @@ def _kernel(sigma: float) -> Array:
     return gaussian_beam(min(sigma, 10.0) * FWHM_PER_SIGMA, math.ceil(_REACH / sigma))
 
 
+def _coarse_mask(mask: Mask) -> tuple[Grid, Array, Array]:
+    """Coarse rings that have weight, the mask on them, and its alms."""
+    grid = (cells := even_cells(64)).grid
+    kept = np.ones(grid.size) if mask.weights is None else mask.pixels.resample(mask.weights, cells)
+    rings = grid.rings_with(kept)
+    grid, kept = grid.subset(rings), kept[grid.per_point(rings)]
+    return grid, kept, adjoint(kept[None], grid, 64, 1)
+
+
 def _kernel_width(free: int, n_modes: float, mask: Mask, tolerance: float) -> tuple[float, float]:
     """The narrowest kernel that keeps the loss of power within the tolerance, and that loss.
 
     Each free weight that is fitted to n modes cancels at most 2 / n of their power. Beside a mask
     the kernel holds fewer modes.
     """
-    grid = (cells := even_cells(64)).grid
-    kept = np.ones(grid.size) if mask.weights is None else mask.pixels.resample(mask.weights, cells)
-    rings = grid.rings_with(kept)
-    grid, kept = grid.subset(rings), kept[grid.per_point(rings)]
-    alm = adjoint(kept[None], grid, 64, 1)
+    grid, kept, alm = mask.cache(_coarse_mask, mask)
     sigma = (
         max(math.sqrt(4 * free / (tolerance * n_modes)), _NARROWEST)
         if tolerance and free
@@ -140,20 +145,25 @@ def _measure(mask: Mask, top: int, grid: Grid) -> Array:
     return pixels.sample(mask.pixels.resample(mask.weights, pixels), grid)
 
 
-def _leverage(
-    window: Array, sigma: float, free: int, parts: Array, grid: Grid, nthreads: int
-) -> Array:
+def _even_leverage(window: Array, kernel: Array) -> Array:
     """Weights that are fitted to a map lower its amplitude by h, and add the share v of its power.
 
     With K the kernel and xi the coefficients' correlation, h is the integral of K xi**2 for each
-    free weight, and v about that of K * K xi**2. Both are larger beside a mask, and where the
+    free weight, and v about that of K * K xi**2.
+    """
+    shape = window**2 / (window**2 @ mode_density(len(window) - 1))
+    shape = to_length(power_spectra(shape, 2)[1], len(kernel) - 1)
+    return np.array([kernel, kernel**2]) * shape @ mode_density(len(kernel) - 1)
+
+
+def _leverage(
+    even: Array, top: int, sigma: float, parts: Array, grid: Grid, nthreads: int
+) -> Array:
+    """The alms of h and v. Both are larger than on an `even` sky beside a mask, and where the
     combinations that the weights are free to add are louder than elsewhere under the kernel.
     `parts` are the mask, the covariance's measure, its square, and it times `_sizes`.
     """
-    kernel, top = _kernel(sigma), len(window) - 1
-    shape = window**2 / (window**2 @ mode_density(top))
-    shape = to_length(power_spectra(shape, 2)[1], len(kernel) - 1)
-    h, v = (free * (kernel**power * shape) @ mode_density(len(kernel) - 1) for power in (1, 2))
+    kernel, (h, v) = _kernel(sigma), even
     near = max(min(sigma / 2, _LOCAL), 1.5 / top)
     lmax = max(len(kernel) - 1, min(math.ceil(3.5 / near), top))
     kernel, narrow = to_length(kernel, lmax), gaussian_beam(near * FWHM_PER_SIGMA, lmax)
@@ -202,7 +212,7 @@ def scale_weights(
     lmax = len(kernel := _kernel(sigma)) - 1
     grid, coarse = (gauss_grid(degree, exact=True) for degree in (2 * top + lmax, 2 * lmax + 2))
     grid = grid.subset(mask.rings_near(grid, mask.pixels.coarser(2 * top).spacing))
-    plain = _measure(mask, top, grid)
+    plain, even = _measure(mask, top, grid), free * _even_leverage(window, kernel)
 
     def of_mode(alms: Array) -> ScaleWeights:
         flat = _whitening(alms, window, responses) if lmax else window
@@ -215,7 +225,7 @@ def scale_weights(
         del maps
         weights = np.ascontiguousarray(_solve(cov, responses).T)[:, None]
         parts = np.array([plain, measure, measure**2, measure * sizes])
-        leverage = _leverage(window, sigma, free, parts, grid, nthreads)
+        leverage = _leverage(even, top, sigma, parts, grid, nthreads)
         return ScaleWeights(
             used, adjoint(weights, coarse, lmax, nthreads)[:, 0], sigma, loss, leverage
         )

@@ -12,6 +12,7 @@ from .grids import healpix_grid
 from .healpix import nside_of
 
 _CHUNK = 2**20
+_WORTH_A_THREAD = 2**16  # coordinates of points
 
 
 def in_parts(pixels: Array) -> list[Array]:
@@ -66,7 +67,8 @@ def chords_to(edge: Array, nthreads: int) -> Callable[[Array, float], Array]:
 
     def chords(points: Array, angle: float) -> Array:
         bound = 2 * np.sin(min(angle, np.pi) / 2) * (1 + 1e-12)
-        return tree.query(points, distance_upper_bound=bound, workers=nthreads)[0]
+        workers = min(nthreads, 1 + points.size // _WORTH_A_THREAD)
+        return tree.query(points, distance_upper_bound=bound, workers=workers)[0]
 
     return chords
 

@@ -142,7 +142,8 @@ class Filler:
         kind = complex if self._spin else float
         matrix = (sparse.identity(len(self._band), kind) - self._within).tocsc()
         # The diagonal dominates, so no pivot is needed, and neighbours are mutual.
-        return splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        blocks = 2 if len(self._band) <= _DIRECT else None  # small ones suit a small matrix
+        return splu(matrix, "MMD_AT_PLUS_A", 0, blocks, blocks, {"SymmetricMode": True})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solver"}

@@ -153,6 +153,7 @@ def gauss_nodes(degree: int) -> tuple[Array, Array]:
     return ducc0.misc.GL_thetas(n), ducc0.misc.GL_weights(n, 1)
 
 
+@functools.lru_cache(maxsize=64)
 def gauss_grid(degree: int, *, exact: bool = False) -> Grid:
     """A grid that integrates fields band-limited to `degree`.
 
