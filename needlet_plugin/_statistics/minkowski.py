@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from .._laws.distributions import HeavyTail, Law, held_out_scores, upper_tail
 from .._scales.calibration import MAX_DRAWN_TOP, Calibration
 from .._scales.ensemble import Ensemble
 from .._scales.hypothesis import NullHypothesis
+from .._scales.moments import mean_of, weighted_moments
 from .._scales.notes import notes_on
 from .._scales.result import ScaleResult
 from .._scales.scales import Scale
@@ -102,11 +103,16 @@ def _pieces(scale: Scale, alms: Array, nthreads: int) -> Iterator[_Piece]:
         for start in range(0, len(points), _PIECE):
             part = np.s_[start : start + _PIECE]
             yield _Piece.of(scale, points[part], rows[:, part])
+        del rows  # before the next are made
 
 
-def _summed(pieces: list[_Piece]) -> Array:
+def _mean_and_rms(pieces: list[_Piece]) -> tuple[Array, Array]:
     mean = summed((one.weights @ one.u).astype(float) for one in pieces).astype(np.float32)
-    rms = np.sqrt(summed((one.weights @ np.square(one.u - mean)).astype(float) for one in pieces))
+    squares = ((one.weights @ np.square(one.u - mean)).astype(float) for one in pieces)
+    return mean, np.sqrt(summed(squares))
+
+
+def _summed(pieces: Iterable[_Piece], mean: Array, rms: Array) -> Array:
     count = len(rms)
     sums, moments = np.zeros((3, count * len(_LEVELS))), np.zeros((2, count))
     for weights, u, gained, slope, laplacian, along in pieces:
@@ -126,14 +132,23 @@ def _summed(pieces: list[_Piece]) -> Array:
 def functionals(scale: Scale, alms: Array, nthreads: int) -> Array:
     """For each sky: the three functionals per steradian, without the sphere's own curvature; and
     their means on a Gaussian sky with the same first and second moments. Shape (n, 2, 3, n_u)."""
-    return _summed(list(_pieces(scale, alms.astype(np.complex64, copy=False), nthreads)))
+    alms = alms.astype(np.complex64, copy=False)
+    if scale.grid.size < _POINTS:
+        pieces = list(_pieces(scale, alms, nthreads))
+        return _summed(pieces, *_mean_and_rms(pieces))
+    # One more transform saves holding the derivatives of a large scale.
+    moments = weighted_moments(scale.standardised(alms, nthreads), scale.grid, scale.weights, 2)
+    mean, square = mean_of(moments, 1), mean_of(moments, 2)
+    rms = np.sqrt(square - mean**2)
+    return _summed(_pieces(scale, alms, nthreads), mean.astype(np.float32), rms)
 
 
 def dense_functionals(scale: Scale, transform: DenseDerivatives, alms: Array, _: int) -> Array:
     """The same for many coarse skies."""
     rows, step = transform(to_dense(alms)), 1 + _PIECE // 2 // len(alms)
     parts = (np.s_[start : start + step] for start in range(0, rows.shape[1], step))
-    return _summed([_Piece.of(scale, transform.points[p], rows[:, p]) for p in parts])
+    pieces = [_Piece.of(scale, transform.points[p], rows[:, p]) for p in parts]
+    return _summed(pieces, *_mean_and_rms(pieces))
 
 
 def _departures(found: Array) -> Array:

@@ -10,6 +10,7 @@ from skies import galactic_cut
 import needlet_plugin as ndl
 from needlet_plugin._sphere.alm import random_alm
 from needlet_plugin._sphere.dense import DenseDerivatives
+from needlet_plugin._statistics import minkowski
 from needlet_plugin._statistics.estimator import ensemble_of
 from needlet_plugin._statistics.minkowski import dense_functionals, functionals
 
@@ -64,6 +65,16 @@ def test_matrices_give_the_functionals_that_transforms_do(variance):
         alms = random_alm(tt(16)[None, : scale.top + 1], np.random.default_rng(0), 3)[:, 0]
         found = dense_functionals(scale, DenseDerivatives(scale.grid, scale.window), alms, 1)
         assert_close(found, functionals(scale, alms, 1), 1e-3)
+
+
+def test_a_scale_that_is_too_large_to_hold_has_the_same_functionals(monkeypatch):
+    field = ndl.NeedletField(galactic_cut(16, 15, 5, 5.0), None, spin=0, lmax=32)
+    tested = ensemble_of(estimator(field, noise_variance=np.linspace(10, 300, 3072))).tested
+    scale = tested.scales[-1]
+    alms = random_alm(tt(16)[None, : scale.top + 1], np.random.default_rng(0), 3)[:, 0]
+    held = functionals(scale, alms, 1)
+    monkeypatch.setattr(minkowski, "_POINTS", scale.grid.size // 3)
+    assert_close(functionals(scale, alms, 1), held, 1e-4)
 
 
 @pytest.mark.slow
