@@ -1,8 +1,6 @@
 """The entry point: subcommands, and one line for whatever goes wrong."""
 
 import argparse
-import atexit
-import gc
 import importlib
 import os
 import sys
@@ -12,6 +10,7 @@ from typing import NoReturn
 
 from .._support.version import VERSION
 from .._support.warn import NeedletWarning
+from .process import collect_less, reuse_memory
 
 _COMMANDS = {
     "demo": "Run the tests on a simulated, masked sky: no file and no network needed.",
@@ -48,17 +47,11 @@ def _parser(loaded: Sequence[str] = tuple(_COMMANDS)) -> argparse.ArgumentParser
     return parser
 
 
-def _collect_less() -> None:
-    """Searching the libraries' objects for garbage takes a tenth of a short run, most of it on the
-    way out. The process is the command's own, so no one else's setting is changed."""
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 whatever the tests find, and 2 for bad input."""
-    if argv is None:
-        _collect_less()
+    if argv is None:  # the process is the command's own
+        collect_less()
+        reuse_memory()
     arguments = sys.argv[1:] if argv is None else list(argv)
     args = _parser([word for word in arguments if word in _COMMANDS][:1]).parse_args(arguments)
     from .._simulation.engine import SimulationError
