@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from .._support.types import Array
 from .grids import healpix_grid
+
+
+def highest_orders(theta: Array, lmax: int) -> Array:
+    """Higher orders than these are below round-off on their ring."""
+    turning = lmax * np.sin(theta)
+    return np.minimum(turning + 8 * np.cbrt(turning) + 8, lmax).astype(int)
 
 
 @functools.lru_cache(maxsize=8)
@@ -16,8 +23,7 @@ def ring_aliasing(nside: int, lmax: int, mmax: int, dtype: np.dtype[Any]) -> Any
     from scipy import sparse
 
     grid, orders, parts = healpix_grid(nside), np.arange(mmax + 1), []
-    # Higher orders than these are below round-off on their ring.
-    reach = np.minimum(lmax * np.sin(grid.theta) + 8 * np.cbrt(lmax) + 8, mmax).astype(int)
+    reach = np.minimum(highest_orders(grid.theta, lmax), mmax)
     most = int((2 * reach // grid.nphi).max())
     for turns in range(-most, most + 1):
         some = np.flatnonzero(abs(turns) * grid.nphi <= 2 * reach)[:, None]

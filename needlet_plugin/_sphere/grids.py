@@ -168,7 +168,7 @@ def gauss_grid(degree: int, *, exact: bool = False) -> Grid:
 
 
 @functools.lru_cache(maxsize=8)
-def defect_grid(nside: int) -> Grid:
+def defect_grid(nside: int, wide: bool = False) -> Grid:
     """A few rings whose signed weights give (exact integral) - (HEALPix sum), for nside >= 256.
 
     For a product of two fields with lmax <= 2 nside, the HEALPix sum is a trapezoid rule over
@@ -176,11 +176,15 @@ def defect_grid(nside: int) -> Grid:
     at the poles and where the polar caps meet the equatorial belt. Cut those places out with a
     smooth taper, and the error is a Gauss-Legendre integral there minus the sum over the
     HEALPix rings there.
+
+    A `wide` grid serves fields to 3 nside, but for the aliasing on rings that are not short.
     """
     full = healpix_grid(nside)
-    width = 2.3 / nside  # the taper's spectrum is below 1e-10 at the rings' aliasing frequency
-    reach = 7 * width
-    cap = 60 / nside  # beyond about 70 rings from a pole, no ring aliases in longitude
+    # The taper's spectrum is below 1e-10 at the rings' aliasing frequency, less the product's.
+    width = (5.5 if wide else 2.3) / nside
+    reach = (6 if wide else 7) * width
+    # The short rings that alias in longitude, 100 or about 50, lie where the taper is 1.
+    cap = 82 / nside + reach if wide else 60 / nside
     seam = float(np.arccos(2 / 3))
     parts = []
     for centre, plateau in ((0.0, cap), (seam, reach)):
@@ -188,7 +192,12 @@ def defect_grid(nside: int) -> Grid:
         rings = full.subset((full.theta > low) & (full.theta < high))
         taper = _taper(rings.theta - centre, plateau, width)
         parts.append((rings.theta, rings.nphi, rings.phi0, -rings.area * taper))
-        nodes, weights = np.polynomial.legendre.leggauss(int(1.5 * nside * (high - low)) + 12)
+        span = nside * (high - low)
+        if wide and centre:  # the taper ends the integrand on both sides, so even steps are exact
+            count = int(1.15 * span)
+            nodes, weights = (2 * np.arange(count) + 1) / count - 1, np.full(count, 2 / count)
+        else:
+            nodes, weights = np.polynomial.legendre.leggauss(int((1.5 + wide / 4) * span) + 12)
         theta = low + (high - low) * (nodes + 1) / 2
         nphi = ducc0.fft.good_size(int(4 * nside * np.sin(high)) + 256, True)
         area = np.pi * (high - low) * weights * np.sin(theta) / nphi

@@ -11,12 +11,13 @@ import ducc0
 import numpy as np
 
 from .._support.types import Array
-from .aliasing import ring_aliasing
+from .aliasing import highest_orders, ring_aliasing
 from .alm import add_alm, alm_lmax, alm_size, truncate_alm
-from .grids import Grid, defect_grid
+from .grids import Grid, defect_grid, healpix_grid
 from .rings import FEW_ORDERS, Rings, few_orders_to_points, rings_of
 
-_DEFECT_NSIDE = 256
+_DEFECT_NSIDE, _WIDE_DEFECT_NSIDE = 256, 1024  # for fields to 2 nside, and to 3
+_ORDER_BLOCK = 64
 # From this NSIDE on, two corrections leave the orders above this m within 1e-10 of their limit.
 _SETTLING_NSIDE, _SLOW_MMAX = 64, 32
 _MIXING_RINGS = 100  # further from a pole, no ring of HEALPix aliases in longitude
@@ -130,9 +131,9 @@ def _order_type() -> Any:
     return np.uintp
 
 
-def _orders(lmax: int, mmax: int) -> dict[str, Any]:
-    """What tells ducc0 to take the orders up to `mmax` alone, of alms that end at `lmax`."""
-    orders = np.arange(mmax + 1, dtype=_order_type())
+def _orders(lmax: int, mmax: int, first: int = 0) -> dict[str, Any]:
+    """What tells ducc0 to take only the orders `first` to `mmax`, of alms that end at `lmax`."""
+    orders = np.arange(first, mmax + 1, dtype=_order_type())
     return {"lmax": lmax, "mval": orders, "mstart": orders * (2 * lmax + 1 - orders) // 2}
 
 
@@ -140,13 +141,14 @@ def _defect(
     alm: Array, nside: int, ends: tuple[int, int], mmax: int, nthreads: int, spin: int
 ) -> Array:
     """What HEALPix's quadrature misses of a field, in the orders up to `mmax`. The field's alms
-    and the result end at the multipoles `ends`, whose sum is at most 4 nside.
+    and the result end at the multipoles `ends`, whose sum is at most 4 nside. If it is up to
+    6 nside, `_mirrored` gives the rest.
 
     Only the short rings about the poles mix the orders, so the others need no Fourier transform.
     """
     if alm.ndim > 2:
         return np.array([_defect(one, nside, ends, mmax, nthreads, spin) for one in alm])
-    grid = defect_grid(nside)
+    grid = defect_grid(nside, sum(ends) > 4 * nside)
     plan = {"theta": grid.theta, "spin": spin, "nthreads": nthreads}
     source, target = (plan | _orders(end, mmax) for end in ends)
     legs = ducc0.sht.alm2leg(alm=alm, **source)
@@ -157,6 +159,36 @@ def _defect(
     legs[:, short] = ducc0.sht.map2leg(map=maps, phi0=rings.phi0, mmax=mmax, **layout)
     legs *= np.where(short, grid.area, grid.area * grid.nphi).astype(maps.dtype)[:, None]
     return ducc0.sht.leg2alm(leg=legs, **target)
+
+
+def _mirrored(alm: Array, nside: int, nthreads: int, spin: int) -> Array:
+    """What HEALPix's quadrature adds to a field that ends by 3 nside, on the rings that are not
+    short. A ring of n points takes the order n - m for m, so only the rings that reach both count.
+    """
+    if alm.ndim > 2:
+        return np.array([_mirrored(one, nside, nthreads, spin) for one in alm])
+    grid, lmax = healpix_grid(nside), alm_lmax(alm)
+    high = highest_orders(grid.theta, lmax)
+    low = grid.nphi - high
+    mixing = (grid.nphi >= 4 * _MIXING_RINGS) & (low <= high)
+    sums, blocks = np.zeros((len(alm), len(high), lmax + 1), alm.dtype), []
+    for first in range(0, lmax + 1, _ORDER_BLOCK):
+        last = min(first + _ORDER_BLOCK - 1, lmax)
+        if (rings := mixing & (low <= last) & (high >= first)).any():
+            plan = {"theta": grid.theta[rings], "spin": spin, "nthreads": nthreads}
+            blocks.append((np.s_[:, rings, first : last + 1], plan | _orders(lmax, last, first)))
+    for part, plan in blocks:
+        sums[part] = ducc0.sht.alm2leg(alm=alm, **plan)
+    weights = (grid.area * grid.nphi * np.cos(grid.nphi * grid.phi0)).tolist()
+    for ring in np.flatnonzero(mixing):
+        row, own = sums[:, ring], np.s_[:, low[ring] : high[ring] + 1]
+        mirrored = weights[ring] * row[own][:, ::-1].conj()
+        row[:, max(0, low[ring] - _ORDER_BLOCK) : high[ring] + _ORDER_BLOCK] = 0
+        row[own] = mirrored
+    out = np.zeros(alm.shape, alm.dtype)
+    for part, plan in blocks:
+        ducc0.sht.leg2alm(leg=sums[part], alm=out, **plan)
+    return out
 
 
 def _is_small_healpix(grid: Grid) -> bool:
@@ -190,7 +222,8 @@ def analysis(
     """``healpy.map2alm(maps, lmax=lmax, iter=n_iter)``.
 
     Each Jacobi correction is the quadrature's error applied to the correction before it. For
-    lmax <= 2 nside that error lives on a few rings, and the iterations visit only those.
+    lmax <= 2 nside that error lives on a few rings, and up to 3 nside also where they alias. The
+    iterations visit only those.
     """
     alm = step = adjoint(maps, grid, lmax, nthreads, spin)
     settles = grid.nside >= _SETTLING_NSIDE and lmax <= 2 * grid.nside
@@ -201,6 +234,10 @@ def analysis(
             step = step[..., : back.shape[-1]] - back
         elif settles:
             step = _defect(step, grid.nside, (lmax, lmax), mmax, nthreads, spin)
+        elif grid.nside >= _WIDE_DEFECT_NSIDE and lmax <= 3 * grid.nside:
+            mirrored = _mirrored(step, grid.nside, nthreads, spin)
+            step = _defect(step, grid.nside, (lmax, lmax), lmax, nthreads, spin)
+            step -= mirrored
         else:
             step = step - adjoint(synthesis(step, grid, nthreads, spin), grid, lmax, nthreads, spin)
         alm[..., : step.shape[-1]] += step

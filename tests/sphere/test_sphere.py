@@ -29,6 +29,28 @@ def test_iterating_on_a_few_rings_matches_healpy_for_spin_2():
     assert_close(found, hp.map2alm(maps, lmax=512, iter=3)[1:], 1e-10)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_iterating_on_the_rings_that_alias_matches_healpy(seed, monkeypatch):
+    monkeypatch.setattr(harmonics, "_WIDE_DEFECT_NSIDE", 256)  # it holds here, but saves no time
+    rng = np.random.default_rng(seed)
+    nside, spin = int(rng.integers(256, 290)), 2 * (seed % 2)
+    lmax = int(rng.integers(2 * nside + 1, 3 * nside)) if seed else 3 * nside
+    maps, rows = rng.normal(size=(3, 12 * nside**2)), np.s_[spin // 2 : spin + 1]
+    found = harmonics.analysis(maps[None, rows], grids.healpix_grid(nside), lmax, 2, 2, spin)
+    expected = (
+        hp.map2alm(maps, lmax=lmax, iter=2)[1:] if spin else [hp.map2alm(maps[0], lmax, iter=2)]
+    )
+    assert_close(found[0], np.array(expected), 1e-10)
+
+
+@pytest.mark.slow
+def test_a_large_masked_map_is_iterated_as_healpy_would_to_three_nside():
+    noise = np.random.default_rng(0).normal(1, 1, 12 * 1024**2)
+    noise[len(noise) // 3 : len(noise) // 2] = 0
+    found = harmonics.analysis(noise[None], grids.healpix_grid(1024), 3071, 1, 2)[0]
+    assert np.abs(hp.alm2map(found - hp.map2alm(noise, iter=1), 1024)).max() < 1e-8
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_iterating_without_fourier_transforms_matches_healpy(seed):
     rng = np.random.default_rng(seed)
