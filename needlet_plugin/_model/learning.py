@@ -26,14 +26,13 @@ from .._support.types import Array, summed
 from .filled import whitening
 from .noise import GaussianNoise, Learnt, gaussian_noise
 from .own_spectrum import smooth_spectra
-from .scatter import LowMultipoles
-from .split_depths import noise_share, product_excess, split_depths
+from .scatter import MODEL_DOF, LowMultipoles
+from .split_depths import split_depths
 
 _DEPTH_MODES = 200  # behind each independent value of the depth
 _DEPTH_LMAX = 512
 _FEW_MODES = 10  # below this multipole, one map cannot tell its own power from the mask's leak
 _BAND = 1.6  # the ratio of neighbouring bands' multipoles
-_PRIOR = 4  # what the guess that the noise is as modelled counts for, in degrees of freedom
 
 
 def _finest(seen: Observation, spectrum: Array) -> tuple[Array, int, float]:
@@ -96,17 +95,14 @@ def _band_maps(alms: Sequence[Array], window: Array, cells: Pixelisation, nthrea
 def _split_products(
     splits: Observation, mode: int, window: Array, cells: Pixelisation
 ) -> tuple[Array, float]:
-    """For each difference, a map of mean zero that scatters as the noise makes half the product of
-    distinct splits scatter; and the power of that product."""
+    """The `noise_terms` of one band, and the power of the product of distinct splits."""
     splits = with_constant_weights(splits)
     alms = [tested_alms(part, None)[mode] for part in parts_of(splits)]
     parts, depths = _band_maps(alms, window, cells, splits.nthreads), split_depths(splits)
     power = cells.mean(by_form(cross_form(depths.mean_weights), list(parts), np.multiply))
     measure = np.broadcast_to(cells.areas, cells.grid.size).astype(np.float32)
     shape = power_spectra(window**2 / (window**2 @ mode_density(len(window) - 1)), 2)[1]
-    parts, best = depths.balance(parts, cells.grid, measure, shape, splits.nthreads)
-    share = noise_share(parts, measure)
-    return parts[0] * parts[1:] * np.sqrt(product_excess(depths.mean_weights, best, share)), power
+    return depths.noise_terms(parts, cells.grid, measure, shape, splits.nthreads), power
 
 
 class _BandNoise(NamedTuple):
@@ -239,7 +235,7 @@ def learn(
     stats = _BandNoise(*np.transpose(bands, (2, 0, 1)))
     uneven = _band_average(stats.uneven_excess, weights=stats.n_modes)[0]
     striped, dof = _band_average(stats.stripe_excess, weights=stats.dof)
-    scatter = uneven * (1 + np.maximum(striped - 1, 0) * dof / (dof + _PRIOR))
+    scatter = uneven * (1 + np.maximum(striped - 1, 0) * dof / (dof + MODEL_DOF))
     by_ell = to_length(np.array([*stats[:4], scatter, dof]) @ windows**2, seen.reach)
     by_ell[..., exact + 1 :] = by_ell[..., exact, None]
     by_ell[..., :2] = by_ell[..., 2, None]

@@ -16,6 +16,7 @@ from .._support.types import Array
 #: Stripes that run right round the sky add to a sum's variance what its low multipoles hardly
 #: show. For the scans of a satellite that is about a tenth of the noise's part.
 LONG_STRIPES = 1.1
+MODEL_DOF = 4  # what the guess that the noise is as modelled counts for, in degrees of freedom
 _MODES = 40  # that a variance is measured from. More would miss what long stripes add
 
 

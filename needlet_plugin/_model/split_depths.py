@@ -85,6 +85,15 @@ class SplitDepths:
         better /= better.sum(axis=0)
         return self.remixed(parts, better), better
 
+    def noise_terms(
+        self, parts: Array, grid: Grid, measure: Array, shape: Array, nthreads: int
+    ) -> Array:
+        """For each difference, a map of mean zero that scatters as the noise makes half the
+        product of distinct splits scatter. The arguments are those of `balance`."""
+        parts, best = self.balance(parts, grid, measure, shape, nthreads)
+        excess = product_excess(self.mean_weights, best, noise_share(parts, measure))
+        return parts[0] * parts[1:] * np.sqrt(excess)
+
     def remixed(self, parts: Array, weights: Array) -> Array:
         """The mean and the differences that the same splits have with other `weights`."""
         splits = unmixed(self.mean_weights.astype(np.float32), list(parts))

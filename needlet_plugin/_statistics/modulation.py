@@ -14,7 +14,14 @@ from .._core.field import NeedletField, observation_of
 from .._core.mask import Mask
 from .._core.observation import Observation, tested_mode
 from .._core.spectra import GivenSpectra
-from .._core.splits import by_form, cross_form, parts_of, require_splits, with_constant_weights
+from .._core.splits import (
+    by_form,
+    cross_form,
+    mean_weights,
+    parts_of,
+    require_splits,
+    with_constant_weights,
+)
 from .._core.unstated import require_window
 from .._distributions.distributions import moments_error
 from .._distributions.null_sample import NullSample
@@ -23,9 +30,10 @@ from .._drawing.sky import draw_footprint, footprint_of, mark_direction
 from .._model.arguments import tested_model
 from .._model.filled import FilledView
 from .._model.galaxy import explained
-from .._model.learning import noise_of_splits
 from .._model.noise_errors import noise_model_fails, unknown_noise
+from .._model.scatter import LONG_STRIPES
 from .._model.sky import SkyModel
+from .._model.split_depths import SplitDepths, split_depths
 from .._simulation.campaign import Campaign
 from .._simulation.checkpoint import Measured
 from .._simulation.engine import Engine
@@ -41,6 +49,7 @@ from .._support.limits import whole_number
 from .._support.result import VALIDATED_FLOOR, Test, axes_or_new
 from .._support.streams import Stream
 from .._support.types import Array, Axes, Default, Progress
+from .modulation_noise import DipoleNoise
 
 _SKIES, _MODULATED = 400, 24
 _STAGE = "skies for the modulation"
@@ -170,7 +179,13 @@ class Modulation:
         )
         self._axes = self._view.grid.vectors().astype(np.float32)
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
-        self._rows = self._grid.vectors() * weights * self._grid.per_point(self._grid.area)
+        measure = weights * self._grid.per_point(self._grid.area)
+        self._rows, window = self._grid.vectors() * measure, self._inverse * np.sqrt(signal)
+        self._noises = [
+            DipoleNoise(model, component, window[: top + 1], self._grid, measure)
+            for top in tops
+            if model.uses_splits
+        ]
         skies = ModelSkies(model.without_noise(), engine.seed, (Stream.MODULATION, 1))
         task = functools.partial(self._response, skies)
         responses = engine.run(task, range(_MODULATED), _STAGE, lanes=engine.nthreads)
@@ -179,12 +194,28 @@ class Modulation:
             fingerprint(model, component, lmin, tops),
         )
 
-    def null_sample(self, engine: Engine) -> NullSample:
-        """Of the model's own skies."""
+    def _null_skies(self, engine: Engine) -> list[Array]:
         groups = [range(_SKIES)[some] for some in batches(_SKIES, self._cells.grid.size, 2**19)]
         task = functools.partial(self._null, engine.seed)
-        return NullSample(
-            np.concatenate(list(engine.run(task, groups, _STAGE, lanes=engine.nthreads)))
+        found = engine.run(task, groups, _STAGE, lanes=engine.nthreads)
+        return [np.concatenate(part) for part in zip(*found, strict=True)]
+
+    def null_sample(self, seen: Observation, engine: Engine) -> NullSample:
+        """Of the model's own skies, with the scatter of noise that any splits show."""
+        dipoles, noises = seen.mask.cache(self._null_skies, engine)
+        if not self._noises:
+            return NullSample(dipoles)
+        own = self._noise_of(self._alms(seen), split_depths(with_constant_weights(seen)))
+        rescaled = [
+            noise.with_noise_of(LONG_STRIPES * own[k], dipoles[:, k], noises[:, k])
+            for k, noise in enumerate(self._noises)
+        ]
+        return NullSample(np.stack(rescaled, axis=1))
+
+    def _noise_of(self, alms: Sequence[Array], depths: SplitDepths) -> Array:
+        """For each lmax, if there are splits."""
+        return np.array(
+            [n.measure(np.array(alms)[:, self._component], depths) for n in self._noises]
         )
 
     def _dipoles(self, alms: Sequence[Array], form: Array) -> Array:
@@ -209,7 +240,7 @@ class Modulation:
         alm = skies.model.draw_alms(self._cells.exact_lmax, skies.rng(index), 1, nthreads)[0]
         return synthesis(alm, self._cells.grid, nthreads, skies.model.field.spin)
 
-    def _null(self, seed: int, indices: range, nthreads: int) -> Array:
+    def _null(self, seed: int, indices: range, nthreads: int) -> tuple[Array, Array]:
         model, form, alms = self._model, self._form(self._model.field), []
         for k in range(len(form)):  # the mean of any splits, and then their differences
             skies = ModelSkies(
@@ -217,7 +248,13 @@ class Modulation:
             )
             maps = np.array([self._maps(skies, index, nthreads) for index in indices])
             alms.append(self._view.simulated(maps, self._top, nthreads))
-        return np.array([self._dipoles(sky, form) for sky in zip(*alms, strict=True)])
+        parts, depths = (
+            list(zip(*alms, strict=True)),
+            SplitDepths(mean_weights(model.field), None, 0),
+        )
+        return np.array([self._dipoles(sky, form) for sky in parts]), np.array(
+            [self._noise_of(sky, depths) for sky in parts]
+        )
 
     def _response(self, source: ModelSkies, index: int, nthreads: int) -> Array:
         """Shape (n_lmax, 3, 3), with the direction of the modulation last."""
@@ -228,25 +265,22 @@ class Modulation:
         return np.stack([self._dipoles([plain, one], both_ways) for one in changes], axis=-1)
 
     def _form(self, seen: Observation) -> Array:
-        weights = seen.split_weights
-        return (
-            cross_form(weights)
-            if self._model.uses_splits and weights is not None
-            else np.ones((1, 1))
-        )
+        return cross_form(mean_weights(seen)) if self._model.uses_splits else np.ones((1, 1))
+
+    def _alms(self, seen: Observation) -> list[Array]:
+        """Of the filled map, or of the splits' mean and differences."""
+        parts: Sequence[Observation] = [seen]
+        if self._model.uses_splits:
+            require_splits(self._model.field, seen, "fit")
+            parts = parts_of(with_constant_weights(seen))
+        if not self._reduces:
+            return [self._own.alms(part, self._top) for part in parts]
+        alms = np.array([self._own.coarse_alms(part, self._cells.exact_lmax) for part in parts])
+        maps = synthesis(alms, self._cells.grid, seen.nthreads, seen.spin)
+        return list(self._view.simulated(maps, self._top, seen.nthreads))
 
     def measure(self, seen: Observation) -> Measured:
-        if self._model.uses_splits:
-            require_splits(self._model.field, seen := with_constant_weights(seen), "fit")
-        form, alms = self._form(seen), []
-        for part in parts_of(seen)[: len(form)]:
-            if not self._reduces:
-                alms.append(self._own.alms(part, self._top))
-                continue
-            alm = self._own.coarse_alms(part, self._cells.exact_lmax)
-            maps = synthesis(alm, self._cells.grid, seen.nthreads, seen.spin)
-            alms.append(self._view.simulated(maps, self._top, seen.nthreads))
-        return {"dipoles": self._dipoles(alms, form)}
+        return {"dipoles": self._dipoles(self._alms(seen), self._form(seen))}
 
 
 class ModulationFitter:
@@ -261,10 +295,6 @@ class ModulationFitter:
         lmin: int = 2,
         lmax: int | Sequence[int] = _USUAL_LMAX,
     ) -> None:
-        if model.uses_splits and (even := with_constant_weights(seen)) is not seen:
-            model = dataclasses.replace(
-                model, fields=(even.without_maps(),), noises=(noise_of_splits(even),)
-            )
         self.model, self._mode, self._engine = (model := model.in_pixels()), mode, engine
         most, component = (
             min(seen.lmax, seen.pixels.exact_lmax, seen.end, model.known),
@@ -293,9 +323,7 @@ class ModulationFitter:
     def result(self, seen: Observation, samples: Mapping[str, NullSample] | None) -> ModulationFit:
         """The `samples` are of what `measure` gives on a user's simulations."""
         modulation, (lmin, *tops) = self._modulation, self.ells
-        sample = (
-            samples["dipoles"] if samples else seen.mask.cache(modulation.null_sample, self._engine)
-        )
+        sample = samples["dipoles"] if samples else modulation.null_sample(seen, self._engine)
         text = f"The mean, error and p-value are from {len(sample)} "
         caveats = [
             Caveat("method", text + ("simulations." if samples else "skies of the model.")),

@@ -81,6 +81,21 @@ def test_striped_noise_is_flagged_only_where_no_splits_cancel_it(ratio):
     assert any(caveat.code == "noise_model" for caveat in fit.caveats) == (ratio > 1)
 
 
+@pytest.mark.filterwarnings("ignore:split . differs")
+def test_errors_from_splits_hold_where_all_the_noise_is_uneven_and_striped():
+    np.random.seed(9)
+    scan = ScanNoise(16, 10 * tt(16)[16], np.random.default_rng(3))
+    depths = np.exp(np.outer([1.5, 0.8], vectors(16)[0]))
+    signals = (sky(16, seed) for seed in range(200))
+    skies = [[signal + scan.draw(1, rms)[0] for rms in depths] for signal in signals]
+    field = ndl.NeedletField.from_splits(galactic_cut(16, 12), skies[0])
+    noise = ndl.NeedletNoise.from_splits(field)
+    fits = [ndl.fit_modulation(field.with_maps(one), tt(16), noise=noise) for one in skies]
+    scatter = np.mean([fit.amplitude**2 / 3 for fit in fits]) ** 0.5
+    assert np.mean([fit.error for fit in fits]) == pytest.approx(scatter, rel=0.15)
+    assert 2 <= sum(fit.pvalue < 0.05 for fit in fits) <= 19  # true p-values fail 1 time in 300
+
+
 def fine_field(car):
     if not car:
         mask = galactic_cut(256, 15, 300, 0.5) * (vectors(256)[0] > -0.3)
