@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model.noise import local_variance
+from .._model.sky import SkyModel
 from .._sphere.alm import alm_lmax, filter_alm, mode_density
 from .._sphere.grids import Grid, gauss_grid
 from .._sphere.harmonics import synthesis
@@ -121,27 +122,28 @@ def noise_spectrum(null: NullHypothesis) -> Array:
     return null.model.without_signal().total()[null.component]
 
 
-def _split_noise(null: NullHypothesis, window: Array, grid: Grid) -> Array:
-    """The noise's variance at each point of a scale, as splits show it.
+def split_noise_variance(model: SkyModel, component: int, window: Array, grid: Grid) -> Array:
+    """The variance of the noise, filtered by `window`, at each point, as splits show it.
 
-    Weights that knew this scale's own noise would bias its sums. So where the depth was learnt from
-    its multipoles, only the few largest features are kept.
+    Weights that knew this window's own noise would bias its sums. So where the depth was learnt
+    from its multipoles, only the few largest features are kept.
     """
-    learnt, top = null.model.noise.learnt, len(window) - 1
+    learnt, top = model.noise.learnt, len(window) - 1
     assert learnt is not None
-    power = window**2 * noise_spectrum(null)[: top + 1] * mode_density(top)
-    follows = learnt.follows[null.component, : top + 1] @ power
+    power = window**2 * model.without_signal().total()[component, : top + 1] * mode_density(top)
+    follows = learnt.follows[component, : top + 1] @ power
     lmax = min(alm_lmax(learnt.depth), top // 2 + 2)
     if power[learnt.start :].sum() > 0.03 * power.sum():
         lmax = min(lmax, round(top**0.5))
     depth = filter_alm(learnt.depth, np.cos(np.pi / 2 * (np.arange(lmax + 1) / (lmax + 1)) ** 3))
-    pattern = np.exp(synthesis(depth[None].astype(np.complex64), grid, null.field.nthreads)[0])
+    pattern = np.exp(synthesis(depth[None].astype(np.complex64), grid, model.field.nthreads)[0])
     return power.sum() + follows * (pattern - 1)
 
 
 def gain_on(null: NullHypothesis, window: Array, spectrum: Array, grid: Grid) -> Array | None:
     if null.model.uses_splits:
-        variance = _split_noise(null, window, grid) + spectrum @ mode_density(len(window) - 1)
+        variance = split_noise_variance(null.model, null.component, window, grid)
+        variance = variance + spectrum @ mode_density(len(window) - 1)
         return (variance**-0.5).astype(np.float32)
     if null.model.noise.white is None:
         return None

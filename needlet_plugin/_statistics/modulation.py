@@ -34,11 +34,12 @@ from .._model.noise_errors import noise_model_fails, unknown_noise
 from .._model.scatter import LONG_STRIPES
 from .._model.sky import SkyModel
 from .._model.split_depths import SplitDepths, split_depths
+from .._scales.scales import split_noise_variance
 from .._simulation.campaign import Campaign
 from .._simulation.checkpoint import Measured
 from .._simulation.engine import Engine
 from .._simulation.skies import ModelSkies
-from .._sphere.alm import filter_alm
+from .._sphere.alm import filter_alm, mode_density
 from .._sphere.directions import lonlat_of
 from .._sphere.grids import gauss_grid
 from .._sphere.harmonics import synthesis
@@ -180,7 +181,11 @@ class Modulation:
         self._axes = self._view.grid.vectors().astype(np.float32)
         weights = self._view.field.pixels.sample(self._view.weights, self._grid) ** 2
         measure = weights * self._grid.per_point(self._grid.area)
-        self._rows, window = self._grid.vectors() * measure, self._inverse * np.sqrt(signal)
+        window = self._inverse * np.sqrt(signal)
+        if model.uses_splits:  # or a few noisy places would hold all the scatter, and hide it
+            variance = split_noise_variance(model, component, window, self._grid)
+            measure = measure / (variance + window**2 * signal @ mode_density(self._top))
+        self._rows = self._grid.vectors() * measure
         self._noises = [
             DipoleNoise(model, component, window[: top + 1], self._grid, measure)
             for top in tops
