@@ -18,6 +18,7 @@ from .scales import Scale
 #: tenth where there is noise alone, and by less where the sky counts too.
 _LOCAL_MODES = 50
 _LEAST_RATIO = 0.2  # of the measured noise to the model's. Chance gives it once in 10**9 times
+_SPOT = 5.0  # in sigma. A higher spot, times a difference, would only scatter the measured noise
 _SHARED = 0.7  # a glitch in one split is as high in their differences as in their mean
 
 
@@ -45,7 +46,8 @@ def local_noise(
     n_modes = 4 * np.pi / (scale.correlation**2 @ mode_density(scale.top))
     sigma = min(math.sqrt(modes / n_modes), 1)
     beam = gaussian_beam(sigma * FWHM_PER_SIGMA, math.ceil(4 / sigma))
-    sums = np.array([by_form(form, list(maps), np.multiply), share, 0 * share + 1], np.float32)
+    parts = [maps[0] * (np.abs(maps[0]) < _SPOT), *maps[1:]]
+    sums = np.array([by_form(form, parts, np.multiply), share, 0 * share + 1], np.float32)
     sums *= scale.weights * np.float32(4 * np.pi * scale.kept_fraction)
     alms = adjoint(sums[:, None], scale.grid, len(beam) - 1, nthreads, weighted=False)
     measured, modelled, cover = synthesis(filter_alm(alms, beam), scale.grid, nthreads)[:, 0]

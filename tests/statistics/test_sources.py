@@ -6,6 +6,7 @@ import pytest
 from astropy.table import Table
 from helpers import sky, tt
 from skies import galactic_cut, scan_variance, vectors
+from validation.scans import ScanNoise
 
 import needlet_plugin as ndl
 
@@ -70,3 +71,24 @@ def test_a_patch_on_which_many_skies_have_no_peak_is_searched():
     setup = Setup(240007)
     found = ndl.find_sources(setup.sky(), setup.cl, **setup.noise_options)
     assert found.valid and 0 < found.pvalue <= 1
+
+
+@pytest.mark.slow
+def test_splits_keep_false_detections_rare_under_uneven_stripes():
+    np.random.seed(4)
+    scan = ScanNoise(32, 8 * tt(32)[32], np.random.default_rng(5))
+    signals = (sky(32, seed) for seed in range(100))
+    skies = [[signal + scan.draw(1)[0] for _ in range(2)] for signal in signals]
+    field = ndl.NeedletField.from_splits(galactic_cut(32, 12), skies[0])
+    noise = ndl.NeedletNoise.from_splits(field)
+    found = [ndl.find_sources(field.with_maps(one), tt(32), noise=noise) for one in skies]
+    assert sum(one.pvalue < 0.05 for one in found) <= 11  # true p-values fail 1 time in 230
+
+
+def test_a_bright_source_does_not_disturb_the_noise_that_unequal_splits_show():
+    values, places = with_sources(2, np.full(20, 2e4), variance=0)
+    splits = [values + rms * np.random.normal(size=len(values)) for rms in (50, 100)]
+    field = ndl.NeedletField.from_splits(MASK, splits, beam=BEAM, weights=[4, 1])
+    learnt, stated = (ndl.find_sources(field, tt(64), noise_variance=v) for v in (None, 2000))
+    first, second = (one.error[matches(one, places).argmax(axis=0)] for one in (learnt, stated))
+    assert np.median(np.abs(np.log(first / second))) < 0.1

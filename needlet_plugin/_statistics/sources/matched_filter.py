@@ -5,12 +5,16 @@ import math
 
 import numpy as np
 
+from ..._core.observation import Observation
+from ..._core.splits import mean_weights, parts_of, with_constant_weights
 from ..._distributions.distributions import ramp
 from ..._distributions.peak_heights import PeakHeights
 from ..._drawing.sky import footprint_of
 from ..._model.filled import FilledView, bright_limit, whitening
 from ..._model.noise import is_uneven, local_variance
 from ..._model.sky import SkyModel
+from ..._scales.scales import Scale
+from ..._scales.split_noise import LocalNoise, local_noise
 from ..._simulation.engine import Engine
 from ..._simulation.skies import ModelSkies
 from ..._sphere.alm import (
@@ -36,6 +40,9 @@ _STEPS = np.array([1.2, 1.7, 2.3, 3, 4, 6, 8, 12])  # distances from the mask, i
 _SKIES_FOR_PIXELS, _COARSE_GRID = 8, 150_000  # skies, and the points below which they are drawn
 _SAMPLE = 100_000
 _LOCAL_MODES = 1000  # in each estimate of the local scatter, which is then good to 2%
+#: The same for the noise of splits. Under stripes 50 and 150 both keep the false detections at
+#: their rate, and 150 raise the threshold by 3% at most.
+_SPLIT_MODES = 150
 CELLS = even_cells(64)  # on which the local scatter is held
 
 
@@ -90,7 +97,7 @@ class MatchedFilter:
         if is_uneven(model.noise):
             variance += local_variance(model.noise, field, self.window, view.grid)
             variance -= model.noise.level * self.window**2 @ density
-        self._zone = self._zones()
+        self._zone, self._gain = self._zones(), variance**-0.5 if model.uses_splits else None
         factors, self._disturbed = self._edge_effects(variance, engine)
         self._errors = np.where(view.weights > 0, np.sqrt(variance * factors), np.inf)
         self.least_error = float(self._errors.min())
@@ -150,6 +157,17 @@ class MatchedFilter:
             factors = np.sqrt(factors * np.maximum(around.max(axis=1), factors * observed))
         return factors, excess > 0.03
 
+    def noise_of(self, seen: Observation) -> LocalNoise:
+        """What a field's own splits show of the noise around each pixel."""
+        view, top, splits = self.view, len(self.window) - 1, with_constant_weights(seen)
+        areas = ((view.weights > 0) * view.field.pixels.areas).astype(np.float32)
+        signal, area = self.window**2 * self.model.signal[0, : top + 1], areas.sum(dtype=float)
+        areas /= area
+        scale = Scale(0, self.window, signal, view.grid, areas, self._gain, area / (4 * np.pi))
+        alms = [view.alms(part, seen.pixels.lmax)[0] for part in parts_of(splits)]
+        maps = scale.standardised(np.array(alms, np.complex64), view.nthreads)
+        return local_noise(scale, maps, mean_weights(seen), view.nthreads, _SPLIT_MODES)
+
     def flux_share(self, parts: Array) -> float:
         """The share of a source's flux that lies in these parts of each multipole."""
         top = len(self._response) - 1
@@ -175,11 +193,13 @@ class MatchedFilter:
         used = used if used.sum() > 200 else np.isfinite(errors)
         return vectors[used], errors[used]
 
-    def scatter(self, sampled: SampledField) -> tuple[float, float, Array]:
-        """A filtered map's rms over the model's; how plainly the model fails, from 0 to 1; and a
-        coarse map of how the rms varies beyond chance, as under unmodelled noise or foregrounds."""
+    def scatter(self, sampled: SampledField, variance: Array) -> tuple[float, float, Array]:
+        """A filtered map's rms over the model's, whose variance is first multiplied by each
+        pixel's `variance`; how plainly the model fails, from 0 to 1; and a coarse map of how the
+        rms varies beyond chance, as under unmodelled noise or foregrounds."""
         vectors, errors = self._sample
         values = sampled.at(vectors) / errors
+        values /= np.sqrt(variance[self.view.field.pixels.pixels_at(vectors)])
         rms, share = _clipped_rms(values), len(values) / min(_SAMPLE, self.view.grid.size)
         n_modes = 1 / (1 / len(values) + 1 / (self._modes * share))
         uncertainty, width = math.sqrt(0.5 / n_modes), math.sqrt(_LOCAL_MODES * share / n_modes)

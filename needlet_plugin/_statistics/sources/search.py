@@ -15,13 +15,13 @@ from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra
 from ..._core.unstated import require_small_shift, window_loss
 from ..._distributions.discoveries import adjusted, check_fdr
-from ..._distributions.distributions import ramp
+from ..._distributions.distributions import ramp, student_deviate
 from ..._distributions.null_sample import NullSample
 from ..._distributions.peak_heights import simulated_counts
 from ..._model.arguments import model_from_total, tested_model
 from ..._model.filled import FilledView
 from ..._model.noise_errors import noise_model_fails, unknown_noise
-from ..._scales.split_noise import glitch_caveats
+from ..._scales.split_noise import LocalNoise, glitch_caveats
 from ..._simulation.campaign import Campaign, affordable_skies
 from ..._simulation.checkpoint import Measured
 from ..._simulation.engine import Engine
@@ -75,13 +75,20 @@ def _without_side_lobes(
 
 
 def _candidates(
-    matched: MatchedFilter, alm: Array, has_model: bool, fdr: float, signs: Sequence[int]
+    matched: MatchedFilter,
+    alm: Array,
+    has_model: bool,
+    fdr: float,
+    signs: Sequence[int],
+    noise: LocalNoise | None = None,
 ) -> tuple[Array, Array, Array, Array, list[Caveat]]:
     """The directions, fluxes and errors of all that may be sources; which are near the mask; and
     what there is to say of the errors."""
     sampled, notes = SampledField(filter_alm(alm, matched.window), matched.view.nthreads), []
+    pixels = matched.view.field.pixels
+    variance = noise.variance if noise else np.broadcast_to(1.0, pixels.grid.size)
     # The errors pass from the model's to the map's own as the two come to differ plainly.
-    scatter, differs, local = matched.scatter(sampled)
+    scatter, differs, local = matched.scatter(sampled, variance)
     if not has_model:
         notes.append("The errors are from the map's own scatter.")
     elif (scatter := scatter**differs) != 1:
@@ -95,15 +102,18 @@ def _candidates(
 
     def errors_at(vectors: Array) -> tuple[Array, Array]:
         errors, near_mask = matched.errors(vectors)
+        errors = errors * np.sqrt(variance[pixels.pixels_at(vectors)])
         return errors * local[CELLS.pixels_at(vectors)], near_mask
 
-    level = matched.heights.height(fdr)
-    starts = []
+    level, starts = matched.heights.height(fdr), []
+    least = (
+        local.min()
+        * matched.least_error
+        * variance.min(where=matched.view.weights > 0, initial=1) ** 0.5
+    )
     for sign in (1, -1):
         floor = level if sign in signs else _STRONG
-        vectors, heights = sampled.rough_maxima(
-            sign, GRID_SHARE * floor * local.min() * matched.least_error
-        )
+        vectors, heights = sampled.rough_maxima(sign, GRID_SHARE * floor * least)
         highest = heights / ROUGH_SHARE / errors_at(vectors)[0]
         chosen = (adjusted(matched.expected(highest)) < fdr) & (highest > floor)
         chosen[np.argsort(-highest)[: 10 * (sign in signs)]] = True
@@ -241,8 +251,13 @@ def find_sources(
     model = (model.ending_at(end) if end < lmax else model).in_pixels()
     matched = seen.mask.cache(MatchedFilter, model, end, engine)
     has_model = cl is not None and model.noise.learnt is None
-    vectors, fluxes, errors, near_mask, caveats = _candidates(matched, alm, has_model, fdr, signs)
+    local = matched.noise_of(seen) if model.uses_splits and campaign is None else None
+    vectors, fluxes, errors, near_mask, caveats = _candidates(
+        matched, alm, has_model, fdr, signs, local
+    )
     snr, level, floor = np.abs(fluxes) / errors, matched.heights.height(fdr), VALIDATED_FLOOR
+    if local:  # the heights that would be as rare with a known noise
+        snr = student_deviate(snr, local.dof[seen.pixels.pixels_at(vectors)])
 
     def formula(heights: Array) -> Array:
         return len(signs) * matched.expected(heights)
@@ -259,12 +274,13 @@ def find_sources(
     if campaign is None and seen.differences:
         high = adjusted(expected) < max(fdr, 0.1)
         rms = _differences_at(matched, seen, vectors[high]) / errors[high]
-        caveats += glitch_caveats(lonlat_of(vectors[high]), snr[high], rms)
+        caveats += glitch_caveats(lonlat_of(vectors[high]), (fluxes / errors)[high], rms)
     elif campaign is None and noise_model_fails(model, 0, matched.window[None], tails=True)[0]:
         caveats.append(unknown_noise())
     caveats += _caveats(matched, end, lmax)
     rates = adjusted(expected)
-    order = np.argsort(-snr)[: ((rates <= fdr) & (snr > level)).sum()]
+    order = np.argsort(-np.abs(fluxes) / errors)
+    order = order[((rates <= fdr) & (snr > level))[order]]
     require_small_shift(matched.flux_share(window_loss(seen, end)) * snr[order].max(initial=0))
     lon, lat = lonlat_of(vectors[order]).T
     return SourceCatalogue(
