@@ -4,7 +4,7 @@
     python studies/validate.py drawn --car
     python studies/validate.py chains
     python studies/validate.py splits
-    python studies/validate.py car-splits
+    python studies/validate.py splits --car
     python studies/validate.py faulty-splits
     python studies/validate.py ilc-bias
     python studies/validate.py ilc-errors
@@ -32,7 +32,6 @@ from validation import (
     b_mode_peer,
     b_mode_templates,
     b_modes,
-    car_splits,
     chains,
     covariance,
     detection,
@@ -54,7 +53,6 @@ STUDIES = {
     "drawn": drawn,
     "chains": chains,
     "splits": splits,
-    "car-splits": car_splits,
     "faulty-splits": faulty_splits,
     "ilc-bias": ilc_bias,
     "ilc-errors": ilc_errors,

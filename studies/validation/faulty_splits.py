@@ -66,15 +66,20 @@ def two_splits(seed, n_skies):
     rms = np.sqrt(2 * (cl * beam**2)[NSIDE] / hp.nside2pixarea(NSIDE))
     mask = galactic_cut(NSIDE, 10, 5, 2, seed)
     for kind in ("Gaussian", "Student 8", "Student 3", "three glitched rings"):
-        estimator = None
+        estimator = noise = None
         for _ in range(n_skies):
             splits = hp.synfast(cl * beam**2, NSIDE) + rms * _noise(kind, rng)
             field = ndl.NeedletField.from_splits(mask, splits, beam=beam, lmax=64, nthreads=1)
+            noise = noise or ndl.NeedletNoise.from_splits(field)
             estimator = estimator or ndl.NeedletEstimator.from_field(
                 field, ndl.NeedletBank(64), cl, n_draws=600
             )
-            for name in ("gaussianity", "peaks", "minkowski"):
-                result = getattr(estimator, name)(field)
+            results = {
+                k: getattr(estimator, k)(field) for k in ("gaussianity", "peaks", "minkowski")
+            }
+            results["sources"] = ndl.find_sources(field, cl, noise=noise)
+            results["modulation"] = ndl.fit_modulation(field, cl, noise=noise)
+            for name, result in results.items():
                 found[f"{kind}, {name}"].append([result.valid, result.pvalue < 0.05, False])
     return found
 

@@ -125,6 +125,8 @@ class Run:
         for field in (own, *others):
             fit = ndl.fit_modulation(field, setup.cl, **options)
             self.add("p modulation", fit.pvalue, holds(fit))
+            if field is own:
+                self.add("p modulation, own sky", fit.pvalue, holds(fit))
 
     def bands(self, own, others):
         for j in self.setup.bank.j:  # as the error for a small mask advises
@@ -134,7 +136,8 @@ class Run:
                 )
                 break
         values = ndl.compute_full_master(own, own, workspace=workspace)
-        result = workspace.chi_square(values, self.setup.cl)
+        lmin = 10 if workspace._pair.testable(10, None).any() else 0  # as the error advises
+        result = workspace.chi_square(values, self.setup.cl, lmin=lmin)
         z = (values - result.theory) / np.maximum(result.errors, 1e-300)
         for at in np.argwhere((result.ell_eff > 16) & np.isin(result.flags, ["", "rough error"])):
             self.add("z band", z[tuple(at)], result.valid[tuple(at)])
@@ -157,6 +160,8 @@ class Run:
         for field in (own, *others) if self.setup.mode == "T" else ():
             found = ndl.find_sources(field, self.setup.cl, noise=noise)
             self.add("p sources", found.pvalue, holds(found))
+            if field is own:
+                self.add("p sources, own sky", found.pvalue, holds(found))
 
     def bispectrum(self, own, others):
         if self.setup.mode == "T":
@@ -183,11 +188,19 @@ class Run:
 PARTS = ("tests", "bands", "fit", "sources", "bispectrum", "null", "modulation", "minkowski")
 
 
-def run_setup(seed, parts, n_builds, out=None):
+def split_setup(seed, car):
+    if not car:
+        return SplitSetup(seed)
+    from validation.striped_patch import StripedPatch
+
+    return StripedPatch(seed)
+
+
+def run_setup(seed, parts, n_builds, out=None, car=False):
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ndl.NeedletWarning)
-        run, refused = Run(SplitSetup(seed)), set()
+        run, refused = Run(split_setup(seed, car)), set()
         for _ in range(n_builds):
             count = OTHERS * bool(set(parts) - {"bands", "null"})
             own, *others = (run.setup.sky() for _ in range(1 + count))
@@ -196,6 +209,8 @@ def run_setup(seed, parts, n_builds, out=None):
                     getattr(run, part)(own, others)
                 except NothingToTest:
                     refused.add(part)
+    for part in refused:
+        run.add(f"refused set-ups: {part}", np.nan)
     rates = {
         k: np.mean(np.array(v)[np.isfinite(v)] < 0.05)
         for k, v in run.numbers.items()
@@ -209,14 +224,14 @@ def run_setup(seed, parts, n_builds, out=None):
         flush=True,
     )
     if out is not None:
-        (out / f"splits_{seed}.json").write_text(json.dumps(run.numbers))
+        (out / f"splits_{seed}{'_car' * car}.json").write_text(json.dumps(run.numbers))
     return run.numbers
 
 
 def main(args):
     os.environ["OMP_NUM_THREADS"] = "1"  # one set-up on each core
     job = functools.partial(
-        run_setup, parts=args.parts or PARTS, n_builds=args.skies or 4, out=args.out
+        run_setup, parts=args.parts or PARTS, n_builds=args.skies or 4, out=args.out, car=args.car
     )
     pooled = collections.defaultdict(list)
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
