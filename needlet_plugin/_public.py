@@ -35,7 +35,8 @@ from ._statistics.gaussianity import GaussianityResult
 from ._statistics.goodness_of_fit import FitResult
 from ._statistics.isotropy import IsotropyResult
 from ._statistics.minkowski import MinkowskiResult
-from ._statistics.modulation import ModulationFit, fit_modulation
+from ._statistics.modulation.fit import fit_modulation
+from ._statistics.modulation.result import ModulationFit
 from ._statistics.moment_test import MomentTest
 from ._statistics.null_test.result import NullTest
 from ._statistics.null_test.splits import SplitTest

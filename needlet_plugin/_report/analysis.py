@@ -27,7 +27,7 @@ from .._simulation.checkpoint import Measured
 from .._simulation.engine import Engine
 from .._statistics.estimator import NeedletEstimator, calibrated, ensemble_of, estimator_for
 from .._statistics.minkowski import minkowski_result
-from .._statistics.modulation import ModulationFitter
+from .._statistics.modulation.fit import ModulationFitter
 from .._statistics.own_statistics import OwnStatistics
 from .._statistics.spectrum_fit.fit import SpectrumFitter
 from .._support.caveats import NothingToTest

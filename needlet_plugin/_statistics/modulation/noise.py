@@ -6,17 +6,17 @@ real or simulated, is measured against the scatter that its own splits show.
 
 import numpy as np
 
-from .._core.splits import mean_weights
-from .._model.noise_errors import power_variances
-from .._model.scatter import MODEL_DOF, LowMultipoles
-from .._model.sky import SkyModel
-from .._model.split_depths import SplitDepths
-from .._sphere.alm import filter_alm, mode_density
-from .._sphere.grids import Grid
-from .._sphere.harmonics import synthesis
-from .._sphere.legendre import power_spectra
-from .._support.matrices import matrix_power
-from .._support.types import Array
+from ..._core.splits import mean_weights
+from ..._model.noise_errors import power_variances
+from ..._model.scatter import MODEL_DOF, LowMultipoles
+from ..._model.sky import SkyModel
+from ..._model.split_depths import SplitDepths
+from ..._sphere.alm import filter_alm, mode_density
+from ..._sphere.grids import Grid
+from ..._sphere.harmonics import synthesis
+from ..._sphere.legendre import power_spectra
+from ..._support.matrices import matrix_power
+from ..._support.types import Array
 
 
 class DipoleNoise:

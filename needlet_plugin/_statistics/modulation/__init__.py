@@ -1,0 +1,1 @@
+"""A dipole modulation of the sky."""
