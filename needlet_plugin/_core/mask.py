@@ -148,4 +148,4 @@ class Mask:
         parts = (slice(start, start + _CHUNK) for start in range(0, len(a), _CHUNK))
         ratio = self.peak / other.peak
         gaps = (np.abs(a[s] - ratio * b[s]).max() for s in parts)
-        return np.array_equal(a, b) or all(gap < 1e-6 * self.peak for gap in gaps)
+        return all(gap < 1e-6 * self.peak for gap in gaps)

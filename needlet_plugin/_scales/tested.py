@@ -15,7 +15,6 @@ from .._core.splits import parts_of, require_splits, with_constant_weights
 from .._model.scatter import LONG_STRIPES
 from .._model.split_depths import SplitDepths, split_depths
 from .._simulation.engine import Engine
-from .._sphere.threads import lanes_for, ordered_map
 from .._support.cache import Fingerprinted
 from .._support.limits import MIN_MODES
 from .._support.types import Array
@@ -70,13 +69,7 @@ class TestedScales(Fingerprinted):
 
     def moments(self, alm: Array, order: int, nthreads: int) -> Array:
         """One sky's moments, shape (n_scales, 3 + order), before any correction."""
-        found = ordered_map(
-            lambda scale, threads: scale.moments(alm[None], order, threads)[0],
-            reversed(self.scales),  # the two finest take the longest, and run side by side
-            nthreads,
-            min(2, lanes_for(self.scales[-1].grid.size)),
-        )
-        moments = np.array(list(found))[::-1]
+        moments = np.array([scale.moments(alm[None], order, nthreads)[0] for scale in self.scales])
         if not (np.isfinite(moments).all() and (moments[:, 4::2] > 0).all()):
             raise ValueError(
                 "the map has no power at some scale, or too much to compute with: "
