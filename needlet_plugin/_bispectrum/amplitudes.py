@@ -1,7 +1,7 @@
 """From a sky's triples to the amplitudes of shapes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,11 @@ class Solver:
     cov: Array
     tail_dof: Array  # of the Student distribution that each follows
     error_dof: Array | float  # and of the estimate of its variance
+
+    def widened(self, added: Array) -> "Solver":
+        """With this much more variance for each amplitude, and the same correlations."""
+        factors = np.sqrt(1 + added / np.diag(self.cov))
+        return replace(self, cov=self.cov * np.outer(factors, factors))
 
     def deviates(self, values: Array) -> Array:
         dof = 1 / (1 / self.tail_dof + 1 / self.error_dof)

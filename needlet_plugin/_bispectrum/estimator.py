@@ -29,6 +29,7 @@ from .calibration import calibrate_null
 from .filters import analysis_for
 from .null_distribution import NullDistribution, measure_sky
 from .overall_test import overall_pvalue
+from .real_noise import added_variance
 from .results import BispectrumFit, BispectrumResult
 from .shapes import is_primordial, listed_shapes
 from .stored import read_bispectrum, write_bispectrum
@@ -171,9 +172,7 @@ class NeedletBispectrum:
         """
         distribution, analysis, seen = self._null, self._analysis, observation_of(field)
         values, powers = distribution.measure(seen)
-        pvalue, sample = overall_pvalue(
-            distribution, values, powers, self._engine(progress, executor)
-        )
+        pvalue, sample = overall_pvalue(distribution, seen, self._engine(progress, executor))
         weights = analysis.bands**2 * mode_density(self.lmax)
         note = f"The null distribution is fitted to {len(sample)} simulated skies"
         floor = min(sample.floor, 0.05)  # where the fit is validated, for as few as 24 skies
@@ -217,10 +216,9 @@ class NeedletBispectrum:
         if subtract_lensing and "lensing" in shapes:
             raise ValueError("lensing is among the shapes that are fitted: drop subtract_lensing")
         triples, powers = distribution.measure(seen)
-        solver, caveats = (
-            solver_for(distribution, shapes, self._engine()),
-            [*distribution.caveats(seen, powers)],
-        )
+        solver = solver_for(distribution, shapes, self._engine())
+        solver = solver.widened(added_variance(distribution, seen, solver.weights))
+        caveats = [*distribution.caveats(seen, powers)]
         values, errors, bias = solver.weights @ triples, np.sqrt(np.diag(solver.cov)), None
         if subtract_lensing or ("lensing" not in shapes and any(map(is_primordial, shapes))):
             bias = solver.weights @ response(distribution, "lensing", None)

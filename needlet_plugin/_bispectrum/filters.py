@@ -25,6 +25,7 @@ from .._support.types import Array
 from .._support.units import T_CMB
 from .integrator import Integrator
 from .shapes import Terms
+from .splits import equally_weighted, model_of_splits
 from .theory import Products, default_bank, triangles, whole_sky_means
 
 
@@ -85,12 +86,9 @@ class Analysis(Fingerprinted):
 
     @functools.cached_property
     def noise_shares(self) -> Array:
-        """The share of each scale's variance that is pixel noise."""
-        return (
-            self.model.noise.level
-            * (self.filters**2 @ mode_density(self.top))
-            / np.diag(self.zero_lag)
-        )
+        """The share of each scale's variance that is uneven noise."""
+        power = self.filters**2 * self.model.noise.uneven_power(self.top)
+        return power @ mode_density(self.top) / np.diag(self.zero_lag)
 
     @functools.cached_property
     def zero_lag(self) -> Array:
@@ -110,7 +108,9 @@ class Analysis(Fingerprinted):
         """The mask, with less weight where the noise is high."""
         if self.unevenness is None:
             return self.view.weights
-        noisy = self.model.noise.level / np.maximum(self.total[2:], 1e-300)
+        noisy = np.ravel(self.model.noise.uneven_power(self.top) / np.maximum(self.total, 1e-300))[
+            2:
+        ]
         share = np.average(noisy, weights=np.arange(2, self.top + 1) * (1.001 - noisy) ** 2)
         return self.view.weights / (1.001 + share * self.unevenness)
 
@@ -163,6 +163,8 @@ class Analysis(Fingerprinted):
     def alm_of(self, seen: Observation) -> Array:
         require_same(self.field, seen, "bispectrum", "NeedletBispectrum.from_field")
         require_window(seen, self.top, self.model.sky_share(0, self.top))
+        if self.model.noise.coloured is not None:
+            seen = equally_weighted(seen)
         return self.view.alms(seen, self.top)[0]
 
     def means(self, terms: Terms) -> Array:
@@ -188,7 +190,8 @@ def analysis_for(
         raise ValueError("the bispectrum is that of temperature: pass a field of one map")
     if cl is None:
         raise ValueError("a bispectrum needs a model for its weights and errors: pass cl")
-    model = tested_model(field, cl, noise, noise_variance).in_pixels()
+    model = tested_model(field, cl, noise, noise_variance)
+    model = model_of_splits(model, field) if model.uses_splits else model.in_pixels()
     top = min(
         field.lmax, field.pixels.exact_lmax, bright_limit(model.total()[0]), model.known, field.end
     )

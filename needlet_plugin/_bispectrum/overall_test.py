@@ -1,11 +1,14 @@
 """The p-value of all the triples together."""
 
 import numpy as np
+from scipy import special
 
+from .._core.observation import Observation
 from .._distributions.null_sample import NullSample
 from .._simulation.engine import Engine
 from .._support.types import Array
 from .null_distribution import NullDistribution
+from .real_noise import real_noise_skies
 
 
 def _log_chi2(
@@ -36,10 +39,16 @@ def _null_sample(distribution: NullDistribution, engine: Engine) -> NullSample:
 
 
 def overall_pvalue(
-    distribution: NullDistribution, triples: Array, powers: Array, engine: Engine
+    distribution: NullDistribution, seen: Observation, engine: Engine
 ) -> tuple[float, NullSample]:
     """The p-value of all the triples, and the sample behind it."""
-    sample = distribution.cache(_null_sample, distribution, engine)
-    return sample.student_pvalue(
-        _log_chi2(distribution, triples, powers, distribution.errors)
-    ), sample
+    sample, errors = distribution.cache(_null_sample, distribution, engine), distribution.errors
+    own = _log_chi2(distribution, *distribution.measure(seen), errors)
+    if (real := real_noise_skies(distribution, seen)) is None:
+        return sample.student_pvalue(own), sample
+    # Skies with the real noise give the mean. They share that noise, and so a part of the scatter.
+    values = _log_chi2(distribution, real["triples"], real["powers"] / distribution.powers, errors)
+    within = values.var(ddof=1)
+    shared = max(sample.values.var(ddof=1) - within, 0)
+    variance = within * (1 + 1 / len(values)) + shared * (1 + 1 / len(seen.differences))
+    return float(special.stdtr(len(values) - 1, (values.mean() - own) / variance**0.5)), sample

@@ -21,7 +21,7 @@ VERSIONS = {
     "coefficients": 2,
     "estimator": 4,
     "workspace": 4,
-    "bispectrum": 2,
+    "bispectrum": 3,
     "ilc": 2,
     "noise": 1,
     "summary": 1,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.observation import Observation
-from .._sphere.alm import autos, continued, filter_alm, to_length
+from .._sphere.alm import autos, continued, filter_alm, random_alm, to_length
 from .._sphere.arrays import plain_pixels, real_array
 from .._sphere.grids import Grid, gauss_nodes
 from .._sphere.harmonics import adjoint, synthesis
@@ -54,6 +54,8 @@ class GaussianNoise(Fingerprinted):
     white: Array | None = None  # the power of the rest in each pixel: its variance times its area
     level: float = 0.0  # the mean of `white` under the squared mask, which is its spectrum
     learnt: Learnt | None = None  # if the noise was measured, and not stated
+    #: The spectrum of a further part, which is correlated between pixels but as uneven as `white`.
+    coloured: Array | None = None
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(4), init=False, compare=False)
 
     def _sigma(self, pixels: Pixelisation) -> Array:
@@ -64,11 +66,22 @@ class GaussianNoise(Fingerprinted):
         """The rms of the rest, in these pixels or coarser ones."""
         return self.cache(self._sigma, pixels)
 
-    def draw(self, pixels: Pixelisation, rng: np.random.Generator, count: int) -> Array:
-        """Maps of the rest, shape (count, n_modes, npix), on these pixels or coarser ones."""
+    def standard(self, pixels: Pixelisation, rng: np.random.Generator, count: int) -> Array:
+        """The rest over its `sigma`: (count, n_modes, npix), on these pixels or coarser ones."""
         maps = rng.standard_normal((count, len(self.spectra), pixels.grid.size), np.float32)
+        if self.coloured is not None:
+            alm = random_alm(self.coloured[:, : pixels.lmax + 1] / self.level, rng, count)
+            maps += synthesis(alm, pixels.grid, 1) * np.sqrt(pixels.areas)
+        return maps
+
+    def draw(self, pixels: Pixelisation, rng: np.random.Generator, count: int) -> Array:
+        maps = self.standard(pixels, rng, count)
         maps *= self.sigma(pixels)
         return maps
+
+    def uneven_power(self, lmax: int) -> Array | float:
+        """The mean spectra of all that is not isotropic."""
+        return self.level + (0 if self.coloured is None else to_length(self.coloured, lmax))
 
     def in_pixels(self) -> GaussianNoise:
         """The spectrum's lowest value is taken as noise in the pixels."""

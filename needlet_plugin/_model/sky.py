@@ -127,7 +127,7 @@ class SkyModel(Fingerprinted):
     def total(self, *, signal_is_dl: bool = False) -> Array:
         """The mean spectra of everything."""
         change = dl_to_cl(self.signal) - self.signal if signal_is_dl else 0
-        return self.isotropic + change + self.noise.level
+        return self.isotropic + change + self.noise.uneven_power(self.lmax)
 
     def sky_share(self, component: int, top: int) -> Array:
         """The part of each multipole's power that is not noise."""
@@ -176,7 +176,7 @@ class SkyModel(Fingerprinted):
         """In place, to a sky's maps and to its alms. With `even`, the alms get the same noise at
         an even level, for which theory is exact."""
         if self.noise.white is not None:
-            pixels, noise = self.field.pixels, rng.standard_normal(maps.shape, np.float32)
+            noise = self.noise.standard(pixels := self.field.pixels, rng, 1)[0]
             maps += noise * (sigma := self.noise.sigma(pixels))
             noise *= np.sqrt(self.noise.level / pixels.areas) if even else sigma
             self._add_noise(alm, noise, pixels, rng, nthreads)

@@ -42,6 +42,7 @@ def model_parts(model: SkyModel) -> tuple[dict[str, Any], dict[str, Array | None
         "SIGNAL": model.signal,
         "NOISE": to_length(autos(noise.spectra), model.lmax) * (np.arange(model.lmax + 1) >= 2),
         "NOISE_VARIANCE": None if noise.white is None else noise.white / field.pixels.areas,
+        "NOISE_COLOURED": noise.coloured,
     }
     more, tables = learnt_parts(noise.learnt)
     return field.settings() | values | more, field.arrays() | arrays | tables
@@ -54,7 +55,9 @@ def load_model(stored: Stored, nthreads: int | None) -> SkyModel:
     if (white := None if variance is None else variance * field.pixels.areas) is not None:
         level = values.get("noise_level") or field.pixels.mean(white)
     spectra = np.eye(len(stored["NOISE"]))[..., None] * stored["NOISE"]
-    noise = GaussianNoise(field.pixels, spectra, white, level, load_learnt(stored))
+    noise = GaussianNoise(
+        field.pixels, spectra, white, level, load_learnt(stored), stored.get("NOISE_COLOURED")
+    )
     model = model_of_modes(field, stored["SIGNAL"], noise)
     return dataclasses.replace(
         model, lmin=values.get("lmin", 0), known=values.get("known", model.lmax)

@@ -167,6 +167,8 @@ class Run:
         if self.setup.mode == "T":
             estimator = ndl.NeedletBispectrum.from_field(own, self.setup.cl)
             for field in (own, *others):
+                triples = estimator.measure(field)
+                self.add("p bispectrum", triples.pvalue, holds(triples))
                 for shape in ("local", "equilateral"):
                     fit = estimator.fit(field, shape)
                     self.add("p f_NL", fit.pvalue, holds(fit))
