@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..._core.observation import Observation
-from ..._core.splits import mean_weights, parts_of, with_constant_weights
+from ..._core.splits import mean_weights, parts_of
 from ..._distributions.distributions import ramp
 from ..._distributions.peak_heights import PeakHeights
 from ..._drawing.sky import footprint_of
@@ -158,13 +158,13 @@ class MatchedFilter:
         return factors, excess > 0.03
 
     def noise_of(self, seen: Observation) -> LocalNoise:
-        """What a field's own splits show of the noise around each pixel."""
-        view, top, splits = self.view, len(self.window) - 1, with_constant_weights(seen)
+        """What splits with constant weights show of the noise around each pixel."""
+        view, top = self.view, len(self.window) - 1
         areas = ((view.weights > 0) * view.field.pixels.areas).astype(np.float32)
         signal, area = self.window**2 * self.model.signal[0, : top + 1], areas.sum(dtype=float)
         areas /= area
         scale = Scale(0, self.window, signal, view.grid, areas, self._gain, area / (4 * np.pi))
-        alms = [view.alms(part, seen.pixels.lmax)[0] for part in parts_of(splits)]
+        alms = [view.alms(part, seen.pixels.lmax)[0] for part in parts_of(seen)]
         maps = scale.standardised(np.array(alms, np.complex64), view.nthreads)
         return local_noise(scale, maps, mean_weights(seen), view.nthreads, _SPLIT_MODES)
 

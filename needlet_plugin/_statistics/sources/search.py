@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..._core.field import NeedletField, observation_of
 from ..._core.observation import Observation
 from ..._core.spectra import GivenSpectra
+from ..._core.splits import with_constant_weights
 from ..._core.unstated import require_small_shift, window_loss
 from ..._distributions.discoveries import adjusted, check_fdr
 from ..._distributions.distributions import ramp, student_deviate
@@ -251,7 +252,10 @@ def find_sources(
     model = (model.ending_at(end) if end < lmax else model).in_pixels()
     matched = seen.mask.cache(MatchedFilter, model, end, engine)
     has_model = cl is not None and model.noise.learnt is None
-    local = matched.noise_of(seen) if model.uses_splits and campaign is None else None
+    local = None
+    if model.uses_splits and campaign is None:  # the noise is known for this mean of them alone
+        seen = with_constant_weights(seen)
+        alm, local = view.alms(seen, lmax)[0], matched.noise_of(seen)
     vectors, fluxes, errors, near_mask, caveats = _candidates(
         matched, alm, has_model, fdr, signs, local
     )
