@@ -74,12 +74,16 @@ def test_a_patch_on_which_many_skies_have_no_peak_is_searched():
 
 
 @pytest.mark.slow
-def test_splits_keep_false_detections_rare_under_uneven_stripes():
+@pytest.mark.filterwarnings("ignore:split . differs")
+@pytest.mark.parametrize("slope", [0, 0.9])
+def test_splits_keep_false_detections_rare_under_uneven_stripes(slope):
+    """With a slope, the splits are deep on opposite sides, and their hit maps are the weights."""
+    depths = np.exp(np.outer([slope, -slope], vectors(32)[0]))
     np.random.seed(4)
     scan = ScanNoise(32, 8 * tt(32)[32], np.random.default_rng(5))
     signals = (sky(32, seed) for seed in range(100))
-    skies = [[signal + scan.draw(1)[0] for _ in range(2)] for signal in signals]
-    field = ndl.NeedletField.from_splits(galactic_cut(32, 12), skies[0])
+    skies = [[signal + scan.draw(1, rms)[0] for rms in depths] for signal in signals]
+    field = ndl.NeedletField.from_splits(galactic_cut(32, 12), skies[0], weights=depths**-2)
     noise = ndl.NeedletNoise.from_splits(field)
     found = [ndl.find_sources(field.with_maps(one), tt(32), noise=noise) for one in skies]
     assert sum(one.pvalue < 0.05 for one in found) <= 11  # true p-values fail 1 time in 230
