@@ -22,18 +22,19 @@ FOLDER = Path(__file__).parents[1] / "data" / "coloured"
 def test_errors_and_false_alarms_hold_under_uneven_stripes_and_wrong_weights():
     np.random.seed(1)
     scan = ScanNoise(16, 5 * tt(16)[16], np.random.default_rng(3))
-    signals = (sky(16, seed) for seed in range(100))
-    skies = [[signal + scan.draw(1)[0] for _ in range(2)] for signal in signals]
-    field = ndl.NeedletField.from_splits(galactic_cut(16, 12), skies[0], weights=[2, 1])
-    bispectrum, fields = (
-        ndl.NeedletBispectrum.from_field(field, tt(16)),
-        map(field.with_maps, skies),
-    )
-    fits, overall = zip(*((bispectrum.fit(f), bispectrum.measure(f)) for f in fields), strict=True)
+    mask, fits, overall = galactic_cut(16, 12), [], []
+    for first in range(0, 200, 50):  # each estimator has its own error of the learnt noise
+        signals = (sky(16, seed) for seed in range(first, first + 50))
+        skies = [[signal + scan.draw(1)[0] for _ in range(2)] for signal in signals]
+        field = ndl.NeedletField.from_splits(mask, skies[0], weights=[2, 1])
+        bispectrum = ndl.NeedletBispectrum.from_field(field, tt(16))
+        for one in map(field.with_maps, skies):
+            fits.append(bispectrum.fit(one))
+            overall.append(bispectrum.measure(one))
     assert np.std([fit.value / fit.error for fit in fits]) == pytest.approx(1, abs=0.25)
     for results in (fits, overall):
-        assert sum(one.valid for one in results) >= 90
-        assert sum(one.pvalue < 0.05 for one in results) <= 11  # true ones fail 1 time in 230
+        assert sum(one.valid for one in results) >= 180
+        assert sum(one.pvalue < 0.05 for one in results) <= 19  # true ones fail 1 time in 400
 
 
 @pytest.mark.filterwarnings("ignore:split . differs")

@@ -74,7 +74,7 @@ def test_a_patch_on_which_many_skies_have_no_peak_is_searched():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:split . differs")
+@pytest.mark.filterwarnings("ignore::needlet_plugin.NeedletWarning")
 @pytest.mark.parametrize("slope", [0, 0.9])
 def test_splits_keep_false_detections_rare_under_uneven_stripes(slope):
     """With a slope, the splits are deep on opposite sides, and their hit maps are the weights."""
@@ -86,6 +86,7 @@ def test_splits_keep_false_detections_rare_under_uneven_stripes(slope):
     field = ndl.NeedletField.from_splits(galactic_cut(32, 12), skies[0], weights=depths**-2)
     noise = ndl.NeedletNoise.from_splits(field)
     found = [ndl.find_sources(field.with_maps(one), tt(32), noise=noise) for one in skies]
+    assert sum(one.valid for one in found) >= 90
     assert sum(one.pvalue < 0.05 for one in found) <= 11  # true p-values fail 1 time in 230
 
 
