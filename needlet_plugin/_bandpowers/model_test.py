@@ -155,6 +155,7 @@ def model_test(
         if template is None
         else pair.decouple(mean_spectra(pair, template, errors, engine).pcl),
         n_skies=errors.n_skies,
+        n_modes=n_modes,
         flags=flags.words,
         covariance=errors.method,
         caveats=tuple(caveats),
@@ -173,12 +174,19 @@ def settle_range(
     chosen: Array, trusted: Array, n_modes: Array, names: Sequence[str], labels: Array, symbol: str
 ) -> tuple[Array, list[Caveat]]:
     """The bands of the chi-square, and what there is to say about them. If none is close to normal,
-    those of ten modes serve: each gives 4.4% of false alarms at 5%, but 1.8% at 1%."""
+    those of ten modes serve: each gives 4.4% of false alarms at 5%, but 1.8% at 1%. Failing those,
+    all serve if they have ten together, and the p-value allows for their tails."""
     used, floor = trusted & (n_modes >= NORMAL_MODES), 0.01
     if not used.any():
         used, floor = trusted & (n_modes >= MIN_MODES), 0.05
+    if not used.any() and n_modes[trusted].sum() >= MIN_MODES:
+        text = "The bands have few modes, and the p-value allows for the heavy tails of that."
+        return trusted, [Caveat("method", text)]
     if chosen.any() and not used.any():
-        problem = "no band is both free of flags and close to normal, so the p-value does not hold"
+        problem = (
+            f"the bands that have no flag hold under {MIN_MODES} modes, so the p-value does not "
+            "hold: use more sky or a higher NSIDE, or for one field use goodness_of_fit"
+        )
         return trusted if trusted.any() else chosen, [invalid("few_modes", problem)]
     text = f"The chi-square takes the band powers as normal: quote p no further than {floor}."
     if (few := trusted & ~used).any():
@@ -201,7 +209,7 @@ def _whitener(cov: Array) -> Array:
     return (vectors[:, keep] / np.sqrt(values[keep])).T / sigma
 
 
-def _normal_deviate(chi2: float, dof: int) -> float:
+def _normal_deviate(chi2: float, dof: float) -> float:
     lower, upper = special.chdtr(dof, chi2), special.chdtrc(dof, chi2)
     if min(lower, upper) > 1e-300:
         return float(special.ndtri(lower) if lower < upper else -special.ndtri(upper))
@@ -218,6 +226,7 @@ def tested_band_powers(
     theory: Array | None,
     template: Array | None = None,
     n_skies: int | None = None,
+    n_modes: Array | float = np.inf,
     **validity: Any,
 ) -> BandPowers:
     """Test `values` against `theory`. `cov` is in NaMaster's order: by band, then by spectrum."""
@@ -227,8 +236,15 @@ def tested_band_powers(
         whiten = _whitener(cov[np.ix_(chosen, chosen)])
         residual = whiten @ (values - theory).T.ravel()[chosen]
         chi2, dof = float(residual @ residual), len(residual)
-        pvalue = chi_square_pvalue(chi2, dof, n_skies)
-        z = _normal_deviate(chi2, dof) if n_skies is None else -special.ndtri(max(pvalue, 1e-300))
+        # The term of a band of n modes has the variance 2 + 12 / n, which the scaling matches.
+        few = np.broadcast_to(np.where(n_modes < MIN_MODES, n_modes, np.inf), used.shape)[used]
+        scale = 1 + np.mean(6 / np.maximum(few, 1))
+        pvalue = chi_square_pvalue(chi2 / scale, dof / scale, n_skies)
+        z = (
+            _normal_deviate(chi2 / scale, dof / scale)
+            if n_skies is None
+            else -special.ndtri(max(pvalue, 1e-300))
+        )
         test = {"chi2": chi2, "dof": dof, "pvalue": pvalue, "z": float(z)}
         if template is not None:
             shape = whiten @ template.T.ravel()[chosen]

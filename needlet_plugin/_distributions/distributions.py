@@ -126,7 +126,7 @@ def student_deviate(t: Array, dof: Array | float) -> Array:
     return -np.sign(t) * special.ndtri(np.maximum(special.stdtr(dof, -np.abs(t)), 1e-300))
 
 
-def chi_square_pvalue(chi2: float, dof: int, n_skies: int | None) -> float:
+def chi_square_pvalue(chi2: float, dof: float, n_skies: int | None) -> float:
     """If the covariance is that of `n_skies` simulations, by Hotelling's distribution."""
     if n_skies is None:
         return float(special.chdtrc(dof, chi2))

@@ -296,5 +296,14 @@ def _test_other(
         caveats += more
     validity = {"flags": flags.words, "covariance": errors.method, "caveats": tuple(caveats)}
     return tested_band_powers(
-        pair.names, other.ells, values, errors.cov, used, theory, None, errors.n_skies, **validity
+        pair.names,
+        other.ells,
+        values,
+        errors.cov,
+        used,
+        theory,
+        None,
+        errors.n_skies,
+        errors.n_modes,
+        **validity,
     )
