@@ -179,7 +179,7 @@ def settle_range(
     used, floor = trusted & (n_modes >= NORMAL_MODES), 0.01
     if not used.any():
         used, floor = trusted & (n_modes >= MIN_MODES), 0.05
-    if not used.any() and n_modes[trusted].sum() >= MIN_MODES:
+    if not used.any() and np.where(trusted, n_modes, 0).sum() >= MIN_MODES:
         text = "The bands have few modes, and the p-value allows for the heavy tails of that."
         return trusted, [Caveat("method", text)]
     if chosen.any() and not used.any():
