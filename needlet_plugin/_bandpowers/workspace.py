@@ -23,6 +23,7 @@ from .._model.sky import SkyModel
 from .._simulation.campaign import Campaign
 from .._simulation.engine import Engine
 from .._sphere.arrays import finite_array
+from .._support.caveats import NothingToTest
 from .._support.limits import check_memory
 from .._support.types import Array, PathLike, Progress
 from .._support.warn import ValidityWarning, warn
@@ -253,7 +254,7 @@ class NeedletWorkspace:
 
     def _chosen(self, spectra: Sequence[str] | None, lmin: float, lmax: float | None) -> Array:
         if not (chosen := chosen_bands(self._pair, spectra, lmin, lmax)).any():
-            raise ValueError("no band power lies in the range of multipoles to test: widen it")
+            raise NothingToTest("no band power lies in the range of multipoles to test: widen it")
         return chosen
 
     def chi_square(
