@@ -29,7 +29,7 @@ from .calibration import calibrate_null
 from .filters import analysis_for
 from .null_distribution import NullDistribution, measure_sky
 from .overall_test import overall_pvalue
-from .real_noise import added_variance
+from .real_noise import added_variance, noise_caveats
 from .results import BispectrumFit, BispectrumResult
 from .shapes import is_primordial, listed_shapes
 from .stored import read_bispectrum, write_bispectrum
@@ -186,7 +186,11 @@ class NeedletBispectrum:
             pvalue=pvalue,
             pvalue_floor=floor,
             _z_error=moments_error(float(deviate_of(pvalue)) ** 2, len(sample)),
-            caveats=(Caveat("method", note), *distribution.caveats(seen, powers)),
+            caveats=(
+                Caveat("method", note),
+                *distribution.caveats(seen, powers),
+                *noise_caveats(distribution, seen),
+            ),
         )
         return explained(result, seen)
 
@@ -218,7 +222,7 @@ class NeedletBispectrum:
         triples, powers = distribution.measure(seen)
         solver = solver_for(distribution, shapes, self._engine())
         solver = solver.widened(added_variance(distribution, seen, solver.weights))
-        caveats = [*distribution.caveats(seen, powers)]
+        caveats = [*distribution.caveats(seen, powers), *noise_caveats(distribution, seen)]
         values, errors, bias = solver.weights @ triples, np.sqrt(np.diag(solver.cov)), None
         if subtract_lensing or ("lensing" not in shapes and any(map(is_primordial, shapes))):
             bias = solver.weights @ response(distribution, "lensing", None)

@@ -9,8 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.observation import Observation
+from .._core.splits import parts_of
 from .._model.sky import SkyModel
+from .._model.split_depths import split_depths
+from .._scales.scales import Scale, split_noise_variance
+from .._scales.split_noise import GAUSSIAN_NOISE, HEAVY_TAILS, noise_kurtosis
 from .._simulation.checkpoint import Measured
+from .._sphere.alm import mode_density
+from .._sphere.legendre import power_spectra
+from .._support.caveats import Caveat
 from .._support.streams import Stream, generator
 from .._support.types import Array
 from .calibration import measured
@@ -66,3 +73,27 @@ def added_variance(distribution: NullDistribution, seen: Observation, weights: A
     modelled = distribution.cache(_with_model_noise, distribution)
     first, second = (np.square(one["triples"] @ weights.T).mean(axis=0) for one in (real, modelled))
     return np.maximum(first - second, 0)
+
+
+def _noise_kurtosis(analysis: Analysis, seen: Observation) -> float:
+    view, model, splits = analysis.view, analysis.model, equally_weighted(seen)
+    window, areas = analysis.filters.sum(axis=0), (view.weights > 0) * seen.pixels.areas
+    signal, area = window**2 * model.signal[0, : len(window)], float(areas.sum())
+    variance = split_noise_variance(model, 0, window, view.grid) + signal @ mode_density(
+        analysis.top
+    )
+    weights, gain = (one.astype(np.float32) for one in (areas / area, variance**-0.5))
+    scale = Scale(0, window, signal, view.grid, weights, gain, area / (4 * np.pi))
+    alms = np.array([view.alms(part, analysis.top)[0] for part in parts_of(splits)], np.complex64)
+    maps, shapes = scale.standardised(alms, seen.nthreads), power_spectra(scale.correlation, 4)
+    maps, best = split_depths(splits).balance(maps, view.grid, weights, shapes[1], seen.nthreads)
+    return noise_kurtosis(scale, maps, best, area / shapes[3][0])
+
+
+def noise_caveats(distribution: NullDistribution, seen: Observation) -> list[Caveat]:
+    """A few pixels of a heavy tail give the mean a bispectrum that one difference cannot tell."""
+    if real_noise_skies(distribution, seen) is None:
+        return []
+    return [HEAVY_TAILS] * (
+        seen.cache(_noise_kurtosis, distribution.analysis, seen) > GAUSSIAN_NOISE
+    )

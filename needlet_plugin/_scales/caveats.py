@@ -11,9 +11,9 @@ from .._support.types import Array
 from .._support.warn import warn
 from .calibration import MAX_BIAS_ERROR
 from .ensemble import Ensemble
+from .split_noise import GAUSSIAN_NOISE, HEAVY_TAILS
 from .tested import TestedScales
 
-_GAUSSIAN_NOISE = 3.5  # in sigma. Chance gives more to 1 map in 500
 #: The kurtosis, in sigma, that the noise's depth may add to a test that measures it. With more, a
 #: few pixels hold most of the noise, and are too few to give an error.
 _MEASURED_DEPTH = 10.0
@@ -34,14 +34,9 @@ def _noise_caveats(
     if (model := null.model).noise.learnt is None or ensemble.calibration.from_simulations:
         return ()
     if model.uses_splits:
-        problem = (
-            "the splits' noise is far from Gaussian, as with glitches, heavy tails or sharp "
-            "stripes: mask the bad pixels, which a null test finds, or calibrate on simulations "
-            "that hold such noise"
-        )
-        limits = _GAUSSIAN_NOISE, _GAUSSIAN_NOISE if of_mean else _MEASURED_DEPTH
+        limits = GAUSSIAN_NOISE, GAUSSIAN_NOISE if of_mean else _MEASURED_DEPTH
         heavy = bool(tails and model.signal.any() and (ensemble.noise_faults(seen) > limits).any())
-        return (invalid("noise_tails", problem),) * heavy
+        return (HEAVY_TAILS,) * heavy
     windows = np.array([to_length(s.window, max(s.top for s in scales)) for s in scales])
     wrong = noise_model_fails(model, null.component, windows, tails=tails)
     if not (tails or of_shape):  # the level of the noise was measured too

@@ -18,6 +18,12 @@ from .scales import Scale
 #: tenth where there is noise alone, and by less where the sky counts too.
 _LOCAL_MODES = 50
 _LEAST_RATIO = 0.2  # of the measured noise to the model's. Chance gives it once in 10**9 times
+GAUSSIAN_NOISE = 3.5  # of `noise_kurtosis`. Chance gives more to 1 map in 500
+HEAVY_TAILS = invalid(
+    "noise_tails",
+    "the splits' noise is far from Gaussian, as with glitches, heavy tails or sharp stripes: mask "
+    "the bad pixels, which a null test finds, or calibrate on simulations that hold such noise",
+)
 _SPOT = 5.0  # in sigma. A higher spot, times a difference, would only scatter the measured noise
 _SHARED = 0.7  # a glitch in one split is as high in their differences as in their mean
 

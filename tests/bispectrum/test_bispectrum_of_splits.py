@@ -71,3 +71,16 @@ def test_the_coloured_noise_is_stored(tmp_path):
     loaded = ndl.NeedletBispectrum.from_file(tmp_path / "bispectrum.fits")
     assert loaded.fit(field).error == pytest.approx(bispectrum.fit(field).error, rel=1e-4)
     assert loaded.measure(field).pvalue == pytest.approx(bispectrum.measure(field).pvalue, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_heavy_tails_of_the_noise_are_flagged():
+    rng, mask = np.random.default_rng(0), galactic_cut(16, 12)
+    normal, heavy = (
+        ndl.NeedletField.from_splits(mask, sky(16) + 50 * rng.standard_t(dof, (2, len(mask))))
+        for dof in (1000, 2.5)
+    )
+    assert ndl.NeedletBispectrum.from_field(normal, tt(16)).fit(normal).valid
+    with pytest.warns(ndl.ValidityWarning):
+        fit = ndl.NeedletBispectrum.from_field(heavy, tt(16)).fit(heavy)
+    assert "noise_tails" in [caveat.code for caveat in fit.caveats]
