@@ -108,9 +108,8 @@ class Analysis(Fingerprinted):
         """The mask, with less weight where the noise is high."""
         if self.unevenness is None:
             return self.view.weights
-        noisy = np.ravel(self.model.noise.uneven_power(self.top) / np.maximum(self.total, 1e-300))[
-            2:
-        ]
+        power = self.model.noise.uneven_power(self.top)
+        noisy = np.ravel(power / np.maximum(self.total, 1e-300))[2:]
         share = np.average(noisy, weights=np.arange(2, self.top + 1) * (1.001 - noisy) ** 2)
         return self.view.weights / (1.001 + share * self.unevenness)
 

@@ -12,8 +12,8 @@ from .._core.observation import Observation
 from .._core.splits import parts_of
 from .._model.sky import SkyModel
 from .._model.split_depths import split_depths
-from .._scales.scales import Scale, split_noise_variance
-from .._scales.split_noise import GAUSSIAN_NOISE, HEAVY_TAILS, noise_kurtosis
+from .._scales.scales import split_noise_variance
+from .._scales.split_noise import GAUSSIAN_NOISE, HEAVY_TAILS, filled_scale, noise_kurtosis
 from .._simulation.checkpoint import Measured
 from .._sphere.alm import mode_density
 from .._sphere.legendre import power_spectra
@@ -77,17 +77,14 @@ def added_variance(distribution: NullDistribution, seen: Observation, weights: A
 
 def _noise_kurtosis(analysis: Analysis, seen: Observation) -> float:
     view, model, splits = analysis.view, analysis.model, equally_weighted(seen)
-    window, areas = analysis.filters.sum(axis=0), (view.weights > 0) * seen.pixels.areas
-    signal, area = window**2 * model.signal[0, : len(window)], float(areas.sum())
-    variance = split_noise_variance(model, 0, window, view.grid) + signal @ mode_density(
-        analysis.top
-    )
-    weights, gain = (one.astype(np.float32) for one in (areas / area, variance**-0.5))
-    scale = Scale(0, window, signal, view.grid, weights, gain, area / (4 * np.pi))
-    alms = np.array([view.alms(part, analysis.top)[0] for part in parts_of(splits)], np.complex64)
-    maps, shapes = scale.standardised(alms, seen.nthreads), power_spectra(scale.correlation, 4)
-    maps, best = split_depths(splits).balance(maps, view.grid, weights, shapes[1], seen.nthreads)
-    return noise_kurtosis(scale, maps, best, area / shapes[3][0])
+    window, top = analysis.filters.sum(axis=0), analysis.top
+    signal = window**2 * model.signal[0, : top + 1] @ mode_density(top)
+    gain = ((split_noise_variance(model, 0, window, view.grid) + signal) ** -0.5).astype(np.float32)
+    alms = [view.alms(part, top)[0] for part in parts_of(splits)]
+    scale, maps = filled_scale(view, model, window, gain, alms)
+    shapes, depths = power_spectra(scale.correlation, 4), split_depths(splits)
+    maps, best = depths.balance(maps, view.grid, scale.weights, shapes[1], seen.nthreads)
+    return noise_kurtosis(scale, maps, best, 4 * np.pi * scale.kept_fraction / shapes[3][0])
 
 
 def noise_caveats(distribution: NullDistribution, seen: Observation) -> list[Caveat]:

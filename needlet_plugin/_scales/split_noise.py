@@ -1,12 +1,15 @@
 """What a map's own splits say of its noise at one scale, beyond the model that was learnt."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._core.splits import by_form, cross_form, unmixed
 from .._distributions.distributions import deviate_of
+from .._model.filled import FilledView
+from .._model.sky import SkyModel
 from .._sphere.alm import FWHM_PER_SIGMA, filter_alm, gaussian_beam, mode_density, to_length
 from .._sphere.harmonics import adjoint, synthesis
 from .._sphere.legendre import power_spectra
@@ -36,6 +39,18 @@ class LocalNoise:
     dof: Array  # of that
     own_weight: float  # in it, of the needlet at that very point; more beside the mask
     differences: Array  # their rms, in the unit in which the mean has a variance of 1
+
+
+def filled_scale(
+    view: FilledView, model: SkyModel, window: Array, gain: Array, alms: Sequence[Array]
+) -> tuple[Scale, Array]:
+    """A window as a scale on the observed pixels of a temperature map, and the standardised maps
+    of filled `alms`."""
+    areas = (view.weights > 0) * view.field.pixels.areas
+    signal, area = window**2 * model.signal[0, : len(window)], float(areas.sum())
+    weights = (areas / area).astype(np.float32)
+    scale = Scale(0, window, signal, view.grid, weights, gain, area / (4 * np.pi))
+    return scale, scale.standardised(np.array(alms, np.complex64), view.nthreads)
 
 
 def local_noise(

@@ -13,8 +13,7 @@ from ..._drawing.sky import footprint_of
 from ..._model.filled import FilledView, bright_limit, whitening
 from ..._model.noise import is_uneven, local_variance
 from ..._model.sky import SkyModel
-from ..._scales.scales import Scale
-from ..._scales.split_noise import LocalNoise, local_noise
+from ..._scales.split_noise import LocalNoise, filled_scale, local_noise
 from ..._simulation.engine import Engine
 from ..._simulation.skies import ModelSkies
 from ..._sphere.alm import (
@@ -159,14 +158,10 @@ class MatchedFilter:
 
     def noise_of(self, seen: Observation) -> LocalNoise:
         """What splits with constant weights show of the noise around each pixel."""
-        view, top = self.view, len(self.window) - 1
-        areas = ((view.weights > 0) * view.field.pixels.areas).astype(np.float32)
-        signal, area = self.window**2 * self.model.signal[0, : top + 1], areas.sum(dtype=float)
-        areas /= area
-        scale = Scale(0, self.window, signal, view.grid, areas, self._gain, area / (4 * np.pi))
-        alms = [view.alms(part, seen.pixels.lmax)[0] for part in parts_of(seen)]
-        maps = scale.standardised(np.array(alms, np.complex64), view.nthreads)
-        return local_noise(scale, maps, mean_weights(seen), view.nthreads, _SPLIT_MODES)
+        alms = [self.view.alms(part, seen.pixels.lmax)[0] for part in parts_of(seen)]
+        assert self._gain is not None
+        scale, maps = filled_scale(self.view, self.model, self.window, self._gain, alms)
+        return local_noise(scale, maps, mean_weights(seen), seen.nthreads, _SPLIT_MODES)
 
     def flux_share(self, parts: Array) -> float:
         """The share of a source's flux that lies in these parts of each multipole."""
